@@ -58,9 +58,11 @@ def test(arguments):
 
 
 def lint(arguments):
-    """Check style with ruff, and the package's types with mypy."""
+    """Check style with ruff, the package's types with mypy, and the order of its imports."""
+    python = prepared("lint")
     for command in (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]):
-        call(prepared("lint"), "-m", *command)
+        call(python, "-m", *command)
+    call(python.with_name("lint-imports"), "--no-cache")
 
 
 def vignettes(arguments):

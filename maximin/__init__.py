@@ -2,10 +2,10 @@
 
 from . import datasets, simulate, theory
 from ._api import compare, load, maximin
-from ._design.rules import Blocks, RandomGroups
+from ._fitting.options import CV
 from ._group_moments import GroupMoments
+from ._groups.rules import Blocks, RandomGroups
 from ._model import Maximin
-from ._options import CV
 from ._results.fit import MaximinResults
 
 __version__ = "1.0.0"

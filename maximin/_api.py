@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._design.patsy_bridge import caller_variables
+from ._formula.patsy_bridge import caller_variables
 from ._group_moments import GroupMoments
 from ._model import Maximin
 from ._results.fit import MaximinResults

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ._common import Array, listing
-from ._design.arrays import ArrayDesign
-from ._design.labels import Coded, merge_levels
-from ._design.rules import Grouping, Rule
+from ._frames.labels import Coded, merge_levels
+from ._groups.rules import Grouping, Rule
 from ._linalg import MAX_SIDE
 from ._moments.accumulation import accumulate
 from ._moments.gram import GramMoments
-from ._moments.reading import from_arrays
+from ._sources.arrays import ArrayDesign
+from ._sources.reading import from_arrays
 from ._storage import archive, parts
 
 

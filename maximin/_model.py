@@ -3,23 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ._analysis.path import follow
-from ._analysis.record import record
-from ._analysis.selection import choose
-from ._analysis.setting import Preparation, naming_groups
-from ._analysis.units import Dependence
 from ._common import check_choice, check_count, counted
-from ._design.labels import check_labels
-from ._design.patsy_bridge import caller_variables
-from ._design.rules import Rule
+from ._fitting.options import CV, Options, refuse_unknown
+from ._fitting.path import follow
+from ._fitting.preparation import Preparation, naming_groups
+from ._fitting.record import record
+from ._fitting.selection import choose
+from ._formula.patsy_bridge import caller_variables
+from ._frames.labels import check_labels
 from ._group_moments import GroupMoments
+from ._groups.rules import Rule
+from ._inference.units import Dependence
 from ._linalg import one_thread
-from ._moments import reading
 from ._moments.base import CENTRINGS
-from ._moments.sources import Source
-from ._options import CV, Options, refuse_unknown
 from ._results.diagnostics import MaximinPath
 from ._results.fit import MaximinResults
+from ._sources import reading
+from ._sources.base import Source
 
 
 class Maximin:

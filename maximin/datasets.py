@@ -9,12 +9,7 @@ from ._common import check_choice as _check_choice
 __all__ = ["describe", "load"]
 
 _NAMES = ("cps1988", "eustockmarkets", "gasoline", "grunfeld")
-
-
-def _folder() -> _Path:
-    """The data folder: inside the package in a wheel, and beside it in a checkout."""
-    package = _Path(__file__).parent
-    return package / "_data" if (package / "_data").is_dir() else package.parent / "data"
+_FOLDER = _Path(__file__).parent / "_data"
 
 
 def load(name: str) -> _pd.DataFrame:
@@ -31,7 +26,7 @@ def load(name: str) -> _pd.DataFrame:
         A fresh copy.
     """
     _check_choice("name", name, _NAMES)
-    return _pd.read_csv(_folder() / f"{name}.csv")
+    return _pd.read_csv(_FOLDER / f"{name}.csv")
 
 
 def describe(name: str) -> str:
@@ -48,5 +43,5 @@ def describe(name: str) -> str:
         Its columns, source and licence.
     """
     _check_choice("name", name, _NAMES)
-    sections = (_folder() / "README.md").read_text(encoding="utf-8").split("\n## ")
+    sections = (_FOLDER / "README.md").read_text(encoding="utf-8").split("\n## ")
     return next(section for section in sections if section.startswith(name)).strip()

@@ -13,7 +13,7 @@ except ImportError as error:
     ) from error
 
 from . import _common
-from ._design.rules import Blocks as _Blocks
+from ._groups.rules import Blocks as _Blocks
 from ._model import Maximin as _Maximin
 
 __all__ = ["MaximinRegressor"]

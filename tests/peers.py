@@ -22,6 +22,14 @@ def problem(seed, sizes=(40, 60, 25, 80), columns=5, spread=0.5):
     return (x * effects[group]).sum(axis=1) + rng.normal(size=len(group)), x, group
 
 
+def thin(seed, rows=90, columns=260):
+    """y, a mostly empty X, and labels."""
+    rng = np.random.default_rng(seed)
+    x = rng.exponential(size=(rows, columns)) * (rng.random((rows, columns)) < 0.15)
+    x[:, 0] = rng.normal(size=rows)
+    return x[:, :4].sum(axis=1) + rng.normal(size=rows) / 2 - 0.5, x, np.arange(rows) % 3
+
+
 def frame(seed=0, rows=120):
     """A clean frame with two numbers, a whole number, a factor and three groups."""
     rng = np.random.default_rng(seed)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import maximin as mm
 from maximin import simulate, theory
-from maximin._design.rules import Grouping
+from maximin._groups.rules import Grouping
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._common import Array
-from .._design.observations import Observations
-from .._design.rows import Entries
-from .._design.sparse_rows import SparseRows
+from .._matrices.observations import Observations
+from .._matrices.rows import Entries
+from .._matrices.sparse_rows import SparseRows
 from .gram import GramMoments
 
 

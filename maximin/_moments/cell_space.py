@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._common import Array
-from .._design.rows import DenseRows
 from .._linalg import pivoted_cholesky, unit_diagonal
+from .._matrices.rows import DenseRows
 from .implicit import RowMoments
 
 

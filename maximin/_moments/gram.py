@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from .._common import Array
-from .._design.rows import ROUNDING
 from .._linalg import solve_gram, unit_diagonal
+from .._matrices.rows import ROUNDING
 from .base import Moments, Projection
 
 

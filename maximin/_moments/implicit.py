@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from .._common import Array
-from .._design.observations import Observations
-from .._design.rows import DenseRows, Entries, Rows
 from .._linalg import DENSE_SIDE, MAX_SIDE, pivoted_cholesky
+from .._matrices.observations import Observations
+from .._matrices.rows import DenseRows, Entries, Rows
 from .accumulation import accumulate
 from .base import Moments, Projection
 

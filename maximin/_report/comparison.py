@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.record import Effects, Record
 from .._common import Array
+from .._fitting.record import Effects, Record
 from .summary import penalty_name, shown_columns
 from .tables import Grid, Report, label, number
 

@@ -4,9 +4,9 @@ from itertools import zip_longest
 
 import numpy as np
 
-from .._analysis.holdout import SMALL
-from .._analysis.record import Effects, Record
 from .._common import Array, counted
+from .._fitting.record import Effects, Record
+from .._inference.holdout import SMALL
 from .tables import Grid, Report, label, number
 
 _MOST_COEFFICIENTS = 50

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
-from .._design.observations import Names
+from .._matrices.observations import Names
 
 
 def contrast_matrix(contrast: Any, names: Names) -> tuple[Array, Sequence[Any]]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.path import Path
-from .._analysis.selection import Selection
+from .._fitting.path import Path
+from .._fitting.selection import Selection
 
 
 class _Readable:

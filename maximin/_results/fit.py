@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis import intervals as _intervals
-from .._analysis.bounds import paper_bounds
-from .._analysis.holdout import leave_one_group_out
-from .._analysis.record import Effects, Record, group_intercepts, warn_unconverged
-from .._analysis.setting import Setting, group_labels
-from .._analysis.units import Dependence
-from .._analysis.worst_case import worst_case_lower
 from .._common import Array, check_probability
-from .._design.rules import Grouping, Rule
+from .._fitting.preparation import Setting, group_labels
+from .._fitting.record import Effects, Record, group_intercepts, warn_unconverged
+from .._groups.rules import Grouping, Rule
+from .._inference import intervals as _intervals
+from .._inference.bounds import paper_bounds
+from .._inference.holdout import leave_one_group_out
+from .._inference.units import Dependence
+from .._inference.worst_case import worst_case_lower
 from .._moments.implicit import RowMoments
-from .._moments.reading import like_training
-from .._moments.sources import NeedsRows
 from .._solvers.certificate import Solution
+from .._sources.base import NeedsRows
+from .._sources.reading import like_training
 from .._storage import results as _storage
 from .contrasts import contrast_matrix
 from .diagnostics import Bounds, CVResults, LeaveOneGroupOut

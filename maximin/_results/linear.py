@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._analysis.record import Effects, Record
 from .._common import Array, listing, warn
-from .._design.labels import code_labels
-from .._design.rules import Rule
-from .._design.table import Table, is_dask
+from .._fitting.record import Effects, Record
+from .._frames.labels import code_labels
+from .._frames.table import Table, is_dask
+from .._groups.rules import Rule
 
 
 class LinearFit:
@@ -68,7 +68,7 @@ class LinearFit:
             index, an array gives an array, and a Dask frame gives a lazy Dask series.
         """
         if is_dask(data):
-            from .._moments.dask_source import predict_lazily
+            from .._sources.dask_source import predict_lazily
 
             return predict_lazily(
                 LinearFit(self._record, self._effects).predict, self._record.design, data, groups

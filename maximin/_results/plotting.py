@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.cross_products import cross_products, subset_sums
 from .._common import check_choice, check_count, listing
-from .._design.rules import Blocks
+from .._groups.rules import Blocks
+from .._inference.cross_products import cross_products, subset_sums
 from .._linalg import DENSE_SIDE
-from .._moments.reading import like_training
 from .._solvers.estimator import identified
 from .._solvers.groupwise import own_fits
 from .._solvers.penalty import Penalty
+from .._sources.reading import like_training
 
 _ARGUMENTS = {
     "groups": ("data", "groups"),

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from .._design.arrays import ArrayDesign
-from .._design.formula import Formula, FormulaDesign
-from .._design.observations import Names
-from .._design.scope import Reference, Scope, Unsaved
+from .._formula.formula import Formula, FormulaDesign
+from .._formula.scope import Reference, Scope, Unsaved
+from .._matrices.observations import Names
 from .._moments.gram import GramMoments
-from .._moments.sources import Design
+from .._sources.arrays import ArrayDesign
+from .._sources.base import Design
 from .archive import encode
 
 Fields = Mapping[str, Any]

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._analysis.intervals import Draws
-from .._analysis.record import Effects, Record
-from .._analysis.selection import Selection
-from .._analysis.setting import Setting
-from .._design.rules import Grouping
+from .._fitting.preparation import Setting
+from .._fitting.record import Effects, Record
+from .._fitting.selection import Selection
+from .._groups.rules import Grouping
+from .._inference.intervals import Draws
 from .._moments.gram import GramMoments
-from .._moments.sources import Source
 from .._solvers.estimator import Estimator
 from .._solvers.penalty import Penalty
+from .._sources.base import Source
 from . import archive
 from .parts import (
     Fields,

@@ -1,1 +1,0 @@
-"""Cross-validation, bounds and intervals, built on repeated fits."""

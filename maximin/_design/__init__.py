@@ -1,1 +1,0 @@
-"""From formulas, frames and arrays to rows of numbers."""

@@ -1,0 +1,1 @@
+"""Options, one fit, cross-validation and paths."""

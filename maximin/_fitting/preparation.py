@@ -1,0 +1,177 @@
+"""A model's data under one fit's options: its samples of groups, and the estimator for each."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, listing, warn
+from .._frames.table import is_dask
+from .._groups.rules import Blocks, Grouping
+from .._linalg import MAX_SIDE
+from .._matrices.observations import Observations
+from .._moments.base import Quadratics, Sample
+from .._moments.implicit import RowMoments
+from .._solvers.estimator import Estimator, identified, scaled_penalty
+from .._solvers.groupwise import GroupError
+from .._sources.base import Source
+from .options import Options
+
+
+@contextmanager
+def naming_groups(labels: pd.Index) -> Iterator[None]:
+    """Put labels into an error about particular groups."""
+    try:
+        yield
+    except GroupError as error:
+        raise ValueError(error.message.format(f"the group {listing(labels[error.groups])}")) from None
+
+
+def group_labels(source: Source, grouping: Grouping) -> pd.Index:
+    """The known labels, or numbers from 0 for groups that a rule forms."""
+    if source.labels is not None:
+        return source.labels
+    return pd.RangeIndex(grouping.count, name="block" if isinstance(grouping.rule, Blocks) else "group")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The whole sample at one group count, and the estimator whose scales come from it."""
+
+    source: Source
+    grouping: Grouping
+    sample: Sample
+    estimator: Estimator
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """The groups' labels."""
+        return group_labels(self.source, self.grouping)
+
+    @cached_property
+    def constant(self) -> tuple[int, float] | None:
+        """The column that stands for the intercept, and its value."""
+        if self.sample.center == "none":
+            return None
+        if not len(self.sample.quadratics.absorbed):
+            return None
+        columns, values = self.sample.whole.constants()
+        best = int(np.argmax(values == 1)) if len(columns) else None
+        return None if best is None else (int(columns[best]), float(values[best]))
+
+    def at(self, **choices: Any) -> "Setting":
+        """The same with some of the estimator's choices changed."""
+        return replace(self, estimator=replace(self.estimator, **choices))
+
+    def warn_of_columns(self) -> list[str]:
+        """Warn of columns that get no coefficient, and of a response that is far from centred."""
+        sample, names, penalty = self.sample, self.source.design.names, self.estimator.penalty
+        notes = []
+        absorbed = np.setdiff1d(sample.quadratics.absorbed, [self.constant[0]] if self.constant else [])
+        if len(absorbed):
+            reason = {
+                "group": "constant within each group and so absorbed by the centring",
+                "pooled": "constant and so absorbed by the centring",
+                "none": "zero in every row",
+            }[sample.center]
+            notes.append(f"Set to 0, as {reason}: {names.listing(absorbed.astype(int))}.")
+        kept, least = identified(penalty, sample.quadratics)
+        if len(collinear := np.setdiff1d(penalty.free, kept.free)):
+            notes.append(
+                f"Set to 0, as collinear with earlier columns after centring: {names.listing(collinear)}."
+            )
+        if least < 1e-10:
+            notes.append(
+                "Some columns are nearly collinear, so the coefficients have few correct digits. Centre a "
+                "variable before you take its powers."
+            )
+        if sample.center == "none":
+            response = sample.whole.project(np.zeros(names.count))
+            if response.mean_y[0] ** 2 > response.var_y[0]:
+                notes.append(
+                    f"The response's mean ({response.mean_y[0]:.4g}) is large beside its spread, and with "
+                    "center='none' the worst group is then the one with the smallest mean. Add a constant, "
+                    "or use center='group'."
+                )
+        return [warn(note) for note in notes]
+
+
+class Preparation:
+    """Builds the `Setting` for each group count that a fit considers."""
+
+    def __init__(self, source: Source, center: str | None, options: Options) -> None:
+        self.source, self.options, self._center = source, options, center
+        self.grams = options.lam != "max"
+        self.factors = options.factors(source.design.names)
+        self.free_columns = 0 if self.factors is None else int(np.count_nonzero(self.factors == 0))
+        self._check_room(source.design.names.count if options.lam == 0 else self.free_columns)
+
+    def _check_room(self, columns: int) -> None:
+        if columns > min(self.source.nobs, MAX_SIDE):
+            limit = f"rows ({self.source.nobs:,})" if columns > self.source.nobs else f"{MAX_SIDE:,}"
+            raise ValueError(
+                f"An unpenalised fit cannot have more columns ({columns:,}) than {limit}. Use "
+                "penalty='lasso' or penalty='ridge', with a positive lam."
+            )
+
+    def unpenalised(self, setting: Setting) -> Setting:
+        """A setting whose lam is 0, treated as any fit without a penalty is."""
+        size = self.source.design.names.count
+        self._check_room(size)
+        return setting.at(
+            lam=0.0, penalty=scaled_penalty(setting.sample.quadratics, 2.0, np.zeros(size), False)
+        )
+
+    def _default_center(self, sample: Sample) -> str:
+        if len(sample.whole.constants()[0]):
+            return "group"
+        return "group" if sample.whole.spans_constant() else "none"
+
+    def _target(self, sample: Sample) -> Quadratics | None:
+        """The predictors of magging's target, centred as new rows are."""
+        if self.options.target is None:
+            return None
+        if is_dask(self.options.target):
+            raise ValueError("target must be in memory; pass a sample of the Dask frame, computed.")
+        rows = self.source.design.new_rows(self.options.target).rows
+        if rows.shape[0] < 2:
+            raise ValueError("target needs at least two complete rows.")
+        moments = RowMoments(Observations(rows, np.zeros(rows.shape[0])), [np.arange(rows.shape[0])])
+        return moments.centred("none" if sample.center == "none" else "group", moments)
+
+    def setting(self, count: int) -> Setting:
+        """The setting with `count` groups from the rule, or with the known groups."""
+        options = self.options
+        if options.rule is not None:
+            options.rule._check(self.source.nobs, count)
+        grouping = Grouping(options.rule, count, options.seed)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sample = self.source.sample(grouping, self._center or "group", self.grams)
+            if self._center is None:
+                self._center = self._default_center(sample)
+                sample = replace(sample, center=self._center)
+            _refuse_overflow(sample.quadratics.mean_square, "The response")
+            if options.standardize:
+                _refuse_overflow(sample.quadratics.diagonal, "A column")
+        penalty = scaled_penalty(sample.quadratics, options.q or 2.0, self.factors, options.standardize)
+        estimator = Estimator(
+            penalty,
+            lam=options.lam or 0.0,
+            kappa=options.kappa,
+            method=options.method,
+            criterion=options.criterion,
+            zeta=options.zeta,
+            rescale=options.rescale,
+            target=self._target(sample),
+            tol=options.tol,
+        )
+        return Setting(self.source, grouping, sample, estimator)
+
+
+def _refuse_overflow(squares: Array, what: str) -> None:
+    if not np.isfinite(squares.sum()):
+        raise ValueError(f"{what} is too large to be squared. Divide it by a power of ten.")

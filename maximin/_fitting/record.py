@@ -1,0 +1,205 @@
+"""What a fit found, as plain values: all that results show, and all that a saved file holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, counted, listing, warn
+from .._solvers.certificate import Solution
+from .._sources.base import Design
+from .options import Options
+from .preparation import Setting
+from .selection import Selection
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One set of coefficients on the training groups."""
+
+    #: Zero in the column that stands for the intercept.
+    beta: Array
+    #: The training means of the response and of X beta; zero without centring.
+    means: tuple[float, float]
+    intercepts: Array
+    explained: Array
+
+    @classmethod
+    def of(cls, setting: Setting, beta: Array) -> "Effects":
+        """Score coefficients on a setting's groups."""
+        sample = setting.sample
+        groups, means = sample.groups.project(beta), sample.means(beta)
+        return cls(
+            beta,
+            means,
+            group_intercepts(groups.mean_y - groups.mean_f, sample.center, means),
+            groups.score(sample.center, means)[0] + 0.0,
+        )
+
+    def parameters(self, constant: tuple[int, float] | None) -> Array:
+        """The slopes, with the intercept in the constant column if there is one."""
+        parameters = self.beta + 0.0
+        if constant is not None:
+            parameters[constant[0]] = self.intercept / constant[1]
+        return parameters
+
+    @property
+    def intercept(self) -> float:
+        """The intercept for rows of no known group."""
+        return self.means[0] - self.means[1]
+
+
+def group_intercepts(own: Array, center: str, means: tuple[float, float]) -> Array:
+    """Each group's `own` intercept if groups are centred apart, and else the common one."""
+    return own if center == "group" else np.full(len(own), means[0] - means[1])
+
+
+@dataclass(frozen=True)
+class Record:
+    """The data's description, the choices made, and the outcome."""
+
+    design: Design
+    nobs: int
+    labels: pd.Index
+    #: How the groups were formed, in words.
+    grouping: str
+    overlaps: bool
+    center: str
+    constant: tuple[int, float] | None
+    weight_column: str | None
+    counts: Array
+    mean_square: Array
+    variance: float
+
+    method: str
+    criterion: str
+    penalty: str | None
+    q: float | None
+    maximal: bool
+    lam: float
+    kappa: float | None
+    zeta: float | None
+    cov_type: str
+    selection: Selection | None
+
+    effects: Effects
+    weights: Array
+    lam_max: float | None
+    vanishes: bool
+    converged: bool
+    gap: float
+    notes: tuple[str, ...]
+
+
+def _findings(setting: Setting, solution: Solution, effects: Effects) -> list[str]:
+    """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
+    labels, quadratics, estimator = setting.labels, setting.sample.quadratics, setting.estimator
+    binding = np.argsort(-solution.weights)[: np.count_nonzero(solution.weights > 1e-9)]
+    if solution.vanishes:
+        flat = quadratics.mean_square == 0
+        if flat.any() or len(binding) == 1 or not len(estimator.penalty.live):
+            idle = listing(labels[flat if flat.any() else binding])
+            cause = f"In the group {idle} the predictors have nothing to explain"
+        else:
+            cause = f"The groups {listing(labels[binding])} pull against each other"
+        return [
+            "The maximin effect vanishes: no coefficients do better than zero in every group at once. "
+            f"{cause}. This is a finding, not a failure: any effect that the pooled fit shows fails in some "
+            "group."
+        ]
+    notes = []
+    if not effects.beta.any():
+        notes.append(
+            "Every coefficient is zero because the penalty is so strong; a smaller lam or a larger kappa "
+            "gives an effect."
+        )
+    if solution.ties:
+        notes.append(
+            f"There is a tie: the binding groups ({listing(labels[binding])}) leave "
+            f"{counted(solution.ties, 'direction')} of the coefficients open, as when a factor level is "
+            "absent from them. Of the equally good solutions, this one has the best pooled fit."
+        )
+    least = int(quadratics.mean_square.argmin())
+    ratio = quadratics.mean_square[least] / (setting.sample.variance or 1.0)
+    worst = effects.explained[least] <= effects.explained.min() + 1e-7 * abs(effects.explained.min())
+    if (
+        worst
+        and ratio < 0.5
+        and effects.beta.any()
+        and estimator.criterion == "explained"
+        and estimator.zeta != 0
+    ):
+        notes.append(
+            f"The worst group, {listing(labels[[least]])}, is also the one with the least variance "
+            f"({ratio:.2g} of the average), so it may be worst merely because it has little to explain. If "
+            "the groups differ in scale, consider criterion='r2' or a log response."
+        )
+    return notes
+
+
+def warn_unconverged(solution: Solution, what: str) -> str:
+    """Warn that a certificate failed."""
+    from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+    return warn(
+        f"{what} did not converge: the duality gap is {solution.gap / (solution.unit or 1.0):.2g} in "
+        "relative terms, above tol. Nearly collinear columns, a tiny lam or an effect that all but "
+        "vanishes are the usual causes.",
+        ConvergenceWarning,
+    )
+
+
+def record(
+    setting: Setting,
+    options: Options,
+    solution: Solution,
+    lam_max: float,
+    selection: Selection | None,
+    notes: list[str],
+    weight_column: str | None,
+) -> Record:
+    """Collect the outcome of a fit."""
+    sample, estimator, grouping = setting.sample, setting.estimator, setting.grouping
+    effects, converged = Effects.of(setting, solution.beta), solution.converged(options.tol)
+    notes = [*_findings(setting, solution, effects), *notes]
+    if not converged:
+        notes.insert(0, warn_unconverged(solution, "The fit"))
+    if options.method == "reweighted":
+        notes.append(
+            "Reweighting is the paper's approximation, not the maximin estimator: its objective is "
+            f"{solution.gap:.4g} short of the optimum that method='exact' reaches."
+        )
+    names = [str(name) for name in setting.labels.names if name is not None]
+    weights = solution.weights if len(solution.weights) == len(setting.labels) else sample.quadratics.share
+    return Record(
+        design=setting.source.design,
+        nobs=setting.source.nobs,
+        labels=setting.labels,
+        grouping=" x ".join(names) or "labels" if grouping.rule is None else type(grouping.rule).__name__,
+        overlaps=grouping.overlaps,
+        center=sample.center,
+        constant=setting.constant,
+        weight_column=weight_column,
+        counts=sample.groups.counts,
+        mean_square=sample.quadratics.mean_square,
+        variance=sample.variance,
+        method=options.method,
+        criterion=options.criterion,
+        penalty=options.penalty,
+        q=options.q,
+        maximal=estimator.lam == "max",
+        lam=float(
+            solution.lam if isinstance(estimator.lam, str) or estimator.kappa is not None else estimator.lam
+        ),
+        kappa=estimator.kappa,
+        zeta=estimator.zeta,
+        cov_type=options.cov_type,
+        selection=selection,
+        effects=effects,
+        weights=weights,
+        lam_max=lam_max if options.penalty or solution.vanishes else None,
+        vanishes=solution.vanishes,
+        converged=converged,
+        gap=float(solution.gap),
+        notes=tuple(notes),
+    )

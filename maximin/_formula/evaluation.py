@@ -1,0 +1,289 @@
+"""Evaluating factors on one table: each once, on whole columns, with its missing rows."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._common import Array, counted, warn
+from .._frames.labels import Coded
+from .._frames.table import Table, clean
+from .._frames.text import refuse_disguised, sentinel
+from .expressions import Expression, expression
+from .patsy_bridge import transform_kind
+from .scope import Scope, Unsaved, log
+from .transforms import Call, State
+
+_TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time")
+#: A transform's state is filed under its factor's code and its call's number there.
+States = dict[tuple[str, int], State]
+
+
+class Unlearnt(Exception):
+    """Evaluation met a transform whose state is not known yet."""
+
+    def __init__(self, key: tuple[str, int], call: Call) -> None:
+        self.key, self.call = key, call
+
+
+class _Worded(ValueError):
+    """An error that already tells the user what to do."""
+
+
+@dataclass
+class Value:
+    """A factor on one table: numbers, codes, or the transform that must be learnt first."""
+
+    content: Array | Coded | Unlearnt
+    #: Row masks, or None where no row is affected.
+    missing: Array | None = None
+    infinite: Array | None = None
+    #: Missing although the columns that the factor reads are present.
+    undefined: Array | None = None
+    #: Beyond the outer knots of a spline.
+    outside: Array | None = None
+    #: A number such as -999 that probably marks missing values.
+    sentinel: float | None = None
+
+
+def _union(*masks: Array | None) -> Array | None:
+    found = [mask for mask in masks if mask is not None and mask.any()]
+    return np.logical_or.reduce(found) if found else None
+
+
+def _in_rows(marks: Any) -> Array:
+    """The rows with a mark in any column."""
+    marks = np.asarray(marks)
+    return np.asarray(marks.any(axis=1)) if marks.ndim == 2 else marks
+
+
+def _gaps(value: Any) -> Array:
+    return _in_rows(pd.isna(value))
+
+
+@dataclass
+class _Hooks:
+    """What compiled code calls while it runs."""
+
+    evaluation: "Evaluation"
+    code: Expression
+    columns: dict[str, Any] = field(default_factory=dict)
+    unknown: Array | None = None
+    undefined: Array | None = None
+    outside: Array | None = None
+
+    def _is_column(self, value: Any) -> bool:
+        return isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self.evaluation.table),)
+
+    def with_gaps(self, outcome: Any, *operands: Any) -> Any:
+        """The outcome of a comparison, missing where an operand is."""
+        gaps = _union(*(_gaps(operand) for operand in operands if self._is_column(operand)))
+        return (
+            outcome
+            if gaps is None or not isinstance(outcome, pd.Series)
+            else outcome.astype("boolean").mask(gaps)
+        )
+
+    def value(self, name: str) -> Any:
+        if name in self.evaluation.columns:
+            self.columns[name] = self.evaluation.column(name)
+            return self.columns[name]
+        try:
+            return self.evaluation.scope.value(name)
+        except KeyError:
+            raise _Worded(*self.evaluation.table.absent(name).args) from None
+
+    def function(self, name: str) -> Any:
+        return self.evaluation.scope.function(name)
+
+    def call(self, number: int, function: Any, /, *args: Any, **options: Any) -> Any:
+        kind = transform_kind(function)
+        if kind is None:
+            result = function(*args, **options)
+            if (
+                self.code.lags
+                and self._is_column(result)
+                and (isinstance(function, np.ufunc) or function is log)
+            ):
+                # A lag's own gaps are expected, so those that a function makes are told apart here.
+                given = _union(*(_gaps(arg) for arg in args if self._is_column(arg)))
+                self.undefined = _union(self.undefined, _gaps(result) & (given is None or ~given))
+            return result
+        call, key = Call(kind, args, options), (self.code.code, number)
+        if key not in self.evaluation.states:
+            raise Unlearnt(key, call)
+        state = self.evaluation.states[key]
+        if isinstance(state.get("object"), Unsaved):
+            raise ValueError("the state of your own transform cannot be saved to a file; pickle the results")
+        self.outside = _union(self.outside, call.outside(state))
+        return call.apply(state)
+
+    def number(self, value: Any, real: bool) -> Any:
+        """An operand that neither overflows nor adds as a boolean."""
+        if not isinstance(value, pd.Series | np.ndarray):
+            return value
+        if types.is_bool_dtype(value) and _gaps(value).any():
+            return value.astype("Float64").astype(float)
+        if types.is_bool_dtype(value) or types.is_integer_dtype(value):
+            return value.astype(float if real else np.int64)
+        if real and (types.is_string_dtype(value) or value.dtype == object):
+            raise TypeError("text cannot be multiplied")
+        return value
+
+    def compared(self, value: Any) -> Any:
+        """An operand of a comparison, which would turn a missing value into False."""
+        if self._is_column(value):
+            gaps = _gaps(value)
+            self.unknown = _union(self.unknown, gaps)
+            if getattr(value.dtype, "na_value", None) is pd.NA or value.dtype == object:
+                return pd.Series(value).astype(object).where(~gaps, None)
+        return value
+
+
+class Evaluation:
+    """Factors on one table. `columns` are the names that are read from the data."""
+
+    def __init__(
+        self,
+        table: Table,
+        scope: Scope,
+        columns: frozenset[str],
+        states: States,
+        outside: dict[str, Any] | None = None,
+    ) -> None:
+        self.table, self.scope, self.columns, self.states = table, scope, columns, states
+        #: The caller's own arrays that stand in for columns.
+        self._outside = outside or {}
+        self._values: dict[str, Value] = {}
+
+    def _raw(self, name: str) -> Any:
+        try:
+            if name not in self._outside:
+                return self.table.raw(name)
+            aligned = self.table.align(self._outside[name], name)
+        except ValueError as error:
+            raise _Worded(*error.args) from None
+        return aligned.to_numpy() if isinstance(self._outside[name], np.ndarray) else aligned
+
+    def column(self, name: str) -> Any:
+        """A clean column."""
+        raw = self._raw(name)
+        if isinstance(raw, np.ndarray) and raw.dtype.kind in "iuf":
+            return raw.astype(float) if raw.ndim > 1 else clean(pd.Series(raw)).to_numpy()
+        return clean(raw) if isinstance(raw, pd.Series) else raw
+
+    def option(self, code: str, part: str) -> Any:
+        """The contrast or levels argument of C()."""
+        return self._run(_Hooks(self, expression(code)), part)
+
+    def _run(self, hooks: _Hooks, part: str = "data") -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return hooks.code.run(hooks, part)
+        except Unlearnt:
+            raise
+        except _Worded as error:
+            raise ValueError(*error.args) from None
+        except Exception as error:
+            for name, column in hooks.columns.items():
+                if isinstance(column, pd.Series) and not types.is_numeric_dtype(column):
+                    refuse_disguised(name, column.dropna().unique(), override=False)
+            raise ValueError(f"The term {hooks.code.name} cannot be evaluated: {error}.") from error
+
+    def __getitem__(self, code: str) -> Value:
+        value = self._values.get(code)
+        if value is None or (isinstance(value.content, Unlearnt) and value.content.key in self.states):
+            value = self._values[code] = self._evaluate(expression(code))
+        return value
+
+    def _evaluate(self, code: Expression) -> Value:
+        hooks = _Hooks(self, code)
+        try:
+            value = self._interpret(hooks, self._run(hooks))
+        except Unlearnt as unlearnt:
+            infinite = _union(*(_in_rows(np.isinf(x)) for x in unlearnt.call.data))
+            value = Value(unlearnt, _union(*map(_gaps, unlearnt.call.data)), infinite)
+        if code.bare:
+            return value
+        value.outside, value.undefined = hooks.outside, hooks.undefined
+        columns = [column for column in hooks.columns.values() if not isinstance(column, pd.DataFrame)]
+        absent = _union(*map(_gaps, columns))
+        if value.missing is not None and not code.lags:
+            value.undefined = _union(value.missing if absent is None else value.missing & ~absent)
+        if not code.handles_gaps:
+            # A lag, or the user's own function, may well have a value where its column has none.
+            in_step = not code.lags and not any(map(self.scope.is_users, code.functions))
+            value.missing = _union(value.missing, hooks.unknown, absent if in_step else None)
+        for column in columns:
+            if getattr(column, "dtype", None) in (np.float64, np.int64) and len(column):
+                value.sentinel = value.sentinel or _sentinel(np.asarray(column))
+        return value
+
+    def _interpret(self, hooks: _Hooks, result: Any) -> Value:
+        code, table = hooks.code, self.table
+        if callable(result) and code.bare:
+            raise table.absent(code.name)
+        if np.ndim(result) not in (1, 2) or len(result) != len(table):
+            raise ValueError(f"The term {code.name} must give one value for each of the {len(table):,} rows.")
+        if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(table.index):
+            result = Table.of_length(len(table), table.index).align(result, code.name)
+        if np.ndim(result) == 2:
+            if np.shape(result)[1] != 1:
+                return _numbers(pd.DataFrame(result).to_numpy(dtype=float, na_value=np.nan))
+            result = pd.DataFrame(result).iloc[:, 0]
+        column = result if isinstance(result, pd.Series) and code.bare else clean(pd.Series(result))
+        column = clean(column) if not hooks.columns else column
+        if not code.categorical and column.dtype in (np.float64, np.int64):
+            return _numbers(column.to_numpy(), code.bare)
+        if not code.categorical and not isinstance(column.dtype, pd.CategoricalDtype):
+            kind = types.infer_dtype(column.dropna().iloc[:100] if column.dtype == object else column)
+            if kind in _TIMES:
+                raise ValueError(
+                    f"The term {code.name} holds dates or times. Use a numeric trend, such as "
+                    f"I(({code.code} - pd.Timestamp('2000-01-01')).dt.days), or C({code.code}) for a level "
+                    "per value."
+                )
+            if kind == "complex":
+                raise ValueError(f"The term {code.name} is complex; take its real part or modulus.")
+        coded = Coded.of(column.rename(code.name))
+        if coded.levels.dtype == float and (coded.levels % 1 == 0).all():
+            # Whole numbers that only a gap turned into floats keep their names.
+            raws = [self._raw(name) for name in hooks.columns]
+            if any(
+                types.infer_dtype(raw) in ("integer", "integer-na") and _gaps(raw).any()
+                for raw in raws
+                if raw.ndim == 1
+            ):
+                coded = Coded(coded.codes, coded.levels.astype(np.int64), coded.declared)
+        return Value(coded, _union(coded.codes < 0))
+
+
+def _sentinel(values: Array) -> float | None:
+    return sentinel(values, np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
+
+
+def _numbers(values: Array, look_for_sentinel: bool = False) -> Value:
+    if not values.size:
+        return Value(values)
+    low, high = values.min(), values.max()
+    if np.isfinite(low) and np.isfinite(high):
+        return Value(values, sentinel=sentinel(values, low, high) if look_for_sentinel else None)
+    missing, infinite = _union(_gaps(values)), _union(_in_rows(np.isinf(values)))
+    return Value(values, missing, infinite, sentinel=_sentinel(values) if look_for_sentinel else None)
+
+
+def refuse_infinite(name: str, rows: int) -> None:
+    """Raise if a term is infinite in some rows."""
+    if rows:
+        raise ValueError(
+            f"{name} is infinite in {counted(rows, 'row')}, as from the log of zero or a division by zero. "
+            "Drop those rows, set them to NaN, or change the term."
+        )
+
+
+def warn_undefined(name: str, rows: int, outcome: str) -> list[str]:
+    """Warn if a term made missing values out of present ones."""
+    message = f"{name} is undefined (NaN) in {counted(rows, 'row')} whose data are present; {outcome}."
+    return [warn(message)] if rows else []

@@ -1,0 +1,212 @@
+"""Group labels, row order and weights, aligned with a table's rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._common import Array, counted, listing
+from .._groups.rules import Rule
+from .table import Table, clean
+from .text import doubt_labels, refuse_disguised
+
+
+def in_order(values: Sequence[Any]) -> list[int]:
+    """The positions that sort labels, even ones of mixed types."""
+    try:
+        return sorted(range(len(values)), key=values.__getitem__)
+    except TypeError:
+        return sorted(range(len(values)), key=lambda i: (type(values[i]).__name__, str(values[i])))
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A code per row (-1 where missing) into `levels`; `declared` if the user fixed their order."""
+
+    codes: Array
+    levels: pd.Index
+    declared: bool = False
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Coded":
+        """Code a column."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return cls(column.cat.codes.to_numpy(), column.cat.categories.rename(column.name), True)
+        try:
+            codes, levels = pd.factorize(column)
+        except TypeError as error:
+            raise ValueError(
+                f"Column {column.name!r} holds lists or other values that cannot be labels."
+            ) from error
+        order = in_order(levels.tolist()) if levels.dtype == object else levels.argsort()
+        return cls(codes, levels.rename(column.name)).select(np.array(order, int))
+
+    @classmethod
+    def crossed(cls, parts: Sequence["Coded"]) -> "Coded":
+        """The combinations of several codings that occur."""
+        if len(parts) == 1:
+            return parts[0]
+        present = np.logical_and.reduce([part.codes >= 0 for part in parts])
+        joint = np.zeros(np.count_nonzero(present), int)
+        for part in parts:
+            _, first, joint = np.unique(joint * len(part.levels) + part.codes[present], True, True)
+        codes = np.full(len(present), -1)
+        codes[present] = joint
+        levels = pd.MultiIndex.from_arrays([part.levels[part.codes[present][first]] for part in parts])
+        return cls(codes, levels, any(part.declared for part in parts))
+
+    def select(self, order: Array) -> "Coded":
+        """Keep the levels at `order`, in that order."""
+        if np.array_equal(order, np.arange(len(self.levels))):
+            return self
+        recode = np.full(len(self.levels) + 1, -1)
+        recode[order] = np.arange(len(order))
+        return Coded(recode[self.codes], self.levels[order], self.declared)
+
+    def among(self, keep: Array) -> "Coded":
+        """Drop the levels that the kept rows lack."""
+        return self.select(np.flatnonzero(np.bincount(self.codes[keep], minlength=len(self.levels))))
+
+    def into(self, levels: Sequence[Any]) -> Array:
+        """Each row's place among other levels: -1 if missing, -2 if not among them."""
+        places = {level: place for place, level in enumerate(levels)}
+        return np.array([places.get(level, -2) for level in self.levels.tolist()] + [-1])[self.codes]
+
+
+def merge_levels(parts: Sequence[tuple[pd.Index, pd.Index | None]]) -> pd.Index:
+    """The levels met in several partitions, each given with its declared order if it has one."""
+    met = parts[0][0].append([levels for levels, _ in parts[1:]]).unique()
+    declared = parts[0][1]
+    if declared is not None and all(order is not None and order.equals(declared) for _, order in parts):
+        return declared[declared.isin(met)]
+    return met if len(parts) == 1 else met[in_order(met.tolist())]
+
+
+def _by_grouper(table: Table, grouper: pd.Grouper) -> Coded:
+    places = pd.DataFrame({"_place": np.arange(len(table))}, index=table.index)
+    if grouper.key is not None:
+        places[grouper.key] = table.raw(grouper.key, "groups: column").array
+    codes = np.full(len(table), -1)
+    levels: list[Any] = []
+    try:
+        for level, rows in places.groupby(grouper, observed=True)["_place"]:
+            if len(rows):
+                codes[rows.to_numpy()] = len(levels)
+                levels.append(level)
+    except (TypeError, KeyError) as error:
+        raise ValueError(
+            f"groups={grouper!r} does not fit the data: {error} A frequency needs dates; see "
+            "pandas.to_datetime."
+        ) from error
+    return Coded(codes, pd.Index(levels, name=grouper.key or table.index.name))
+
+
+def group_keys(table: Table, groups: Any) -> list[Any]:
+    """The one or more things that `groups` crosses."""
+    if groups is None:
+        raise ValueError("groups is needed: a column name, labels, Blocks(...) or RandomGroups(...).")
+    if isinstance(groups, list | tuple) and groups:
+        if all(
+            isinstance(key, pd.Grouper) or (isinstance(key, str) and key in table.names) for key in groups
+        ):
+            return list(groups)
+        if len(groups) < min(len(table), 10) and all(
+            isinstance(k, str) or not types.is_scalar(k) for k in groups
+        ):
+            return list(groups) if table.columns or not isinstance(groups[0], str) else [groups]
+    if isinstance(groups, pd.MultiIndex):
+        return [groups.get_level_values(level) for level in range(groups.nlevels)]
+    if getattr(groups, "ndim", 1) == 2:
+        frame = table.align(groups, "groups")
+        return [frame.iloc[:, j] for j in range(frame.shape[1])]
+    return [groups]
+
+
+def code_labels(table: Table, groups: Any, role: str = "groups") -> Coded:
+    """Each row's known group."""
+    keys = group_keys(table, groups)
+    return Coded.crossed(
+        [
+            _by_grouper(table, k) if isinstance(k, pd.Grouper) else Coded.of(table.lookup(k, role))
+            for k in keys
+        ]
+    )
+
+
+def check_labels(labels: pd.Index, sizes: Array) -> list[str]:
+    """Refuse one-row groups, and warn of labels that look mistyped."""
+    notes = []
+    for level in range(labels.nlevels):
+        values = labels.get_level_values(level).unique()
+        notes += doubt_labels(f"the groups {values.name!r}" if values.name else "groups", values.tolist())
+    if (sizes < 2).any():
+        raise ValueError(
+            f"A group needs at least two rows, but only one row is in {listing(labels[sizes < 2])}. Correct "
+            "a mistyped label, merge such groups or drop their rows; bin a continuous variable with "
+            "pandas.cut."
+        )
+    return notes
+
+
+def _weights(table: Table, weights: Any) -> Array:
+    column = clean(table.lookup(weights, "weights"))
+    if not (types.is_numeric_dtype(column) or types.is_bool_dtype(column)):
+        refuse_disguised(str(column.name or "weights"), column.dropna().unique()[:1000], override=False)
+        raise ValueError(f"weights must be numbers; got dtype {column.dtype}.")
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if bad := int(np.count_nonzero((values < 0) | np.isinf(values))):
+        raise ValueError(f"weights is negative or infinite in {counted(bad, 'row')}. Use 0 to drop a row.")
+    return values
+
+
+def order_key(table: Table, order_by: Any) -> pd.Series:
+    """The column that `Blocks` sorts by."""
+    column = clean(table.lookup(order_by, "order_by"))
+    if types.infer_dtype(column, skipna=True) in ("string", "mixed", "mixed-integer"):
+        texts = column.dropna().astype(str)
+        if not (texts.str.match(r"\d{4}\D").all() and texts.str.len().nunique() <= 1):
+            raise ValueError(
+                f"order_by {column.name!r} is text, which would be sorted alphabetically. Convert it with "
+                "pandas.to_datetime or pandas.to_numeric, or make it an ordered categorical."
+            )
+    return column
+
+
+class Annotations:
+    """What is known of each row beside the formula: its group, its place in time and its weight."""
+
+    def __init__(self, table: Table, groups: Any, weights: Any) -> None:
+        self.labels = None if isinstance(groups, Rule) else code_labels(table, groups)
+        order_by = getattr(groups, "order_by", None) if self.labels is None else None
+        self.order = None if order_by is None else order_key(table, order_by)
+        self.weights = None if weights is None else _weights(table, weights)
+        #: The rows in which each of these is missing.
+        self.missing: dict[str, Array] = {}
+        if self.labels is not None:
+            self.missing["groups"] = self.labels.codes < 0
+        if self.order is not None:
+            self.missing["order_by"] = self.order.isna().to_numpy()
+        if self.weights is not None:
+            self.missing["weights"] = np.isnan(self.weights)
+        self.wanted = np.ones(len(table), bool) if self.weights is None else self.weights != 0
+
+    @property
+    def complete(self) -> Array:
+        """The rows that have all of these, and a positive weight."""
+        return np.logical_and.reduce([self.wanted, *(~gaps for gaps in self.missing.values())])
+
+
+def defining_columns(table: Table, groups: Any, weights: Any) -> set[str]:
+    """The columns that define groups or weights, and so are not among "all other columns"."""
+    keys = [getattr(groups, "order_by", None)] if isinstance(groups, Rule) else group_keys(table, groups)
+    names = set()
+    for key in [*keys, weights]:
+        key = key.key if isinstance(key, pd.Grouper) else key
+        if isinstance(key, str | int):
+            names.add(str(key))
+        elif isinstance(key, pd.Series) and table.holds(table.lookup(key, "groups or weights")):
+            names.add(str(key.name))
+    return names

@@ -1,0 +1,1 @@
+"""Rules that form groups, and cutting rows into cells."""

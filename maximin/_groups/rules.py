@@ -1,0 +1,166 @@
+"""Rules that form groups when none are known."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._common import Array, check_count
+from .ranges import Layout, Run, Seed, even_bounds, rows_by_code
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    """Forms groups from a run of rows, for several group counts at once."""
+
+    count: int | Sequence[int] | str
+
+    def __post_init__(self) -> None:
+        count: Any = self.count
+        if isinstance(count, str):
+            if count != "cv":
+                raise ValueError(f"count must be a number, a list of numbers or 'cv'; got {count!r}.")
+        elif np.ndim(count) == 0:
+            count = check_count("count", count)
+        else:
+            count = tuple(sorted({check_count("Each count", candidate) for candidate in count}))
+            if not count:
+                raise ValueError("count is an empty list; give at least one number of groups.")
+        object.__setattr__(self, "count", count)
+
+    @property
+    def _overlaps(self) -> bool:
+        return False
+
+    @abstractmethod
+    def _divide(self, run: Run, bounds: Array, seed: Seed) -> list[Run]:
+        """Disjoint parts with the sizes between `bounds`."""
+
+    @staticmethod
+    def _bounds(total: int, counts: Sequence[int]) -> Array:
+        return np.unique(np.concatenate([even_bounds(total, count) for count in counts]))
+
+    def _cells(self, run: Run, counts: Sequence[int], seed: Seed) -> list[Run]:
+        """The fewest cells from which the groups of every count can be merged."""
+        return self._divide(run, self._bounds(run.total, counts), seed)
+
+    def _members(self, total: int, counts: Sequence[int], count: int) -> list[Array]:
+        """Which of those cells make up each of `count` groups."""
+        edges = np.searchsorted(self._bounds(total, counts), even_bounds(total, count))
+        return np.split(np.arange(edges[-1]), edges[1:-1])
+
+    def _check(self, total: int, count: int, rows: str = "rows") -> None:
+        if total < 2 * count:
+            raise ValueError(
+                f"{count:,} groups of {total:,} {rows} would leave a group with fewer than two rows. "
+                f"Use a count of at most {total // 2:,}."
+            )
+
+
+@dataclass(frozen=True)
+class Blocks(Rule):
+    """Consecutive blocks of near-equal size, for effects that drift or jump over time.
+
+    Parameters
+    ----------
+    count : int, list of int or "cv"
+        The number of blocks, candidates to cross-validate, or "cv" for a default list.
+    order_by : str or array_like, optional
+        A column, index level or array by which the rows are sorted first; equal values keep
+        their order. By default the rows are taken as they stand.
+    """
+
+    order_by: Any = None
+
+    def __repr__(self) -> str:
+        order = repr(self.order_by) if np.ndim(self.order_by) == 0 else "..."
+        return f"Blocks({self.count!r}{'' if self.order_by is None else f', order_by={order}'})"
+
+    def _divide(self, run: Run, bounds: Array, seed: Seed) -> list[Run]:
+        return run.cut(bounds)
+
+
+@dataclass(frozen=True)
+class RandomGroups(Rule):
+    """Groups drawn at random, for data with outliers or with no known structure.
+
+    Parameters
+    ----------
+    count : int, list of int or "cv"
+        The number of groups, candidates to cross-validate, or "cv" for a default list.
+    size : int, optional
+        If given, each group is this many distinct rows, drawn independently of the other groups,
+        so that groups overlap. By default the groups partition the rows. The fit's `seed` fixes
+        the draw.
+
+    See Also
+    --------
+    maximin.theory.groups_for_contamination : How many groups of a given size to draw.
+    """
+
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size is not None:
+            object.__setattr__(self, "size", check_count("size", self.size, 2))
+
+    @property
+    def _overlaps(self) -> bool:
+        return self.size is not None
+
+    def _divide(self, run: Run, bounds: Array, seed: Seed) -> list[Run]:
+        return run.deal(bounds, seed)
+
+    def _cells(self, run: Run, counts: Sequence[int], seed: Seed) -> list[Run]:
+        if self.size is None:
+            return super()._cells(run, counts, seed)
+        return [run.draw(self.size, (*seed, group, 2)) for group in range(max(counts))]
+
+    def _members(self, total: int, counts: Sequence[int], count: int) -> list[Array]:
+        if self.size is None:
+            return super()._members(total, counts, count)
+        return list(np.arange(count)[:, None])
+
+    def _check(self, total: int, count: int, rows: str = "rows") -> None:
+        if self.size is None:
+            super()._check(total, count, rows)
+        elif self.size > total:
+            raise ValueError(f"size={self.size:,} exceeds the {total:,} {rows}. Use smaller groups.")
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The groups of one fit: the known labels, or a rule at one count."""
+
+    rule: Rule | None = None
+    count: int = 0
+    seed: int = 0
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether a row can be in several groups, or in none."""
+        return self.rule is not None and self.rule._overlaps
+
+    def runs(self, layout: Layout) -> Sequence[Run]:
+        """The rows of each group."""
+        if self.rule is None:
+            return layout.labelled
+        return self.rule._cells(layout.everything, [self.count], (self.seed, 0))
+
+    def crossed(self, layout: Layout, parts: Sequence[Run]) -> list[Array]:
+        """Each group's rows in each of `parts` of all rows, so that a row is in one part in every group."""
+        part_of = np.zeros(len(layout.everything.rows), int)
+        for number, part in enumerate(parts):
+            part_of[part.rows] = number
+        return [
+            run.rows[places]
+            for run in self.runs(layout)
+            for places in rows_by_code(part_of[run.rows], len(parts))
+        ]
+
+    def __call__(self, layout: Layout) -> list[Array]:
+        """As a plan: a cell for each group and, if they overlap, a last one for all rows."""
+        return [run.rows for run in self.runs(layout)] + [layout.everything.rows] * self.overlaps

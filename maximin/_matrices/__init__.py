@@ -1,0 +1,1 @@
+"""A predictor matrix, dense or sparse."""

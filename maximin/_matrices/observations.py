@@ -1,0 +1,64 @@
+"""The rows that a fit uses, and the names of their columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._common import Array, listing, suggestion
+from .._frames.table import Table
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Complete rows: predictors, response and positive weights (None for equal ones)."""
+
+    rows: Rows
+    response: Array
+    weights: Array | None = None
+
+    def weights_at(self, index: Array) -> Array:
+        """The weights of the rows `index`."""
+        return np.ones(len(index)) if self.weights is None else self.weights[index]
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The predictors of the complete rows of new data, which rows those are, and the data."""
+
+    rows: Rows
+    complete: Array
+    table: Table
+    #: Whether a value per row is returned as a Series.
+    labelled: bool = True
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the response and the columns are called. Unlabelled columns are named only on demand."""
+
+    response: str
+    count: int
+    columns: Sequence[Any] | None = None
+    terms: dict[str, tuple[int, int]] | None = None
+
+    def of(self, columns: Array) -> list[Any]:
+        """The names of some columns."""
+        return [f"x{j + 1}" if self.columns is None else self.columns[j] for j in columns]
+
+    def listing(self, columns: Array) -> str:
+        """The first few names of some columns, for a message."""
+        return listing(self.of(columns[:5]), total=len(columns))
+
+    def find(self, name: Any, role: str) -> slice:
+        """The columns of a term or of one name; unnamed columns go by position."""
+        known = {str(column): (j, j + 1) for j, column in enumerate(self.columns or ())} | (self.terms or {})
+        if self.columns is None and isinstance(name, int | np.integer) and 0 <= name < self.count:
+            return slice(name, name + 1)
+        squeezed = {key.replace(" ", ""): span for key, span in known.items()}
+        span = known.get(str(name)) or squeezed.get(str(name).replace(" ", "").replace("^", "**"))
+        if span is None:
+            raise ValueError(f"{role} names {name!r}, which is no column or term.{suggestion(name, known)}")
+        return slice(*span)

@@ -1,0 +1,1 @@
+"""Where rows come from: memory, arrays, Dask, or moments that are given."""

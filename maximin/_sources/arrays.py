@@ -1,0 +1,179 @@
+"""A design that is given as an array, a numeric frame or a sparse matrix."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import sparse
+
+from .._common import Array, counted, listing
+from .._formula.evaluation import refuse_infinite
+from .._frames.dropped_rows import Census
+from .._frames.labels import Annotations, defining_columns
+from .._frames.table import Table, clean, is_dask
+from .._frames.text import refuse_disguised
+from .._matrices.observations import Names, NewRows, Observations
+from .._matrices.rows import DenseRows, Rows
+from .._matrices.sparse_rows import SparseRows
+
+
+def _numeric(column: pd.Series, role: str) -> Array:
+    column = clean(column)
+    if not types.is_numeric_dtype(column) or types.is_complex_dtype(column):
+        name = role if column.name is None else str(column.name)
+        refuse_disguised(name, column.dropna().unique()[:20_000], override=False)
+        raise ValueError(
+            f"{role} must be numeric, but {name!r} has dtype {column.dtype}. Recode it, or use a formula, "
+            "which codes factors."
+        )
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _is_frame(data: Any) -> bool:
+    return isinstance(data, pd.DataFrame | dict) or (hasattr(data, "to_pandas") and hasattr(data, "columns"))
+
+
+def _table(exog: Any, index: pd.Index | None = None) -> tuple[Table, Any]:
+    """The rows of `exog`, and the matrix itself unless it is a frame."""
+    if is_dask(exog):
+        raise TypeError("Dask data need a formula: use maximin(formula, data, groups).")
+    exog = exog.to_frame("x1" if exog.name is None else exog.name) if isinstance(exog, pd.Series) else exog
+    if _is_frame(exog):
+        return Table(exog), None
+    if not sparse.issparse(exog):
+        exog = (
+            np.ma.filled(exog.astype(float), np.nan)
+            if isinstance(exog, np.ma.MaskedArray)
+            else np.asarray(exog)
+        )
+        exog = exog[:, None] if exog.ndim == 1 else exog
+    if exog.ndim != 2:
+        raise ValueError(f"exog must have rows and columns; got {exog.ndim} dimensions.")
+    return Table.of_length(
+        exog.shape[0], index if index is not None and len(index) == exog.shape[0] else None
+    ), exog
+
+
+def _floats(matrix: Any) -> Any:
+    """The matrix as float64, dense or compressed; a copy only if it must be converted."""
+    if matrix.dtype.kind == "c":
+        raise ValueError("exog is complex; pass its real and imaginary parts as columns.")
+    if sparse.issparse(matrix):
+        return (sparse.csc_array if matrix.format == "csc" else sparse.csr_array)(matrix, dtype=float)
+    if matrix.dtype.kind in "fiub":
+        return np.asarray(matrix, dtype=float)
+    return np.column_stack([_numeric(pd.Series(c, name=f"x{j + 1}"), "exog") for j, c in enumerate(matrix.T)])
+
+
+def _from_columns(table: Table, names: Collection[Any]) -> Any:
+    if (frame := table.plain_frame(names)) is not None:
+        if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in set(frame.dtypes)):
+            return _floats(frame.sparse.to_coo())
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes)):
+            return frame.to_numpy(dtype=float)
+    return np.array([_numeric(table.raw(name), "exog") for name in names]).T
+
+
+def _gaps(matrix: Any, names: Names, wanted: Array | bool = True) -> dict[str, Array]:
+    """The rows in which columns are missing. Raises for infinite values."""
+    values = matrix.data if sparse.issparse(matrix) else matrix
+    with np.errstate(all="ignore"):
+        if np.isfinite(np.sum(values if values.ndim == 1 else values @ np.ones(values.shape[1]))):
+            return {}
+    if sparse.issparse(matrix):
+        entries = matrix.tocoo()
+        odd = ~np.isfinite(entries.data)
+        rows, columns, found = entries.row[odd], entries.col[odd], entries.data[odd]
+    else:
+        rows, columns = np.nonzero(~np.isfinite(matrix))
+        found = matrix[rows, columns]
+    infinite = np.isinf(found) & np.broadcast_to(wanted, matrix.shape[:1])[rows]
+    refuse_infinite(
+        f"Column {names.listing(np.unique(columns[infinite]))} of exog", len(np.unique(rows[infinite]))
+    )
+    marks = np.zeros(matrix.shape[0], bool)
+    marks[rows] = True
+    return {", ".join(map(str, names.of(np.unique(columns)[:5]))): marks}
+
+
+def _rows(matrix: Any, keep: Array) -> Rows:
+    matrix = matrix if keep.all() else matrix[np.flatnonzero(keep)]
+    return SparseRows(matrix) if sparse.issparse(matrix) else DenseRows(matrix)
+
+
+@dataclass(frozen=True)
+class ArrayDesign:
+    """Takes new data with the same columns: by name if both have names, and else by position."""
+
+    names: Names
+
+    def _matrix(self, table: Table, matrix: Any) -> Any:
+        names = self.names
+        if matrix is None:
+            matrix = _from_columns(table, table.columns if names.columns is None else names.columns)
+        if matrix.shape[1] != names.count:
+            raise ValueError(
+                f"The fit has {counted(names.count, 'column')}, but the data have {matrix.shape[1]:,}."
+            )
+        return _floats(matrix)
+
+    def new_rows(self, data: Any) -> NewRows:
+        """The predictors of new data."""
+        if not _is_frame(data) and not sparse.issparse(data) and np.ndim(data) == 1 and self.names.count > 1:
+            data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None, :]
+        table, given = _table(data)
+        matrix = self._matrix(table, given)
+        keep = Census.take(np.ones(len(table), bool), _gaps(matrix, self.names))[1]
+        return NewRows(_rows(matrix, keep), keep, table, labelled=given is None)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Arrays as they were read."""
+
+    design: ArrayDesign
+    table: Table
+    annotations: Annotations
+    keep: Array
+    observations: Observations
+    notes: list[str]
+
+
+def read_arrays(
+    endog: Any, exog: Any, groups: Any, weights: Any, missing: str, design: ArrayDesign | None = None
+) -> Reading:
+    """Check and align a response and predictors; with a `design`, they must have its columns."""
+    table, matrix = _table(exog, endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None)
+    if not len(table):
+        Census().report(missing)
+    column = table.lookup(endog, "endog")
+    response, annotations = _numeric(column, "endog"), Annotations(table, groups, weights)
+    if design is None:
+        columns = None
+        if matrix is None:
+            reserved = defining_columns(table, groups, weights) | (
+                {endog} if isinstance(endog, str) else set()
+            )
+            columns = [name for name in table.labels if str(name) not in reserved]
+        width = matrix.shape[1] if columns is None else len(columns)
+        if not width:
+            raise ValueError("exog has no columns. Pass at least one predictor.")
+        design = ArrayDesign(Names(column.name if isinstance(column.name, str) else "y", width, columns))
+    matrix = design._matrix(table, matrix)
+    wanted = annotations.complete & ~np.isnan(response)
+    gaps = {design.names.response: np.isnan(response), **_gaps(matrix, design.names, wanted)}
+    census, keep = Census.take(annotations.wanted, gaps | annotations.missing)
+    refuse_infinite(f"The response {listing([design.names.response])}", int(np.isinf(response[keep]).sum()))
+    notes = census.report(missing)
+    kept_weights = None if annotations.weights is None else annotations.weights[keep]
+    return Reading(
+        design,
+        table,
+        annotations,
+        keep,
+        Observations(_rows(matrix, keep), response[keep], kept_weights),
+        notes,
+    )

@@ -1,0 +1,172 @@
+"""Sources of moments. Everything later in the pipeline sees data only through a `Source`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array
+from .._formula.formula import FormulaDesign
+from .._frames.labels import Annotations
+from .._frames.table import Table
+from .._groups.ranges import Layout, Plan, Run, rows_by_code
+from .._groups.rules import Grouping
+from .._matrices.observations import Observations
+from .._moments.accumulation import accumulate
+from .._moments.base import Moments, Sample
+from .._moments.gram import GramMoments
+from .._moments.implicit import RowMoments
+from .arrays import ArrayDesign
+
+Design: TypeAlias = FormulaDesign | ArrayDesign
+T = TypeVar("T")
+
+
+class NeedsRows(ValueError):
+    """What was asked for cannot be had from moments or from saved results."""
+
+    def __init__(self, what: str = "This") -> None:
+        super().__init__(
+            f"{what} needs the training rows in memory, and these results do not have them: they come from "
+            "moments, from a saved file or from Dask. Fit the model on a data frame or on arrays."
+        )
+
+
+class Source:
+    """The data of a model. This base class has no rows, only the moments of its known groups."""
+
+    design: Design
+    nobs: int
+    #: The known groups and their sizes; None and empty where a rule forms the groups.
+    labels: pd.Index | None
+    sizes: Array
+    notes: list[str]
+    has_rows = False
+
+    def __init__(
+        self, design: Design, labels: pd.Index | None, sizes: Array, nobs: int, notes: list[str]
+    ) -> None:
+        self.design, self.labels, self.sizes, self.nobs, self.notes = design, labels, sizes, nobs, notes
+        self._held: dict[tuple[int, int, bool], Moments] = {}
+
+    @classmethod
+    def of_moments(cls, design: Design, labels: pd.Index, moments: GramMoments, notes: list[str]) -> "Source":
+        """A source that is no more than these moments."""
+        source = cls(design, labels, moments.counts, int(moments.counts.sum()), notes)
+        source._held[0, 0, True] = moments
+        return source
+
+    @property
+    def outline(self) -> Layout:
+        """A layout with every total and no rows, on which plans reveal their sizes."""
+        none = np.zeros(0, int)
+        return Layout(Run(none, 0, self.nobs), [Run(none, 0, int(size)) for size in self.sizes])
+
+    def uses_grams(self, cells: int, wanted: bool = True) -> bool:
+        """Whether this many cells get a Gram matrix each, given whether the fit has use for them."""
+        return True
+
+    def moments(self, plans: Sequence[Plan], grams: bool) -> Iterator[Moments]:
+        """The moments of each plan's cells."""
+        raise NeedsRows
+
+    def gather(
+        self, plan: Plan, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
+    ) -> T:
+        """Measure a plan's cells in each partition, and join the measurements."""
+        raise NeedsRows
+
+    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
+        """Fitted values or residuals of the rows used, with an intercept for each group or one for all."""
+        raise NeedsRows("Computing fitted values or residuals")
+
+    def sample(self, grouping: Grouping, center: str, grams: bool = True) -> Sample:
+        """The groups of one fit. The latest moments are kept for the next fit."""
+        count = grouping.count or len(self.sizes)
+        key = (grouping.count, grouping.seed if grouping.rule else 0, self.uses_grams(count, grams))
+        moments = self._held.get(key)
+        if moments is None:
+            moments = next(self.moments([grouping], key[2]))
+            self._held = {key: moments}
+        if not grouping.overlaps:
+            return Sample(moments, center)
+        return Sample(
+            moments.merge(list(np.arange(count)[:, None])), center, moments.merge([np.array([count])])
+        )
+
+
+def local_layout(
+    codes: Array | None, count: int, order: Array, start: int, total: int, starts: Array, sizes: Array
+) -> Layout:
+    """The layout of some rows, given where they start in the whole and in each known group."""
+    members = [] if codes is None else rows_by_code(codes, count)
+    runs = [
+        Run(rows, int(first), int(size)) for rows, first, size in zip(members, starts, sizes, strict=True)
+    ]
+    return Layout(Run(order, start, total), runs)
+
+
+def fitted_rows(
+    data: Observations, cells: Sequence[Array], beta: Array, intercepts: Array, residual: bool
+) -> Array:
+    """X beta plus each cell's intercept, or one for all; or the response less that."""
+    fitted = data.rows.times(beta) + (intercepts[0] if len(intercepts) == 1 else 0.0)
+    for cell, intercept in zip(cells, intercepts, strict=True) if len(intercepts) > 1 else ():
+        fitted[cell] += intercept
+    return data.response - fitted if residual else fitted
+
+
+class MemorySource(Source):
+    """Rows in memory. `keep` marks which rows of `table` they are."""
+
+    has_rows = True
+
+    def __init__(
+        self,
+        design: Design,
+        data: Observations,
+        table: Table,
+        annotations: Annotations,
+        keep: Array,
+        notes: list[str],
+    ) -> None:
+        self.data, self.table, self.keep = data, table, keep
+        nobs, labels, codes, sizes = len(data.response), None, None, np.zeros(0, int)
+        if annotations.labels is not None:
+            coded = annotations.labels.among(keep)
+            labels, codes = coded.levels, coded.codes[keep]
+            sizes = np.bincount(codes)
+        order = np.arange(nobs)
+        if annotations.order is not None:
+            order = annotations.order[keep].argsort(kind="stable").to_numpy()
+        self.layout = local_layout(codes, len(sizes), order, 0, nobs, 0 * sizes, sizes)
+        super().__init__(design, labels, sizes, nobs, notes)
+
+    @cached_property
+    def _for_products(self) -> Observations:
+        return replace(self.data, rows=self.data.rows.for_products())
+
+    def uses_grams(self, cells: int, wanted: bool = True) -> bool:
+        rows = self.data.rows
+        size = rows.shape[1] + 1
+        small = cells * size**2 <= max(2e7, min(rows.stored, 2.5e8))
+        # A few columns cost less as a Gram matrix than as repeated passes over the rows.
+        return small and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
+
+    def moments(self, plans: Sequence[Plan], grams: bool) -> Iterator[Moments]:
+        for plan in plans:
+            cells = plan(self.layout)
+            yield accumulate(self.data, cells) if grams else RowMoments(self._for_products, cells)
+
+    def gather(
+        self, plan: Plan, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
+    ) -> T:
+        return measure(self.data, plan(self.layout))
+
+    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
+        values = fitted_rows(self.data, grouping(self.layout), beta, intercepts, residual)
+        labelled = self.table.indexed or self.design.names.columns is not None
+        return pd.Series(values, self.table.index[self.keep]) if labelled else values

@@ -1,0 +1,82 @@
+"""From what the user passes to a `Source`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from .._common import check_choice
+from .._formula.formula import FormulaDesign, parse_formula
+from .._formula.learning import Part, check_surveys, learn_states, settle
+from .._frames.dropped_rows import Census
+from .._frames.labels import Annotations, defining_columns
+from .._frames.table import Table, is_dask
+from .arrays import ArrayDesign, read_arrays
+from .base import Design, MemorySource, Source
+
+
+def from_arrays(
+    endog: Any, exog: Any, groups: Any, weights: Any, missing: str, design: ArrayDesign | None = None
+) -> MemorySource:
+    """A response and a matrix of predictors."""
+    check_choice("missing", missing, ("drop", "raise"))
+    read = read_arrays(endog, exog, groups, weights, missing, design)
+    return MemorySource(read.design, read.observations, read.table, read.annotations, read.keep, read.notes)
+
+
+def from_formula(
+    formula: str | FormulaDesign,
+    data: Any,
+    groups: Any,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    variables: Mapping[str, Any] | None = None,
+) -> Source:
+    """A frame under a formula to be learnt, or under one that a fit has learnt."""
+    check_choice("missing", missing, ("drop", "raise"))
+    variables = {} if variables is None else variables
+    if is_dask(data):
+        from .dask_source import DaskSource
+
+        return DaskSource(formula, data, groups, weights, subset, missing, variables)
+    table = Table(data, subset)
+    if not len(table):
+        Census().report(missing)
+    annotations = Annotations(table, groups, weights)
+    if isinstance(formula, FormulaDesign):
+        design, part = formula, Part(formula.formula, formula.formula.on(table, formula.states), annotations)
+        notes = check_surveys(design.formula, [part.survey()], missing)
+    else:
+        parsed, outside, notes = parse_formula(
+            formula, table, variables, defining_columns(table, groups, weights)
+        )
+        part = Part(parsed, parsed.on(table, {}, outside), annotations)
+        while states := learn_states([part.lessons()], missing):
+            part.evaluation.states.update(states)
+        surveys = [part.survey()]
+        notes += check_surveys(parsed, surveys, missing)
+        design, doubts = settle(parsed, surveys, part.evaluation)
+        notes += doubts
+    return MemorySource(design, part.observations(design), table, annotations, part.keep, notes)
+
+
+def like_training(
+    design: Design, data: Any, groups: Any, weights: Any = None, usual_weights: str | None = None
+) -> Source:
+    """New data with a response, read as the training data were. `usual_weights` applies if it is there."""
+    if weights is None and usual_weights is not None:
+        frame = data[-1] if isinstance(data, tuple) else data
+        known = getattr(
+            frame, "column_names", getattr(frame, "columns", frame if isinstance(frame, Mapping) else ())
+        )
+        weights = usual_weights if usual_weights in known else None
+    if isinstance(design, FormulaDesign):
+        return from_formula(design, data, groups, weights)
+    if isinstance(data, pd.DataFrame) and design.names.columns is not None and design.names.response in data:
+        data = (design.names.response, data)
+    if not (isinstance(data, tuple) and len(data) == 2):
+        raise ValueError(
+            "This model was fitted on arrays, so pass new data with a response as (endog, exog)."
+        )
+    return from_arrays(data[0], data[1], groups, weights, "drop", design)
