@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._common import Array, listing
-from ._frames.labels import Coded, merge_levels
+from ._frames.labels import CodedLabels, merge_levels
 from ._groups.rules import Grouping, Rule
 from ._linalg import MAX_SIDE
 from ._moments.accumulation import accumulate
@@ -88,7 +88,7 @@ class GroupMoments:
 
     def _spread(self, groups: pd.Index, columns: Array) -> GramMoments:
         """Our moments among more groups, with the columns in another order."""
-        places = Coded(np.arange(len(self.groups)), self.groups).into(groups.tolist())
+        places = CodedLabels(np.arange(len(self.groups)), self.groups).into(groups.tolist())
         out, ours = GramMoments.zeros(len(groups), len(columns) - 1), self._moments
         out.counts[places], out.mass[places], out.means[places] = (
             ours.counts,

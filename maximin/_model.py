@@ -6,14 +6,14 @@ from typing import Any
 from ._common import check_choice, check_count, counted
 from ._fitting.options import CV, Options, refuse_unknown
 from ._fitting.path import follow
-from ._fitting.preparation import Preparation, naming_groups
+from ._fitting.preparation import FitPreparer, naming_groups
 from ._fitting.record import record
 from ._fitting.selection import choose
 from ._formula.patsy_bridge import caller_variables
 from ._frames.labels import check_labels
 from ._group_moments import GroupMoments
 from ._groups.rules import Rule
-from ._inference.units import Dependence
+from ._inference.units import RowDependence
 from ._linalg import one_thread
 from ._moments.base import CENTRINGS
 from ._results.diagnostics import MaximinPath
@@ -245,19 +245,19 @@ class Maximin:
             tol=tol,
             progress=progress,
         )
-        preparation = Preparation(self._source, self._center, options)
-        dependence = Dependence.read(self._source, options)
-        setting, selection, on_search = choose(preparation)
-        with naming_groups(setting.labels), one_thread:
-            solver = setting.estimator.solver(setting.sample)
+        preparer = FitPreparer(self._source, self._center, options)
+        dependence = RowDependence.read(self._source, options)
+        prepared, selection, on_search = choose(preparer)
+        with naming_groups(prepared.labels), one_thread:
+            solver = prepared.estimator.solver(prepared.sample)
             lam_max = solver.lam_max if penalty else 0.0
-            if penalty and setting.estimator.lam == 0 and kappa is None and lam_max:
-                setting = preparation.unpenalised(setting)
-                solver = setting.estimator.solver(setting.sample)
-            notes = on_search + self._notes + setting.warn_of_columns()
-            solution = setting.estimator.run(solver, setting.sample)
-        outcome = record(setting, options, solution, lam_max, selection, notes, self._weight_column)
-        return MaximinResults(outcome, setting, dependence)
+            if penalty and prepared.estimator.lam == 0 and kappa is None and lam_max:
+                prepared = preparer.unpenalised(prepared)
+                solver = prepared.estimator.solver(prepared.sample)
+            notes = on_search + self._notes + prepared.warn_of_columns()
+            solution = prepared.estimator.run(solver, prepared.sample)
+        outcome = record(prepared, options, solution, lam_max, selection, notes, self._weight_column)
+        return MaximinResults(outcome, prepared, dependence)
 
     def fit_path(
         self,
@@ -318,5 +318,5 @@ class Maximin:
             raise ValueError(
                 f"fit_path does not cross-validate: give {options.searched[0]} as one number, or use fit."
             )
-        preparation = Preparation(self._source, self._center, options)
-        return MaximinPath(follow(preparation, lams, check_count("n_lams", n_lams)))
+        preparer = FitPreparer(self._source, self._center, options)
+        return MaximinPath(follow(preparer, lams, check_count("n_lams", n_lams)))

@@ -44,7 +44,7 @@ def test_the_contamination_count_is_the_least_that_meets_the_pareto_condition():
     layout = mm.Maximin.from_formula("y ~ x1", data, rule)._source.layout
     clean = np.array(
         [
-            [not outlier[run.rows].any() for run in Grouping(rule, 7, seed).runs(layout)]
+            [not outlier[run.rows].any() for run in Grouping(rule, 7, seed).ranges(layout)]
             for seed in range(1500)
         ]
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._common import Array, check_choice, check_count, is_number, suggestion
 from .._groups.rules import RandomGroups, Rule
-from .._matrices.observations import Names
+from .._matrices.observations import ColumnNames
 from .._solvers.estimator import CRITERIA
 
 _EXPONENTS = {"lasso": 1.0, "ridge": 2.0}
@@ -235,7 +235,7 @@ class Options:
         """Whether the rule forms groups anew in each split."""
         return self.rule is not None and ("n_groups" in self.searched or self.scheme in ("halves", "forward"))
 
-    def factors(self, names: Names) -> Array | None:
+    def factors(self, names: ColumnNames) -> Array | None:
         """Each column's penalty factor, or None if all are one."""
         if self.penalty is None:
             return np.zeros(names.count)
@@ -252,7 +252,7 @@ class Options:
         return factors
 
 
-def _factors(given: Any, names: Names) -> Array:
+def _factors(given: Any, names: ColumnNames) -> Array:
     factors = np.ones(names.count)
     if isinstance(given, Mapping | pd.Series):
         for name, factor in given.items():

@@ -8,17 +8,17 @@ import numpy as np
 from .._common import Array
 from .._linalg import one_thread
 from .options import check_strengths
-from .preparation import Preparation, Setting, naming_groups
+from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import progress_bar
 from .record import Effects, warn_unconverged
 from .selection import choose, lam_grid
 
 
 @dataclass(frozen=True)
-class Path:
+class SolvedPath:
     """The coefficients and the certificate at each lam."""
 
-    setting: Setting
+    prepared: PreparedFit
     lam_max: float
     lams: Array
     effects: list[Effects]
@@ -26,27 +26,29 @@ class Path:
     converged: Array
 
 
-def follow(preparation: Preparation, given: Sequence[float] | None, count: int) -> Path:
+def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> SolvedPath:
     """Solve at the `given` strengths or on the default grid, each time from the last solution."""
-    setting, options = choose(preparation)[0], preparation.options
+    prepared, options = choose(preparer)[0], preparer.options
     effects, solutions = [], []
-    with naming_groups(setting.labels), one_thread:
-        setting.warn_of_columns()
-        solver = setting.estimator.solver(setting.sample)
+    with naming_groups(prepared.labels), one_thread:
+        prepared.warn_of_columns()
+        solver = prepared.estimator.solver(prepared.sample)
         lams = lam_grid(solver.lam_max, count) if given is None else check_strengths(given)
         with progress_bar(len(lams), "Fitting the path", options.progress) as bar:
             solution = None
             for lam in lams:
                 if lam == 0 and solver.lam_max:
-                    solution = preparation.unpenalised(setting).estimator.fit(setting.sample, solution)
+                    solution = preparer.unpenalised(prepared).estimator.fit(prepared.sample, solution)
                 else:
                     solution = solver.solve(float(lam), solution)
                 solutions.append(solution)
-                effects.append(Effects.of(setting, solution.beta))
+                effects.append(Effects.of(prepared, solution.beta))
                 bar.update()
     converged = np.array([solution.converged(options.tol) for solution in solutions])
     if not converged.all():
         warn_unconverged(
             solutions[converged.argmin()], f"The path, first at lam = {lams[converged.argmin()]:.4g},"
         )
-    return Path(setting, solver.lam_max, lams, effects, np.array([s.gap for s in solutions]), converged)
+    return SolvedPath(
+        prepared, solver.lam_max, lams, effects, np.array([s.gap for s in solutions]), converged
+    )

@@ -39,7 +39,7 @@ def group_labels(source: Source, grouping: Grouping) -> pd.Index:
 
 
 @dataclass(frozen=True)
-class Setting:
+class PreparedFit:
     """The whole sample at one group count, and the estimator whose scales come from it."""
 
     source: Source
@@ -63,7 +63,7 @@ class Setting:
         best = int(np.argmax(values == 1)) if len(columns) else None
         return None if best is None else (int(columns[best]), float(values[best]))
 
-    def at(self, **choices: Any) -> "Setting":
+    def at(self, **choices: Any) -> "PreparedFit":
         """The same with some of the estimator's choices changed."""
         return replace(self, estimator=replace(self.estimator, **choices))
 
@@ -100,8 +100,8 @@ class Setting:
         return [warn(note) for note in notes]
 
 
-class Preparation:
-    """Builds the `Setting` for each group count that a fit considers."""
+class FitPreparer:
+    """Builds the `PreparedFit` for each group count that a fit considers."""
 
     def __init__(self, source: Source, center: str | None, options: Options) -> None:
         self.source, self.options, self._center = source, options, center
@@ -118,12 +118,12 @@ class Preparation:
                 "penalty='lasso' or penalty='ridge', with a positive lam."
             )
 
-    def unpenalised(self, setting: Setting) -> Setting:
-        """A setting whose lam is 0, treated as any fit without a penalty is."""
+    def unpenalised(self, prepared: PreparedFit) -> PreparedFit:
+        """A fit whose lam is 0, treated as any fit without a penalty is."""
         size = self.source.design.names.count
         self._check_room(size)
-        return setting.at(
-            lam=0.0, penalty=scaled_penalty(setting.sample.quadratics, 2.0, np.zeros(size), False)
+        return prepared.at(
+            lam=0.0, penalty=scaled_penalty(prepared.sample.quadratics, 2.0, np.zeros(size), False)
         )
 
     def _default_center(self, sample: Sample) -> str:
@@ -143,8 +143,8 @@ class Preparation:
         moments = RowMoments(Observations(rows, np.zeros(rows.shape[0])), [np.arange(rows.shape[0])])
         return moments.centred("none" if sample.center == "none" else "group", moments)
 
-    def setting(self, count: int) -> Setting:
-        """The setting with `count` groups from the rule, or with the known groups."""
+    def prepare(self, count: int) -> PreparedFit:
+        """The prepared fit with `count` groups from the rule, or with the known groups."""
         options = self.options
         if options.rule is not None:
             options.rule._check(self.source.nobs, count)
@@ -169,7 +169,7 @@ class Preparation:
             target=self._target(sample),
             tol=options.tol,
         )
-        return Setting(self.source, grouping, sample, estimator)
+        return PreparedFit(self.source, grouping, sample, estimator)
 
 
 def _refuse_overflow(squares: Array, what: str) -> None:

@@ -9,8 +9,8 @@ from .._common import Array, counted, listing, warn
 from .._solvers.certificate import Solution
 from .._sources.base import Design
 from .options import Options
-from .preparation import Setting
-from .selection import Selection
+from .preparation import PreparedFit
+from .selection import CVScores
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class Effects:
     explained: Array
 
     @classmethod
-    def of(cls, setting: Setting, beta: Array) -> "Effects":
-        """Score coefficients on a setting's groups."""
-        sample = setting.sample
+    def of(cls, prepared: PreparedFit, beta: Array) -> "Effects":
+        """Score coefficients on a prepared fit's groups."""
+        sample = prepared.sample
         groups, means = sample.groups.project(beta), sample.means(beta)
         return cls(
             beta,
@@ -55,7 +55,7 @@ def group_intercepts(own: Array, center: str, means: tuple[float, float]) -> Arr
 
 
 @dataclass(frozen=True)
-class Record:
+class FitRecord:
     """The data's description, the choices made, and the outcome."""
 
     design: Design
@@ -80,7 +80,7 @@ class Record:
     kappa: float | None
     zeta: float | None
     cov_type: str
-    selection: Selection | None
+    selection: CVScores | None
 
     effects: Effects
     weights: Array
@@ -91,9 +91,9 @@ class Record:
     notes: tuple[str, ...]
 
 
-def _findings(setting: Setting, solution: Solution, effects: Effects) -> list[str]:
+def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
     """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
-    labels, quadratics, estimator = setting.labels, setting.sample.quadratics, setting.estimator
+    labels, quadratics, estimator = prepared.labels, prepared.sample.quadratics, prepared.estimator
     binding = np.argsort(-solution.weights)[: np.count_nonzero(solution.weights > 1e-9)]
     if solution.vanishes:
         flat = quadratics.mean_square == 0
@@ -120,7 +120,7 @@ def _findings(setting: Setting, solution: Solution, effects: Effects) -> list[st
             "absent from them. Of the equally good solutions, this one has the best pooled fit."
         )
     least = int(quadratics.mean_square.argmin())
-    ratio = quadratics.mean_square[least] / (setting.sample.variance or 1.0)
+    ratio = quadratics.mean_square[least] / (prepared.sample.variance or 1.0)
     worst = effects.explained[least] <= effects.explained.min() + 1e-7 * abs(effects.explained.min())
     if (
         worst
@@ -150,18 +150,18 @@ def warn_unconverged(solution: Solution, what: str) -> str:
 
 
 def record(
-    setting: Setting,
+    prepared: PreparedFit,
     options: Options,
     solution: Solution,
     lam_max: float,
-    selection: Selection | None,
+    selection: CVScores | None,
     notes: list[str],
     weight_column: str | None,
-) -> Record:
+) -> FitRecord:
     """Collect the outcome of a fit."""
-    sample, estimator, grouping = setting.sample, setting.estimator, setting.grouping
-    effects, converged = Effects.of(setting, solution.beta), solution.converged(options.tol)
-    notes = [*_findings(setting, solution, effects), *notes]
+    sample, estimator, grouping = prepared.sample, prepared.estimator, prepared.grouping
+    effects, converged = Effects.of(prepared, solution.beta), solution.converged(options.tol)
+    notes = [*_findings(prepared, solution, effects), *notes]
     if not converged:
         notes.insert(0, warn_unconverged(solution, "The fit"))
     if options.method == "reweighted":
@@ -169,16 +169,16 @@ def record(
             "Reweighting is the paper's approximation, not the maximin estimator: its objective is "
             f"{solution.gap:.4g} short of the optimum that method='exact' reaches."
         )
-    names = [str(name) for name in setting.labels.names if name is not None]
-    weights = solution.weights if len(solution.weights) == len(setting.labels) else sample.quadratics.share
-    return Record(
-        design=setting.source.design,
-        nobs=setting.source.nobs,
-        labels=setting.labels,
+    names = [str(name) for name in prepared.labels.names if name is not None]
+    weights = solution.weights if len(solution.weights) == len(prepared.labels) else sample.quadratics.share
+    return FitRecord(
+        design=prepared.source.design,
+        nobs=prepared.source.nobs,
+        labels=prepared.labels,
         grouping=" x ".join(names) or "labels" if grouping.rule is None else type(grouping.rule).__name__,
         overlaps=grouping.overlaps,
         center=sample.center,
-        constant=setting.constant,
+        constant=prepared.constant,
         weight_column=weight_column,
         counts=sample.groups.counts,
         mean_square=sample.quadratics.mean_square,

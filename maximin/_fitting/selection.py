@@ -17,7 +17,7 @@ from .._solvers.estimator import Estimator
 from .._solvers.groupwise import GroupError
 from .._solvers.penalty import Penalty
 from .options import is_open
-from .preparation import Preparation, Setting, naming_groups
+from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import progress_bar
 from .splits import leaving_out, splitting, training_rows
 
@@ -32,7 +32,7 @@ def lam_grid(lam_max: float, count: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Selection:
+class CVScores:
     """A row of scores for each candidate, and how they were had."""
 
     table: pd.DataFrame
@@ -45,12 +45,12 @@ class Selection:
         return self.table.iloc[int(np.nanargmax(self.table["score"].to_numpy()))]
 
 
-class _Search:
+class _CandidateSearch:
     """Scores every candidate on every split."""
 
-    def __init__(self, preparation: Preparation) -> None:
-        self.preparation, self.options, self.source = preparation, preparation.options, preparation.source
-        self.settings = {count: preparation.setting(count) for count in self._counts()}
+    def __init__(self, preparer: FitPreparer) -> None:
+        self.preparer, self.options, self.source = preparer, preparer.options, preparer.source
+        self.prepared_fits = {count: preparer.prepare(count) for count in self._counts()}
         self.zetas = self._zetas()
         self.lams = self._lams()
         self.unconverged, self.failure = 0, ""
@@ -63,14 +63,14 @@ class _Search:
         if not isinstance(rule.count, str):
             return rule.count
         rows = training_rows(self.source, self.options)
-        most = _COUNTS[-1] if rule._overlaps else rows // max(10, 2 * self.preparation.free_columns)
+        most = _COUNTS[-1] if rule._overlaps else rows // max(10, 2 * self.preparer.free_columns)
         return [count for count in _COUNTS if count <= max(most, 2)]
 
     def _zetas(self) -> Sequence[Any]:
         zeta = self.options.zeta
         if zeta != "cv":
             return zeta if is_open(zeta) else [zeta]
-        sample = next(iter(self.settings.values())).sample
+        sample = next(iter(self.prepared_fits.values())).sample
         unit = 1.0 if self.options.criterion == "r2" else sample.variance
         return (_ZETAS / (unit or 1.0)).tolist()
 
@@ -79,9 +79,9 @@ class _Search:
         if lam != "cv":
             return lam[::-1] if is_open(lam) else [lam or 0.0]
         lam_max = 0.0
-        for setting in self.settings.values():
-            with naming_groups(setting.labels), one_thread:
-                solvers = (setting.at(zeta=zeta).estimator.solver(setting.sample) for zeta in self.zetas)
+        for prepared in self.prepared_fits.values():
+            with naming_groups(prepared.labels), one_thread:
+                solvers = (prepared.at(zeta=zeta).estimator.solver(prepared.sample) for zeta in self.zetas)
                 lam_max = max(lam_max, *(solver.lam_max for solver in solvers))
         return lam_grid(lam_max, 50 if len(self.options.searched) == 1 else 20).tolist() if lam_max else [0.0]
 
@@ -109,35 +109,35 @@ class _Search:
         """For the ridge at its maximal penalty, each count's kernel, where that saves time."""
         kernels: dict[int, Array] = {}
         last = None
-        for count, setting in self.settings.items():
-            moments, penalty = setting.sample.groups, setting.estimator.penalty
+        for count, prepared in self.prepared_fits.items():
+            moments, penalty = prepared.sample.groups, prepared.estimator.penalty
             if self.options.lam != "max" or penalty.q != 2 or not isinstance(moments, RowMoments):
                 return {}
             size, width = moments.data.rows.shape
-            cost = len(self.settings) * (moments.data.rows.stored + 3 * max(self.settings) * width)
+            cost = len(self.prepared_fits) * (moments.data.rows.stored + 3 * max(self.prepared_fits) * width)
             if size > min(width, MAX_SIDE) or size**2 > cost:
                 return {}
             if last is None or not np.array_equal(last, penalty.inverse_scale):
                 if len(kernels) * size**2 > MAX_SIDE**2:
                     break
                 last = penalty.inverse_scale
-                kernel = moments.data.rows.kernel(np.arange(size), last, setting.sample.center != "none")
+                kernel = moments.data.rows.kernel(np.arange(size), last, prepared.sample.center != "none")
             kernels[count] = kernel
         return kernels
 
     def _tasks(self) -> tuple[int, list[str], Iterator[tuple[int, Estimator, Sample, Moments]]]:
         """The number of splits, notes on them, and what to fit and test for each split and count."""
         if self.options.scheme == "groups":
-            ((count, setting),) = self.settings.items()
-            pairs = leaving_out(setting.sample)
-            return len(setting.labels), [], ((count, setting.estimator, *pair) for pair in pairs)
-        splits, kernels = splitting(self.source, list(self.settings), self.options), self._kernels()
+            ((count, prepared),) = self.prepared_fits.items()
+            pairs = leaving_out(prepared.sample)
+            return len(prepared.labels), [], ((count, prepared.estimator, *pair) for pair in pairs)
+        splits, kernels = splitting(self.source, list(self.prepared_fits), self.options), self._kernels()
 
         def tasks() -> Iterator[tuple[int, Estimator, Sample, Moments]]:
-            for cells, split in splits.over(self.source, self.preparation.grams):
+            for cells, split in splits.over(self.source, self.preparer.grams):
                 spaces: dict[int, RowMoments] = {}  # counts with one kernel share the coordinates
-                for count, setting in self.settings.items():
-                    estimator, moved = setting.estimator, cells
+                for count, prepared in self.prepared_fits.items():
+                    estimator, moved = prepared.estimator, cells
                     if count in kernels and isinstance(cells, RowMoments):
                         if id(kernels[count]) not in spaces:
                             spaces[id(kernels[count])] = in_cell_space(
@@ -146,16 +146,16 @@ class _Search:
                         moved = spaces[id(kernels[count])]
                         plain = Penalty(2.0, np.ones(moved.data.rows.shape[1]), estimator.penalty.free)
                         estimator = replace(estimator, penalty=plain)
-                    train = split.sample(moved, count, setting.sample.center)
+                    train = split.sample(moved, count, prepared.sample.center)
                     if not (filled := train.groups.counts > 0).all():  # a small overlapping group
                         train = replace(train, groups=train.only(np.flatnonzero(filled)).groups)
                     yield count, estimator, train, moved.merge(split.test)
 
         return len(splits), splits.notes, tasks()
 
-    def run(self) -> tuple[Selection, list[str]]:
+    def run(self) -> tuple[CVScores, list[str]]:
         splits, notes, tasks = self._tasks()
-        shape = (splits, len(self.settings), len(self.zetas), len(self.lams))
+        shape = (splits, len(self.prepared_fits), len(self.zetas), len(self.lams))
         found = []
         with progress_bar(int(np.prod(shape)), "Cross-validating", self.options.progress) as bar, one_thread:
             for task in tasks:
@@ -172,15 +172,15 @@ class _Search:
         if self.unconverged:
             notes.append(warn(f"In cross-validation, {counted(self.unconverged, 'fit')} did not converge."))
         grid = pd.MultiIndex.from_product(
-            [list(self.settings), self.zetas, self.lams], names=["n_groups", "zeta", "lam"]
+            [list(self.prepared_fits), self.zetas, self.lams], names=["n_groups", "zeta", "lam"]
         )
         table = grid.to_frame(index=False)[self.options.searched]
         table["score"] = scores.min(axis=0) if self.options.scheme == "groups" else scores.mean(axis=0)
         table["se"] = scores.std(axis=0, ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
-        return Selection(table, str(self.options.scheme), splits), notes
+        return CVScores(table, str(self.options.scheme), splits), notes
 
 
-def _edges(selection: Selection) -> list[str]:
+def _edges(selection: CVScores) -> list[str]:
     """Notes on choices beyond which better candidates may lie."""
     notes, best = [], selection.best
     for name in selection.table.columns[:-2]:
@@ -202,21 +202,23 @@ def _edges(selection: Selection) -> list[str]:
     return notes
 
 
-def choose(preparation: Preparation) -> tuple[Setting, Selection | None, list[str]]:
-    """The setting to fit, cross-validated if anything is open, with notes on the search."""
-    options = preparation.options
+def choose(preparer: FitPreparer) -> tuple[PreparedFit, CVScores | None, list[str]]:
+    """The fit to make, cross-validated if anything is open, with notes on the search."""
+    options = preparer.options
     if not options.searched:
         count = 0 if options.rule is None else options.rule.count
         assert isinstance(count, int)
-        return preparation.setting(count), None, []
-    search = _Search(preparation)
+        return preparer.prepare(count), None, []
+    search = _CandidateSearch(preparer)
     selection, notes = search.run()
     best = selection.best
-    setting = (
-        search.settings[int(best["n_groups"])] if "n_groups" in best else next(iter(search.settings.values()))
+    prepared = (
+        search.prepared_fits[int(best["n_groups"])]
+        if "n_groups" in best
+        else next(iter(search.prepared_fits.values()))
     )
     return (
-        setting.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best}),
+        prepared.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best}),
         selection,
         notes + _edges(selection),
     )

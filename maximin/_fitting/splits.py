@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._common import Array, counted, listing
-from .._groups.ranges import Layout, Plan, Run, Seed, even_bounds
+from .._groups.ranges import CellPicker, RowLayout, RowRange, Seed, even_bounds
 from .._groups.rules import Grouping, Rule
 from .._moments.base import Moments, Sample
 from .._sources.base import Source
@@ -39,10 +39,10 @@ class Split:
 
 
 @dataclass
-class Splitting:
-    """Plans, and the splits that each plan's cells serve."""
+class SplitSchedule:
+    """Cell pickers, and the splits that each picker's cells serve."""
 
-    plans: list[Plan]
+    pickers: list[CellPicker]
     splits: list[Sequence[Split]]
     notes: list[str] = field(default_factory=list)
 
@@ -51,30 +51,32 @@ class Splitting:
 
     def over(self, source: Source, grams: bool) -> Iterator[tuple[Moments, Split]]:
         """Each split with the moments of its cells."""
-        grams = source.uses_grams(len(self.plans[0](source.outline)), grams)
-        for cells, splits in zip(source.moments(self.plans, grams), self.splits, strict=True):
+        grams = source.uses_grams(len(self.pickers[0](source.outline)), grams)
+        for cells, splits in zip(source.moments(self.pickers, grams), self.splits, strict=True):
             for split in splits:
                 yield cells, split
 
 
-def _parts(run: Run, parts: int, seed: Seed | None) -> list[Run]:
-    """Random parts of a run, or without a seed consecutive ones."""
-    bounds = even_bounds(run.total, parts)
-    return run.cut(bounds) if seed is None else run.deal(bounds, seed)
+def _parts(stretch: RowRange, parts: int, seed: Seed | None) -> list[RowRange]:
+    """Random parts of a range, or without a seed consecutive ones."""
+    bounds = even_bounds(stretch.total, parts)
+    return stretch.cut(bounds) if seed is None else stretch.deal(bounds, seed)
 
 
-def _within_groups(grouping: Grouping, parts: int, seed: Seed | None, layout: Layout) -> list[Array]:
+def _within_groups(grouping: Grouping, parts: int, seed: Seed | None, layout: RowLayout) -> list[Array]:
     """Each group in `parts` cells."""
     if not grouping.overlaps:
-        runs = grouping.runs(layout)
-        return [p.rows for g, run in enumerate(runs) for p in _parts(run, parts, seed and (*seed, g))]
+        ranges = grouping.ranges(layout)
+        return [
+            p.rows for g, stretch in enumerate(ranges) for p in _parts(stretch, parts, seed and (*seed, g))
+        ]
     # A row is held out of all its groups at once.
     folds = _parts(layout.everything, parts, seed)
     return grouping.crossed(layout, folds) + [fold.rows for fold in folds]
 
 
-def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, seed: int) -> Splitting:
-    sizes = np.array([run.total for run in grouping.runs(source.outline)])
+def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, seed: int) -> SplitSchedule:
+    sizes = np.array([stretch.total for stretch in grouping.ranges(source.outline)])
     splits, notes = cv.splits or _DEFAULT_SPLITS[scheme], []
     parts = {"halves": 2, "folds": splits, "forward": splits + 1}[scheme]
     if (most := int(sizes.min()) // 2) < parts:
@@ -95,43 +97,47 @@ def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, see
         groups, cover = cells[: len(sizes)], cells[-1, train] if grouping.overlaps else None
         return Split({grouping.count: list(groups[:, train])}, list(groups[:, test : test + 1]), cover)
 
-    plan, order = partial(_within_groups, grouping, parts), np.arange(parts)
+    picker, order = partial(_within_groups, grouping, parts), np.arange(parts)
     if scheme == "halves":
-        return Splitting(
-            [partial(plan, (seed, 1, s)) for s in range(splits)], [[split(order[:1], 1)]] * splits
+        return SplitSchedule(
+            [partial(picker, (seed, 1, s)) for s in range(splits)], [[split(order[:1], 1)]] * splits
         )
     if scheme == "folds":
-        return Splitting([partial(plan, (seed, 1, 0))], [[split(order[order != k], k) for k in order]], notes)
-    return Splitting([partial(plan, None)], [[split(order[:k], k) for k in order[1:]]], notes)
+        return SplitSchedule(
+            [partial(picker, (seed, 1, 0))], [[split(order[order != k], k) for k in order]], notes
+        )
+    return SplitSchedule([partial(picker, None)], [[split(order[:k], k) for k in order[1:]]], notes)
 
 
-def _hold_out(scheme: str, splits: int, seed: int, number: int, run: Run) -> tuple[Run, Run]:
+def _hold_out(
+    scheme: str, splits: int, seed: int, number: int, stretch: RowRange
+) -> tuple[RowRange, RowRange]:
     """The training and the test rows of one split."""
     if scheme == "halves":
-        train, test = _parts(run, 2, (seed, 1, number))
+        train, test = _parts(stretch, 2, (seed, 1, number))
     elif scheme == "folds":
-        test = _parts(run, splits, (seed, 1, 0))[number]
-        train = run.without(test)
+        test = _parts(stretch, splits, (seed, 1, 0))[number]
+        train = stretch.without(test)
     else:
-        train, test = run.cut(even_bounds(run.total, splits + 1)[[0, number + 1, number + 2]])
+        train, test = stretch.cut(even_bounds(stretch.total, splits + 1)[[0, number + 1, number + 2]])
     return train, test
 
 
 def _regrouped(
     rule: Rule,
     counts: Sequence[int],
-    hold_out: Callable[[Run], tuple[Run, Run]],
+    hold_out: Callable[[RowRange], tuple[RowRange, RowRange]],
     tests: int,
     seed: Seed,
-    layout: Layout,
+    layout: RowLayout,
 ) -> list[Array]:
     """The test groups, all training rows if groups overlap, and the training cells."""
     train, test = hold_out(layout.everything)
-    runs = rule._divide(test, even_bounds(test.total, tests), (*seed, 0)) + [train] * rule._overlaps
-    return [run.rows for run in runs + rule._cells(train, counts, (*seed, 1))]
+    ranges = rule._divide(test, even_bounds(test.total, tests), (*seed, 0)) + [train] * rule._overlaps
+    return [stretch.rows for stretch in ranges + rule._cells(train, counts, (*seed, 1))]
 
 
-def _hold_outs(options: Options) -> list[Callable[[Run], tuple[Run, Run]]]:
+def _hold_outs(options: Options) -> list[Callable[[RowRange], tuple[RowRange, RowRange]]]:
     scheme = str(options.scheme)
     splits = (options.cv or CV()).splits or _DEFAULT_SPLITS[scheme]
     return [partial(_hold_out, scheme, splits, options.seed, number) for number in range(splits)]
@@ -142,16 +148,16 @@ def training_rows(source: Source, options: Options) -> int:
     return _hold_outs(options)[0](source.outline.everything)[0].total
 
 
-def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: Options) -> Splitting:
+def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: Options) -> SplitSchedule:
     hold_outs, everything = _hold_outs(options), source.outline.everything
-    totals = [[run.total for run in hold_out(everything)] for hold_out in hold_outs]
+    totals = [[stretch.total for stretch in hold_out(everything)] for hold_out in hold_outs]
     fewest_train, fewest_test = np.min(totals, axis=0).tolist()
     rule._check(fewest_train, max(counts), "training rows of a split")
     if fewest_test < 2:
         raise ValueError(f"{counted(source.nobs, 'row')} are too few for {counted(len(totals), 'split')}.")
     wanted = (options.cv or CV()).test_groups or _TEST_GROUPS
     tests = min(wanted, max(fewest_test // _TEST_ROWS, 1))
-    splitting, first = Splitting([], []), tests + rule._overlaps
+    splitting, first = SplitSchedule([], []), tests + rule._overlaps
     if tests < wanted:
         splitting.notes.append(
             f"Cross-validation used {counted(tests, 'test group')} in place of {wanted}, as more would have "
@@ -166,12 +172,14 @@ def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: 
             by_total[total] = Split(
                 dict(train), list(np.arange(tests)[:, None]), np.array([tests]) if rule._overlaps else None
             )
-        splitting.plans.append(partial(_regrouped, rule, counts, hold_out, tests, (options.seed, 2, number)))
+        splitting.pickers.append(
+            partial(_regrouped, rule, counts, hold_out, tests, (options.seed, 2, number))
+        )
         splitting.splits.append([by_total[total]])
     return splitting
 
 
-def splitting(source: Source, counts: Sequence[int], options: Options) -> Splitting:
+def splitting(source: Source, counts: Sequence[int], options: Options) -> SplitSchedule:
     """The splits of any scheme that holds out rows."""
     if not source.has_rows:
         raise ValueError(

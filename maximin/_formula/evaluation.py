@@ -8,35 +8,35 @@ import pandas as pd
 from pandas.api import types
 
 from .._common import Array, counted, warn
-from .._frames.labels import Coded
+from .._frames.labels import CodedLabels
 from .._frames.table import Table, clean
 from .._frames.text import refuse_disguised, sentinel
 from .expressions import Expression, expression
 from .patsy_bridge import transform_kind
 from .scope import Scope, Unsaved, log
-from .transforms import Call, State
+from .transforms import State, TransformCall
 
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time")
 #: A transform's state is filed under its factor's code and its call's number there.
 States = dict[tuple[str, int], State]
 
 
-class Unlearnt(Exception):
+class UnlearntTransform(Exception):
     """Evaluation met a transform whose state is not known yet."""
 
-    def __init__(self, key: tuple[str, int], call: Call) -> None:
+    def __init__(self, key: tuple[str, int], call: TransformCall) -> None:
         self.key, self.call = key, call
 
 
-class _Worded(ValueError):
+class _ExplainedError(ValueError):
     """An error that already tells the user what to do."""
 
 
 @dataclass
-class Value:
+class FactorValue:
     """A factor on one table: numbers, codes, or the transform that must be learnt first."""
 
-    content: Array | Coded | Unlearnt
+    content: Array | CodedLabels | UnlearntTransform
     #: Row masks, or None where no row is affected.
     missing: Array | None = None
     infinite: Array | None = None
@@ -93,7 +93,7 @@ class _Hooks:
         try:
             return self.evaluation.scope.value(name)
         except KeyError:
-            raise _Worded(*self.evaluation.table.absent(name).args) from None
+            raise _ExplainedError(*self.evaluation.table.absent(name).args) from None
 
     def function(self, name: str) -> Any:
         return self.evaluation.scope.function(name)
@@ -111,9 +111,9 @@ class _Hooks:
                 given = _union(*(_gaps(arg) for arg in args if self._is_column(arg)))
                 self.undefined = _union(self.undefined, _gaps(result) & (given is None or ~given))
             return result
-        call, key = Call(kind, args, options), (self.code.code, number)
+        call, key = TransformCall(kind, args, options), (self.code.code, number)
         if key not in self.evaluation.states:
-            raise Unlearnt(key, call)
+            raise UnlearntTransform(key, call)
         state = self.evaluation.states[key]
         if isinstance(state.get("object"), Unsaved):
             raise ValueError("the state of your own transform cannot be saved to a file; pickle the results")
@@ -156,7 +156,7 @@ class Evaluation:
         self.table, self.scope, self.columns, self.states = table, scope, columns, states
         #: The caller's own arrays that stand in for columns.
         self._outside = outside or {}
-        self._values: dict[str, Value] = {}
+        self._values: dict[str, FactorValue] = {}
 
     def _raw(self, name: str) -> Any:
         try:
@@ -164,7 +164,7 @@ class Evaluation:
                 return self.table.raw(name)
             aligned = self.table.align(self._outside[name], name)
         except ValueError as error:
-            raise _Worded(*error.args) from None
+            raise _ExplainedError(*error.args) from None
         return aligned.to_numpy() if isinstance(self._outside[name], np.ndarray) else aligned
 
     def column(self, name: str) -> Any:
@@ -182,9 +182,9 @@ class Evaluation:
         try:
             with np.errstate(all="ignore"):
                 return hooks.code.run(hooks, part)
-        except Unlearnt:
+        except UnlearntTransform:
             raise
-        except _Worded as error:
+        except _ExplainedError as error:
             raise ValueError(*error.args) from None
         except Exception as error:
             for name, column in hooks.columns.items():
@@ -192,19 +192,21 @@ class Evaluation:
                     refuse_disguised(name, column.dropna().unique(), override=False)
             raise ValueError(f"The term {hooks.code.name} cannot be evaluated: {error}.") from error
 
-    def __getitem__(self, code: str) -> Value:
+    def __getitem__(self, code: str) -> FactorValue:
         value = self._values.get(code)
-        if value is None or (isinstance(value.content, Unlearnt) and value.content.key in self.states):
+        if value is None or (
+            isinstance(value.content, UnlearntTransform) and value.content.key in self.states
+        ):
             value = self._values[code] = self._evaluate(expression(code))
         return value
 
-    def _evaluate(self, code: Expression) -> Value:
+    def _evaluate(self, code: Expression) -> FactorValue:
         hooks = _Hooks(self, code)
         try:
             value = self._interpret(hooks, self._run(hooks))
-        except Unlearnt as unlearnt:
+        except UnlearntTransform as unlearnt:
             infinite = _union(*(_in_rows(np.isinf(x)) for x in unlearnt.call.data))
-            value = Value(unlearnt, _union(*map(_gaps, unlearnt.call.data)), infinite)
+            value = FactorValue(unlearnt, _union(*map(_gaps, unlearnt.call.data)), infinite)
         if code.bare:
             return value
         value.outside, value.undefined = hooks.outside, hooks.undefined
@@ -221,7 +223,7 @@ class Evaluation:
                 value.sentinel = value.sentinel or _sentinel(np.asarray(column))
         return value
 
-    def _interpret(self, hooks: _Hooks, result: Any) -> Value:
+    def _interpret(self, hooks: _Hooks, result: Any) -> FactorValue:
         code, table = hooks.code, self.table
         if callable(result) and code.bare:
             raise table.absent(code.name)
@@ -247,7 +249,7 @@ class Evaluation:
                 )
             if kind == "complex":
                 raise ValueError(f"The term {code.name} is complex; take its real part or modulus.")
-        coded = Coded.of(column.rename(code.name))
+        coded = CodedLabels.of(column.rename(code.name))
         if coded.levels.dtype == float and (coded.levels % 1 == 0).all():
             # Whole numbers that only a gap turned into floats keep their names.
             raws = [self._raw(name) for name in hooks.columns]
@@ -256,22 +258,22 @@ class Evaluation:
                 for raw in raws
                 if raw.ndim == 1
             ):
-                coded = Coded(coded.codes, coded.levels.astype(np.int64), coded.declared)
-        return Value(coded, _union(coded.codes < 0))
+                coded = CodedLabels(coded.codes, coded.levels.astype(np.int64), coded.declared)
+        return FactorValue(coded, _union(coded.codes < 0))
 
 
 def _sentinel(values: Array) -> float | None:
     return sentinel(values, np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
 
 
-def _numbers(values: Array, look_for_sentinel: bool = False) -> Value:
+def _numbers(values: Array, look_for_sentinel: bool = False) -> FactorValue:
     if not values.size:
-        return Value(values)
+        return FactorValue(values)
     low, high = values.min(), values.max()
     if np.isfinite(low) and np.isfinite(high):
-        return Value(values, sentinel=sentinel(values, low, high) if look_for_sentinel else None)
+        return FactorValue(values, sentinel=sentinel(values, low, high) if look_for_sentinel else None)
     missing, infinite = _union(_gaps(values)), _union(_in_rows(np.isinf(values)))
-    return Value(values, missing, infinite, sentinel=_sentinel(values) if look_for_sentinel else None)
+    return FactorValue(values, missing, infinite, sentinel=_sentinel(values) if look_for_sentinel else None)
 
 
 def refuse_infinite(name: str, rows: int) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, counted, listing, warn
-from .._frames.labels import Coded
+from .._frames.labels import CodedLabels
 from .._frames.table import Table
 from .._frames.text import refuse_disguised
-from .._matrices.observations import Names, NewRows
+from .._matrices.observations import ColumnNames, NewRows
 from . import patsy_bridge, syntax
-from .evaluation import Evaluation, States, Unlearnt, refuse_infinite, warn_undefined
+from .evaluation import Evaluation, States, UnlearntTransform, refuse_infinite, warn_undefined
 from .expressions import SUMMARIES, expression
 from .formula_rows import FormulaRows
 from .scope import Scope, is_default
@@ -130,16 +130,16 @@ class FormulaDesign:
     #: The levels of each factor, or None for a numeric one.
     levels: Sequence[Sequence[Any] | None]
     products: Sequence[patsy_bridge.Product]
-    names: Names
+    names: ColumnNames
 
     def _values(self, evaluation: Evaluation, number: int, keep: Array) -> Array:
         code, levels = self.formula.factors[number], self.levels[number]
         value, name = evaluation[code], expression(code).name
         content = value.content
-        assert not isinstance(content, Unlearnt)
+        assert not isinstance(content, UnlearntTransform)
         if levels is None:
             return as_numbers(name, content, "The term")
-        coded = content if isinstance(content, Coded) else Coded.of(pd.Series(content))
+        coded = content if isinstance(content, CodedLabels) else CodedLabels.of(pd.Series(content))
         codes = coded.into(levels)
         if (unseen := keep & (codes == -2)).any():
             raise ValueError(
@@ -186,9 +186,9 @@ def refuse_outside(name: str, rows: int) -> None:
         )
 
 
-def as_numbers(name: str, content: Array | Coded, role: str) -> Array:
+def as_numbers(name: str, content: Array | CodedLabels, role: str) -> Array:
     """A value that must be numeric; booleans count as 0 and 1."""
-    if not isinstance(content, Coded):
+    if not isinstance(content, CodedLabels):
         return content
     levels = content.levels.tolist()
     if all(isinstance(level, bool) for level in levels):

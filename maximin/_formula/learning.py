@@ -1,7 +1,7 @@
 """Learning a formula's design from one table or from many partitions of one.
 
-Each partition is a `Part`. First the transforms are learnt, a call at a time. Then each part is
-surveyed, and the surveys together decide the levels, the columns and the notes.
+First the transforms are learnt, a call at a time. Then each `Partition` reports its findings, and
+these together decide the levels, the columns and the notes.
 """
 
 import math
@@ -16,26 +16,26 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing, warn
-from .._frames.dropped_rows import Census
-from .._frames.labels import Annotations, Coded, merge_levels
+from .._frames.dropped_rows import DroppedRows
+from .._frames.labels import CodedLabels, RowAttributes, merge_levels
 from .._frames.text import doubt_labels, refuse_disguised
-from .._matrices.observations import Names, Observations
+from .._matrices.observations import ColumnNames, Observations
 from . import patsy_bridge, transforms
-from .evaluation import Evaluation, States, Unlearnt, refuse_infinite, warn_undefined
+from .evaluation import Evaluation, States, UnlearntTransform, refuse_infinite, warn_undefined
 from .expressions import expression
 from .formula import Formula, FormulaDesign, as_numbers, count, refuse_outside
 
 #: The most columns that the categorical terms of a formula may have between them.
 MAX_CATEGORICAL_COLUMNS = 10_000
 
-Lessons = dict[tuple[str, int], transforms.Summary]
+TransformSummaries = dict[tuple[str, int], transforms.TransformSummary]
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What the kept rows of one part show."""
+class PartitionFindings:
+    """What the kept rows of one partition show."""
 
-    census: Census
+    dropped: DroppedRows
     #: For each factor its width, or its levels with their declared order.
     shapes: dict[str, int | tuple[pd.Index, pd.Index | None]]
     #: Rows by (factor, fault).
@@ -43,66 +43,68 @@ class Survey:
     sentinels: dict[str, float]
 
 
-class Part:
+class Partition:
     """A formula on one table, with that table's groups and weights."""
 
-    def __init__(self, formula: Formula, evaluation: Evaluation, annotations: Annotations) -> None:
-        self.formula, self.evaluation, self.annotations = formula, evaluation, annotations
+    def __init__(self, formula: Formula, evaluation: Evaluation, attributes: RowAttributes) -> None:
+        self.formula, self.evaluation, self.attributes = formula, evaluation, attributes
 
-    def _take_census(self) -> tuple[Census, Array]:
+    def _count_dropped(self) -> tuple[DroppedRows, Array]:
         missing = {expression(code).name: self.evaluation[code].missing for code in self.formula.codes}
-        return Census.take(self.annotations.wanted, missing | self.annotations.missing)
+        return DroppedRows.take(self.attributes.wanted, missing | self.attributes.missing)
 
-    def lessons(self) -> tuple[Census, Lessons]:
+    def summaries(self) -> tuple[DroppedRows, TransformSummaries]:
         """What the complete rows teach the next unlearnt transform of each factor."""
-        census, keep = self._take_census()
+        dropped, keep = self._count_dropped()
         waiting = [self.evaluation[code].content for code in self.formula.codes]
         for code in self.formula.codes:
-            if isinstance(self.evaluation[code].content, Unlearnt):
+            if isinstance(self.evaluation[code].content, UnlearntTransform):
                 refuse_infinite(
                     f"The argument of {expression(code).name}", count(self.evaluation[code].infinite, keep)
                 )
-        return census, {item.key: item.call.summarise(keep) for item in waiting if isinstance(item, Unlearnt)}
+        return dropped, {
+            item.key: item.call.summarise(keep) for item in waiting if isinstance(item, UnlearntTransform)
+        }
 
     @cached_property
-    def _final(self) -> tuple[Census, Array]:
-        return self._take_census()
+    def _final(self) -> tuple[DroppedRows, Array]:
+        return self._count_dropped()
 
     @property
     def keep(self) -> Array:
         """The rows that are used, once every transform is learnt."""
         return self._final[1]
 
-    def survey(self) -> Survey:
+    def findings(self) -> PartitionFindings:
         """Describe the kept rows."""
-        census, keep = self._final
-        survey = Survey(census, {}, Counter(), {})
+        dropped, keep = self._final
+        findings = PartitionFindings(dropped, {}, Counter(), {})
         for code in self.formula.codes:
             value = self.evaluation[code]
-            if isinstance(value.content, Coded):
+            if isinstance(value.content, CodedLabels):
                 met = value.content.among(keep).levels
-                survey.shapes[code] = (met, value.content.levels if value.content.declared else None)
+                findings.shapes[code] = (met, value.content.levels if value.content.declared else None)
             else:
-                survey.shapes[code] = math.prod(np.shape(value.content)[1:])  # type: ignore[arg-type]
-            survey.faults[code, "infinite"] = count(value.infinite, keep)
+                findings.shapes[code] = math.prod(np.shape(value.content)[1:])  # type: ignore[arg-type]
+            findings.faults[code, "infinite"] = count(value.infinite, keep)
             if value.undefined is not None:
                 # Rows that another term drops may lie beyond a spline's knots; that is no fault.
                 others = {
                     other: self.evaluation[other].missing for other in self.formula.codes if other != code
                 }
-                rest = Census.take(self.annotations.complete, others)[1]
-                survey.faults[code, "outside"] = count(value.outside, rest)
-                inside = self.annotations.complete if value.outside is None else ~value.outside
-                survey.faults[code, "undefined"] = count(value.undefined, inside)
+                rest = DroppedRows.take(self.attributes.complete, others)[1]
+                findings.faults[code, "outside"] = count(value.outside, rest)
+                inside = self.attributes.complete if value.outside is None else ~value.outside
+                findings.faults[code, "undefined"] = count(value.undefined, inside)
             if value.sentinel is not None:
-                survey.sentinels[code] = value.sentinel
-        return survey
+                findings.sentinels[code] = value.sentinel
+        return findings
 
     def observations(self, design: FormulaDesign) -> Observations:
         """The kept rows as numbers."""
-        keep, weights = self.keep, self.annotations.weights
+        keep, weights = self.keep, self.attributes.weights
         content = self.evaluation[self.formula.response].content
-        assert not isinstance(content, Unlearnt)
+        assert not isinstance(content, UnlearntTransform)
         response = (
             as_numbers(design.names.response, content, "The response") if keep.any() else np.zeros(len(keep))
         )
@@ -113,24 +115,28 @@ class Part:
         )
 
 
-def learn_states(lessons: Sequence[tuple[Census, Lessons]], missing: str) -> States:
-    """The next transform states, from every part's lessons; none when all are learnt."""
-    keys = dict.fromkeys(key for _, taught in lessons for key in taught)
+def learn_states(summaries: Sequence[tuple[DroppedRows, TransformSummaries]], missing: str) -> States:
+    """The next transform states, from every partition's summaries; none when all are learnt."""
+    keys = dict.fromkeys(key for _, taught in summaries for key in taught)
     if keys:
-        reduce(add, (census for census, _ in lessons)).report(missing)
+        reduce(add, (dropped for dropped, _ in summaries)).report(missing)
     states = {}
     for key in keys:
         try:
-            states[key] = transforms.finish([taught[key] for _, taught in lessons if key in taught])
+            states[key] = transforms.finish([taught[key] for _, taught in summaries if key in taught])
         except (ValueError, TypeError, NotImplementedError) as error:
             raise ValueError(f"The term {expression(key[0]).name} cannot be evaluated: {error}") from error
     return states
 
 
-def check_surveys(formula: Formula, surveys: Sequence[Survey], missing: str) -> list[str]:
+def check_findings(
+    formula: Formula, findings_by_partition: Sequence[PartitionFindings], missing: str
+) -> list[str]:
     """Raise for faults in the rows, and return notes on what was dropped or looks wrong."""
-    faults, notes = reduce(add, (survey.faults for survey in surveys)), []
-    sentinels = {code: value for survey in surveys for code, value in survey.sentinels.items()}
+    faults, notes = reduce(add, (findings.faults for findings in findings_by_partition)), []
+    sentinels = {
+        code: value for findings in findings_by_partition for code, value in findings.sentinels.items()
+    }
     for code in formula.codes:
         name = expression(code).name
         refuse_outside(name, faults[code, "outside"])
@@ -144,18 +150,25 @@ def check_surveys(formula: Formula, surveys: Sequence[Survey], missing: str) -> 
                     f"value, read them with read_csv(..., na_values=[{value}])."
                 )
             )
-    notes += reduce(add, (survey.census for survey in surveys)).report(missing)
-    width = next(survey for survey in surveys if survey.census.kept).shapes[formula.response]
+    notes += reduce(add, (findings.dropped for findings in findings_by_partition)).report(missing)
+    width = next(findings for findings in findings_by_partition if findings.dropped.kept).shapes[
+        formula.response
+    ]
     if isinstance(width, int) and width != 1:
         raise ValueError(f"The response {formula.response} has {width} columns; it must have one.")
     return notes
 
 
-def _prototype(code: str, surveys: Sequence[Survey], evaluation: Evaluation) -> patsy_bridge.Prototype:
-    parsed, shapes = expression(code), [survey.shapes[code] for survey in surveys if survey.census.kept]
+def _factor_shape(
+    code: str, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation
+) -> patsy_bridge.FactorShape:
+    parsed, shapes = (
+        expression(code),
+        [findings.shapes[code] for findings in findings_by_partition if findings.dropped.kept],
+    )
     coded = [shape for shape in shapes if not isinstance(shape, int)]
     if not coded:
-        return patsy_bridge.Prototype(parsed.name, width=max(s for s in shapes if isinstance(s, int)))
+        return patsy_bridge.FactorShape(parsed.name, width=max(s for s in shapes if isinstance(s, int)))
     levels = merge_levels(coded).tolist()
     if not parsed.categorical and coded[0][1] is None:
         refuse_disguised(parsed.name, levels[:: 1 + len(levels) // 20_000])
@@ -169,10 +182,10 @@ def _prototype(code: str, surveys: Sequence[Survey], evaluation: Evaluation) -> 
                 f"{parsed.name} has the value {listing(extra)}, which its levels= lacks. Add it."
             )
         levels = [level for level in wanted if level in levels]
-    return patsy_bridge.Prototype(parsed.name, levels=levels, contrast=evaluation.option(code, "contrast"))
+    return patsy_bridge.FactorShape(parsed.name, levels=levels, contrast=evaluation.option(code, "contrast"))
 
 
-def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.Prototype]) -> None:
+def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.FactorShape]) -> None:
     widths = {
         ":".join(factors[n].label for n in term): math.prod(
             len(factors[n].levels or ()) or factors[n].width for n in term
@@ -190,10 +203,10 @@ def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.Prototype]) ->
 
 
 def settle(
-    formula: Formula, surveys: Sequence[Survey], evaluation: Evaluation
+    formula: Formula, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation
 ) -> tuple[FormulaDesign, list[str]]:
-    """The design that the surveys call for, with notes on doubtful levels."""
-    factors = [_prototype(code, surveys, evaluation) for code in formula.factors]
+    """The design that the partitions' findings call for, with notes on doubtful levels."""
+    factors = [_factor_shape(code, findings_by_partition, evaluation) for code in formula.factors]
     _refuse_huge(formula, factors)
     notes = []
     for factor in factors:
@@ -208,6 +221,6 @@ def settle(
                     f"The contrast of {factors[number].label} has {len(contrast)} rows, but the rows that "
                     f"are used have {len(levels)} levels."
                 )
-    names = Names(expression(formula.response).name, len(columns), columns, terms)
+    names = ColumnNames(expression(formula.response).name, len(columns), columns, terms)
     levels_by_factor: list[Any] = [factor.levels for factor in factors]
     return FormulaDesign(formula, evaluation.states, levels_by_factor, products, names), notes

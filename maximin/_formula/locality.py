@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import listing
-from .._frames.labels import Coded
+from .._frames.labels import CodedLabels
 from .._frames.table import Table
 from .evaluation import Evaluation, States
 from .expressions import LAGS, SUMMARIES, expression
@@ -32,9 +32,9 @@ def refuse_reaching_terms(codes: Sequence[str]) -> None:
 
 def _agree(part: Any, whole: Any, rows: slice) -> bool:
     """Whether a factor's content on some rows alone is what it is there among all rows."""
-    if isinstance(part, Coded) and isinstance(whole, Coded):
+    if isinstance(part, CodedLabels) and isinstance(whole, CodedLabels):
         return np.array_equal(part.into(whole.levels.tolist()), whole.codes[rows])
-    if isinstance(part, Coded) or isinstance(whole, Coded):
+    if isinstance(part, CodedLabels) or isinstance(whole, CodedLabels):
         return True  # a stretch of missing values has no type
     return part.shape == whole[rows].shape and np.allclose(part, whole[rows], 1e-9, 1e-12, equal_nan=True)
 

@@ -79,7 +79,7 @@ def parse(formula: str) -> tuple[list[tuple[str, ...]], list[tuple[str, ...]]]:
 
 
 @dataclass(eq=False)
-class Prototype:
+class FactorShape:
     """A factor that has been evaluated already. It shows patsy its shape in place of its data."""
 
     label: str
@@ -105,7 +105,7 @@ Product = list[tuple[int, Array | None]]
 
 
 def code(
-    factors: Sequence[Prototype], terms: Sequence[Sequence[int]]
+    factors: Sequence[FactorShape], terms: Sequence[Sequence[int]]
 ) -> tuple[list[Product], list[str], dict[str, tuple[int, int]]]:
     """Choose contrasts as patsy does. Returns the products, column names and each term's columns."""
     numbers = {factor: number for number, factor in enumerate(factors)}

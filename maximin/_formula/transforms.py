@@ -1,6 +1,6 @@
 """patsy's stateful transforms, with a state of plain numbers that can be merged and saved.
 
-Each partition is reduced to a `Summary`, the summaries `finish` into a state, and `apply` uses it.
+Each partition is reduced to a `TransformSummary`, the summaries `finish` into a state, and `apply` uses it.
 Rows with a missing argument give a missing result and have no part in the state.
 """
 
@@ -29,7 +29,7 @@ def _numbers(value: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class Summary:
+class TransformSummary:
     """What one partition contributes to a transform's state."""
 
     kind: str | type
@@ -37,7 +37,7 @@ class Summary:
     parts: tuple[Any, ...]
 
 
-class Call:
+class TransformCall:
     """One call of a stateful transform: its data arguments, and its options by name."""
 
     def __init__(self, kind: str | type, args: Sequence[Any], options: dict[str, Any]) -> None:
@@ -51,7 +51,7 @@ class Call:
             [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in self.data]
         )
 
-    def summarise(self, keep: Array) -> Summary:
+    def summarise(self, keep: Array) -> TransformSummary:
         """Reduce the kept rows."""
         keep = keep & self.finite
         if not isinstance(self.kind, str):
@@ -63,7 +63,7 @@ class Call:
         else:
             x = BUILTINS["te"](*(x[keep] for x in self.data)) if self.kind == "te" else self.data[0][keep]
             parts = (len(x), x.mean(axis=0), x.var(axis=0))
-        return Summary(self.kind, self.options, parts)
+        return TransformSummary(self.kind, self.options, parts)
 
     def outside(self, state: State) -> Array:
         """The rows beyond the outer knots of a B-spline, where it is not defined."""
@@ -108,7 +108,7 @@ def _spline_state(kind: str, x: Array, options: dict[str, Any]) -> State:
     return state
 
 
-def finish(summaries: Sequence[Summary]) -> State:
+def finish(summaries: Sequence[TransformSummary]) -> State:
     """The state that the rows of all partitions give."""
     kind, options = summaries[0].kind, summaries[0].options
     if not isinstance(kind, str):

@@ -10,7 +10,7 @@ from .._common import Array, counted, listing
 
 
 @dataclass(frozen=True)
-class Census:
+class DroppedRows:
     """Row counts, which add up over partitions."""
 
     given: int = 0
@@ -20,7 +20,7 @@ class Census:
     gaps: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def take(cls, wanted: Array, missing: Mapping[str, Array | None]) -> tuple["Census", Array]:
+    def take(cls, wanted: Array, missing: Mapping[str, Array | None]) -> tuple["DroppedRows", Array]:
         """Count the rows, and mark those that are `wanted` and complete."""
         keep, gaps = wanted.copy(), Counter[str]()
         for name, mask in missing.items():
@@ -29,8 +29,8 @@ class Census:
                 keep &= ~mask
         return cls(len(keep), int(np.count_nonzero(keep)), int(np.count_nonzero(~wanted)), gaps), keep
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
+    def __add__(self, other: "DroppedRows") -> "DroppedRows":
+        return DroppedRows(
             self.given + other.given,
             self.kept + other.kept,
             self.unweighted + other.unweighted,

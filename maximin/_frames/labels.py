@@ -23,7 +23,7 @@ def in_order(values: Sequence[Any]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Coded:
+class CodedLabels:
     """A code per row (-1 where missing) into `levels`; `declared` if the user fixed their order."""
 
     codes: Array
@@ -31,7 +31,7 @@ class Coded:
     declared: bool = False
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Coded":
+    def of(cls, column: pd.Series) -> "CodedLabels":
         """Code a column."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             return cls(column.cat.codes.to_numpy(), column.cat.categories.rename(column.name), True)
@@ -45,7 +45,7 @@ class Coded:
         return cls(codes, levels.rename(column.name)).select(np.array(order, int))
 
     @classmethod
-    def crossed(cls, parts: Sequence["Coded"]) -> "Coded":
+    def crossed(cls, parts: Sequence["CodedLabels"]) -> "CodedLabels":
         """The combinations of several codings that occur."""
         if len(parts) == 1:
             return parts[0]
@@ -58,15 +58,15 @@ class Coded:
         levels = pd.MultiIndex.from_arrays([part.levels[part.codes[present][first]] for part in parts])
         return cls(codes, levels, any(part.declared for part in parts))
 
-    def select(self, order: Array) -> "Coded":
+    def select(self, order: Array) -> "CodedLabels":
         """Keep the levels at `order`, in that order."""
         if np.array_equal(order, np.arange(len(self.levels))):
             return self
         recode = np.full(len(self.levels) + 1, -1)
         recode[order] = np.arange(len(order))
-        return Coded(recode[self.codes], self.levels[order], self.declared)
+        return CodedLabels(recode[self.codes], self.levels[order], self.declared)
 
-    def among(self, keep: Array) -> "Coded":
+    def among(self, keep: Array) -> "CodedLabels":
         """Drop the levels that the kept rows lack."""
         return self.select(np.flatnonzero(np.bincount(self.codes[keep], minlength=len(self.levels))))
 
@@ -85,7 +85,7 @@ def merge_levels(parts: Sequence[tuple[pd.Index, pd.Index | None]]) -> pd.Index:
     return met if len(parts) == 1 else met[in_order(met.tolist())]
 
 
-def _by_grouper(table: Table, grouper: pd.Grouper) -> Coded:
+def _by_grouper(table: Table, grouper: pd.Grouper) -> CodedLabels:
     places = pd.DataFrame({"_place": np.arange(len(table))}, index=table.index)
     if grouper.key is not None:
         places[grouper.key] = table.raw(grouper.key, "groups: column").array
@@ -101,7 +101,7 @@ def _by_grouper(table: Table, grouper: pd.Grouper) -> Coded:
             f"groups={grouper!r} does not fit the data: {error} A frequency needs dates; see "
             "pandas.to_datetime."
         ) from error
-    return Coded(codes, pd.Index(levels, name=grouper.key or table.index.name))
+    return CodedLabels(codes, pd.Index(levels, name=grouper.key or table.index.name))
 
 
 def group_keys(table: Table, groups: Any) -> list[Any]:
@@ -125,12 +125,12 @@ def group_keys(table: Table, groups: Any) -> list[Any]:
     return [groups]
 
 
-def code_labels(table: Table, groups: Any, role: str = "groups") -> Coded:
+def code_labels(table: Table, groups: Any, role: str = "groups") -> CodedLabels:
     """Each row's known group."""
     keys = group_keys(table, groups)
-    return Coded.crossed(
+    return CodedLabels.crossed(
         [
-            _by_grouper(table, k) if isinstance(k, pd.Grouper) else Coded.of(table.lookup(k, role))
+            _by_grouper(table, k) if isinstance(k, pd.Grouper) else CodedLabels.of(table.lookup(k, role))
             for k in keys
         ]
     )
@@ -175,7 +175,7 @@ def order_key(table: Table, order_by: Any) -> pd.Series:
     return column
 
 
-class Annotations:
+class RowAttributes:
     """What is known of each row beside the formula: its group, its place in time and its weight."""
 
     def __init__(self, table: Table, groups: Any, weights: Any) -> None:

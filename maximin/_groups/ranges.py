@@ -30,21 +30,23 @@ def rows_by_code(codes: Array, count: int) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class Run:
+class RowRange:
     """Of a sequence of `total` rows, the stretch from place `start` on, as local row numbers."""
 
     rows: Array
     start: int
     total: int
 
-    def cut(self, bounds: Array) -> list["Run"]:
+    def cut(self, bounds: Array) -> list["RowRange"]:
         """The consecutive parts between `bounds`."""
         return [
-            Run(self.rows[max(a - self.start, 0) : max(b - self.start, 0)], max(self.start - a, 0), b - a)
+            RowRange(
+                self.rows[max(a - self.start, 0) : max(b - self.start, 0)], max(self.start - a, 0), b - a
+            )
             for a, b in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True)
         ]
 
-    def deal(self, bounds: Array, seed: Seed) -> list["Run"]:
+    def deal(self, bounds: Array, seed: Seed) -> list["RowRange"]:
         """Uniformly random parts of the sizes that `cut` would give, each in the original order."""
         sizes, stop = np.diff(bounds), self.start + len(self.rows)
         generator, left, parts = np.random.default_rng(seed), sizes.copy(), np.arange(len(sizes))
@@ -61,28 +63,28 @@ class Run:
             before += np.bincount(codes[:skipped], minlength=len(sizes))
             pages.append(codes[skipped : stop - first])
         places = rows_by_code(np.concatenate(pages), len(sizes))
-        return [Run(self.rows[p], int(b), int(s)) for p, b, s in zip(places, before, sizes, strict=True)]
+        return [RowRange(self.rows[p], int(b), int(s)) for p, b, s in zip(places, before, sizes, strict=True)]
 
-    def draw(self, size: int, seed: Seed) -> "Run":
+    def draw(self, size: int, seed: Seed) -> "RowRange":
         """A uniformly random subset, in the original order."""
         places = np.sort(np.random.default_rng(seed).choice(self.total, size, replace=False, shuffle=False))
         first, last = np.searchsorted(places, [self.start, self.start + len(self.rows)])
-        return Run(self.rows[places[first:last] - self.start], int(first), size)
+        return RowRange(self.rows[places[first:last] - self.start], int(first), size)
 
-    def without(self, part: "Run") -> "Run":
-        """What is left when one of this run's parts is taken out."""
+    def without(self, part: "RowRange") -> "RowRange":
+        """What is left when one of this range's parts is taken out."""
         rows = self.rows[~np.isin(self.rows, part.rows)]
-        return Run(rows, self.start - part.start, self.total - part.total)
+        return RowRange(rows, self.start - part.start, self.total - part.total)
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """The rows at hand: all of them in order, and those of each known group."""
 
-    everything: Run
-    labelled: Sequence[Run]
+    everything: RowRange
+    labelled: Sequence[RowRange]
 
 
 #: Picks cells, that is sets of rows, from a layout. It must pickle, and give the same number of
 #: cells for every partition.
-Plan: TypeAlias = Callable[[Layout], list[Array]]
+CellPicker: TypeAlias = Callable[[RowLayout], list[Array]]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, check_count
-from .ranges import Layout, Run, Seed, even_bounds, rows_by_code
+from .ranges import RowLayout, RowRange, Seed, even_bounds, rows_by_code
 
 
 @dataclass(frozen=True)
 class Rule(ABC):
-    """Forms groups from a run of rows, for several group counts at once."""
+    """Forms groups from a range of rows, for several group counts at once."""
 
     count: int | Sequence[int] | str
 
@@ -35,16 +35,16 @@ class Rule(ABC):
         return False
 
     @abstractmethod
-    def _divide(self, run: Run, bounds: Array, seed: Seed) -> list[Run]:
+    def _divide(self, stretch: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
         """Disjoint parts with the sizes between `bounds`."""
 
     @staticmethod
     def _bounds(total: int, counts: Sequence[int]) -> Array:
         return np.unique(np.concatenate([even_bounds(total, count) for count in counts]))
 
-    def _cells(self, run: Run, counts: Sequence[int], seed: Seed) -> list[Run]:
+    def _cells(self, stretch: RowRange, counts: Sequence[int], seed: Seed) -> list[RowRange]:
         """The fewest cells from which the groups of every count can be merged."""
-        return self._divide(run, self._bounds(run.total, counts), seed)
+        return self._divide(stretch, self._bounds(stretch.total, counts), seed)
 
     def _members(self, total: int, counts: Sequence[int], count: int) -> list[Array]:
         """Which of those cells make up each of `count` groups."""
@@ -78,8 +78,8 @@ class Blocks(Rule):
         order = repr(self.order_by) if np.ndim(self.order_by) == 0 else "..."
         return f"Blocks({self.count!r}{'' if self.order_by is None else f', order_by={order}'})"
 
-    def _divide(self, run: Run, bounds: Array, seed: Seed) -> list[Run]:
-        return run.cut(bounds)
+    def _divide(self, stretch: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
+        return stretch.cut(bounds)
 
 
 @dataclass(frozen=True)
@@ -111,13 +111,13 @@ class RandomGroups(Rule):
     def _overlaps(self) -> bool:
         return self.size is not None
 
-    def _divide(self, run: Run, bounds: Array, seed: Seed) -> list[Run]:
-        return run.deal(bounds, seed)
+    def _divide(self, stretch: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
+        return stretch.deal(bounds, seed)
 
-    def _cells(self, run: Run, counts: Sequence[int], seed: Seed) -> list[Run]:
+    def _cells(self, stretch: RowRange, counts: Sequence[int], seed: Seed) -> list[RowRange]:
         if self.size is None:
-            return super()._cells(run, counts, seed)
-        return [run.draw(self.size, (*seed, group, 2)) for group in range(max(counts))]
+            return super()._cells(stretch, counts, seed)
+        return [stretch.draw(self.size, (*seed, group, 2)) for group in range(max(counts))]
 
     def _members(self, total: int, counts: Sequence[int], count: int) -> list[Array]:
         if self.size is None:
@@ -144,23 +144,23 @@ class Grouping:
         """Whether a row can be in several groups, or in none."""
         return self.rule is not None and self.rule._overlaps
 
-    def runs(self, layout: Layout) -> Sequence[Run]:
+    def ranges(self, layout: RowLayout) -> Sequence[RowRange]:
         """The rows of each group."""
         if self.rule is None:
             return layout.labelled
         return self.rule._cells(layout.everything, [self.count], (self.seed, 0))
 
-    def crossed(self, layout: Layout, parts: Sequence[Run]) -> list[Array]:
+    def crossed(self, layout: RowLayout, parts: Sequence[RowRange]) -> list[Array]:
         """Each group's rows in each of `parts` of all rows, so that a row is in one part in every group."""
         part_of = np.zeros(len(layout.everything.rows), int)
         for number, part in enumerate(parts):
             part_of[part.rows] = number
         return [
-            run.rows[places]
-            for run in self.runs(layout)
-            for places in rows_by_code(part_of[run.rows], len(parts))
+            stretch.rows[places]
+            for stretch in self.ranges(layout)
+            for places in rows_by_code(part_of[stretch.rows], len(parts))
         ]
 
-    def __call__(self, layout: Layout) -> list[Array]:
-        """As a plan: a cell for each group and, if they overlap, a last one for all rows."""
-        return [run.rows for run in self.runs(layout)] + [layout.everything.rows] * self.overlaps
+    def __call__(self, layout: RowLayout) -> list[Array]:
+        """As a picker: a cell for each group and, if they overlap, a last one for all rows."""
+        return [stretch.rows for stretch in self.ranges(layout)] + [layout.everything.rows] * self.overlaps

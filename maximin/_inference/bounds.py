@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from .._common import Array, listing
-from .._fitting.preparation import Setting
+from .._fitting.preparation import PreparedFit
 from .._linalg import DENSE_SIDE, one_thread
 from .._matrices.observations import Observations
 from .._solvers.estimator import Estimator, identified
@@ -18,7 +18,7 @@ _COLUMNS = ["shortfall", "level", "vacuous", "coefficient_error", "D", "kappa", 
 
 
 @dataclass(frozen=True)
-class _Ingredients:
+class _PlugIns:
     """The plug-in estimates, for columns rescaled to lie in [-1, 1]."""
 
     columns: int
@@ -72,9 +72,9 @@ def _ranges(data: Observations, cells: list[Array]) -> Array:
     return out
 
 
-def _contradictions(setting: Setting, grams: Array, pooled: Array, sigmas: Array) -> list[str]:
+def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: Array) -> list[str]:
     """Sentences on the assumptions that the data speak against."""
-    notes, rows = [], setting.sample.groups.counts
+    notes, rows = [], prepared.sample.groups.counts
     spread = np.sqrt(np.outer(pooled.diagonal(), pooled.diagonal()))
     differences = np.abs(grams - pooled) / spread
     # Twice the normal-theory limit leaves room for heavy tails.
@@ -86,7 +86,7 @@ def _contradictions(setting: Setting, grams: Array, pooled: Array, sigmas: Array
     if (differing := (differences > np.maximum(limit, 0.1)).any(axis=(1, 2))).any():
         notes.append(
             "The data contradict the assumption of one Gram matrix for all groups: those of "
-            f"{listing(setting.labels[differing])} differ from the pooled one by more than chance, by up to "
+            f"{listing(prepared.labels[differing])} differ from the pooled one by more than chance, by up to "
             f"{differences[differing].max():.0%} of an entry's scale."
         )
     ratio = sigmas.max() / max(sigmas.min(), 1e-300)
@@ -100,13 +100,13 @@ def _contradictions(setting: Setting, grams: Array, pooled: Array, sigmas: Array
     return notes
 
 
-def _ingredients(setting: Setting, beta: Array, columns: Array) -> tuple[_Ingredients, list[str]]:
-    sample, source, count = setting.sample, setting.source, len(setting.labels)
+def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_PlugIns, list[str]]:
+    sample, source, count = prepared.sample, prepared.source, len(prepared.labels)
     quadratics, rows = sample.quadratics, sample.groups.counts
     means = np.array([sample.groups.project(1.0 * (np.arange(len(beta)) == j)).mean_f for j in columns]).T
     overall = [sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns]
     centres = means if sample.center == "group" else np.array(overall)
-    high, low = source.gather(setting.grouping, _ranges, lambda a, b: np.maximum(a, b))[:, :count, columns]
+    high, low = source.gather(prepared.grouping, _ranges, lambda a, b: np.maximum(a, b))[:, :count, columns]
     reach = np.maximum(high - centres, low + centres).max(axis=0)
 
     effects, ranks = own_fits(sample, columns)
@@ -119,7 +119,7 @@ def _ingredients(setting: Setting, beta: Array, columns: Array) -> tuple[_Ingred
     scaled = pooled / np.outer(reach, reach)
     best = Estimator(Penalty.none(len(beta), columns)).fit(sample).beta
     attainable, attained = (float(sample.score(b, sample.groups).min()) for b in (best, beta))
-    ingredients = _Ingredients(
+    ingredients = _PlugIns(
         columns=len(columns),
         groups=count,
         rows=int(rows.min()),
@@ -131,14 +131,14 @@ def _ingredients(setting: Setting, beta: Array, columns: Array) -> tuple[_Ingred
         given_up=max(attainable - attained, 0.0),
         least_eigenvalue=float(np.linalg.eigvalsh(pooled)[0]),
     )
-    return ingredients, _contradictions(setting, grams, scaled, sigmas)
+    return ingredients, _contradictions(prepared, grams, scaled, sigmas)
 
 
-def paper_bounds(setting: Setting, beta: Array, alpha: float) -> tuple[pd.DataFrame, list[str]]:
+def paper_bounds(prepared: PreparedFit, beta: Array, alpha: float) -> tuple[pd.DataFrame, list[str]]:
     """The table of the bounds that apply, and sentences on what they are worth."""
-    known, sample = setting.grouping.rule is None, setting.sample
+    known, sample = prepared.grouping.rule is None, prepared.sample
     names = pd.Index(["Theorem 2", "Corollary 1"] if known else ["Theorem 3", "Corollary 2"], name="bound")
-    columns = setting.estimator.penalty.live
+    columns = prepared.estimator.penalty.live
     if 0 < len(columns) <= min(DENSE_SIDE, sample.groups.counts.min() - 2):
         columns = identified(Penalty.none(len(beta), columns), sample.quadratics)[0].free
     else:
@@ -148,7 +148,7 @@ def paper_bounds(setting: Setting, beta: Array, alpha: float) -> tuple[pd.DataFr
             f"fit, which needs more rows in every group than columns, and from 1 to {DENSE_SIDE:,} columns."
         ]
     with one_thread:
-        parts, contradictions = _ingredients(setting, beta, columns)
+        parts, contradictions = _ingredients(prepared, beta, columns)
     if known:
         first, share = parts.row(parts.deviation, parts.estimated_noise(alpha), 1 - alpha), alpha / 2
     else:

@@ -28,7 +28,7 @@ def cross_products(
 
     def centred(values: Array, scaled: bool) -> Array:
         out = np.empty(len(values))
-        out[moments.entries.index] = moments.split(values)[1]
+        out[moments.weighted_rows.index] = moments.split(values)[1]
         return out[order] / ((np.sqrt(np.mean(out**2)) or 1.0) if scaled else 1.0)
 
     response = centred(source.data.response, standard_y)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import listing
-from .._fitting.preparation import Setting
+from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
 from .._fitting.splits import leaving_out
 from .._linalg import one_thread
@@ -15,14 +15,14 @@ from .._solvers.groupwise import GroupError
 SMALL = 0.01
 
 
-def leave_one_group_out(setting: Setting, solution: Solution) -> tuple[pd.DataFrame, str]:
+def leave_one_group_out(prepared: PreparedFit, solution: Solution) -> tuple[pd.DataFrame, str]:
     """Each group's explained variance under fits without it, and a verdict on the worst group."""
-    if setting.grouping.overlaps:
+    if prepared.grouping.overlaps:
         raise ValueError(
             "Overlapping groups share rows, so none can be left out. Use RandomGroups without size."
         )
-    sample, labels, scores = setting.sample, setting.labels, []
-    estimators, starts = (setting.estimator, setting.estimator.pooled), [solution, solution]
+    sample, labels, scores = prepared.sample, prepared.labels, []
+    estimators, starts = (prepared.estimator, prepared.estimator.pooled), [solution, solution]
     with progress_bar(len(labels), "Leaving out groups", None) as bar, one_thread:
         for g, (train, test) in enumerate(leaving_out(sample)):
             try:

@@ -13,15 +13,15 @@ import numpy as np
 from scipy import sparse, special
 
 from .._common import Array, listing
-from .._fitting.preparation import Setting
+from .._fitting.preparation import PreparedFit
 from .._linalg import DENSE_SIDE, one_thread, unit_diagonal
 from .._moments.gram import GramMoments, GramQuadratics
 from .._solvers.certificate import Solution
 from .._solvers.estimator import identified
 from .._solvers.losses import Losses
-from .._solvers.problem import Problem
+from .._solvers.problem import MaximinSolver
 from .._sources.base import NeedsRows
-from .units import Dependence, Units, independent_units
+from .units import RowDependence, SamplingUnits, independent_units
 
 _DRAWS = 300
 # Refits about the estimate show only part of the bias, as noise has pulled tied groups apart.
@@ -30,7 +30,7 @@ _BIAS_MULTIPLE = 3
 
 
 @dataclass(frozen=True)
-class Draws:
+class PerturbedFits:
     """How far each perturbed fit's parameters lie from the estimate, a row per draw."""
 
     deviations: Array
@@ -51,21 +51,21 @@ class Draws:
         return special.stdtrit(self.freedom, 1 - alpha / 2) * error + _BIAS_MULTIPLE * np.abs(bias)
 
 
-def objection(setting: Setting) -> str | None:
+def objection(prepared: PreparedFit) -> str | None:
     """Why this kind of fit has no valid intervals, if it has none."""
-    estimator = setting.estimator
+    estimator = prepared.estimator
     if len(estimator.penalty.penalised):
         return "a penalty biases the coefficients. Refit without one"
     if estimator.method != "exact":
         return f"they are derived for method='exact', not method={estimator.method!r}"
     if estimator.criterion == "regret":
         return "they are not derived for criterion='regret'"
-    if setting.grouping.overlaps:
+    if prepared.grouping.overlaps:
         return "the groups overlap. Use known groups, Blocks, or RandomGroups without size"
-    if setting.source.design.names.count > DENSE_SIDE:
+    if prepared.source.design.names.count > DENSE_SIDE:
         return f"they are limited to {DENSE_SIDE:,} columns"
-    if (few := setting.sample.groups.counts < 2 * (len(estimator.penalty.free) + 1)).any():
-        small = listing(setting.labels[few])
+    if (few := prepared.sample.groups.counts < 2 * (len(estimator.penalty.free) + 1)).any():
+        small = listing(prepared.labels[few])
         return f"the group {small} has too few rows. Each needs twice as many as coefficients"
     return None
 
@@ -78,7 +78,12 @@ def _bilinear(products: Array, beta: Array) -> Array:
 
 
 def _influence(
-    cells: GramMoments, groups: GramMoments, units: Units, centres: Array, beta: Array, inflation: Array
+    cells: GramMoments,
+    groups: GramMoments,
+    units: SamplingUnits,
+    centres: Array,
+    beta: Array,
+    inflation: Array,
 ) -> Any:
     """Each unit's effect on every group's `_bilinear` moments and, last, on the overall means."""
     share = cells.mass / groups.mass[units.group] * inflation[units.group]
@@ -115,21 +120,21 @@ def _noise(influence: Any, generator: np.random.Generator) -> Array:
     return normal @ root / np.where(scale > 0, scale, np.inf)
 
 
-def draw(setting: Setting, solution: Solution, dependence: Dependence | None) -> Draws:
+def draw(prepared: PreparedFit, solution: Solution, dependence: RowDependence | None) -> PerturbedFits:
     """Perturb and refit."""
-    if reason := objection(setting):
+    if reason := objection(prepared):
         raise ValueError(f"This fit has no valid confidence intervals: {reason}.")
-    if dependence is None or not setting.source.has_rows:
+    if dependence is None or not prepared.source.has_rows:
         raise NeedsRows("Computing intervals")
-    size, beta, center = len(solution.beta), solution.beta, setting.sample.center
-    units = independent_units(setting, dependence, (size + 1) ** 2)
-    cells = next(setting.source.moments([units.plan], grams=True))
+    size, beta, center = len(solution.beta), solution.beta, prepared.sample.center
+    units = independent_units(prepared, dependence, (size + 1) ** 2)
+    cells = next(prepared.source.moments([units.picker], grams=True))
     assert isinstance(cells, GramMoments)
-    count = len(setting.labels)
+    count = len(prepared.labels)
     groups = cells.merge(units.members)
     whole = groups.merge([np.arange(count)])
     quadratics, centres = groups.centred(center, whole), groups.centres(center, whole)
-    penalty = identified(setting.estimator.penalty, quadratics)[0]
+    penalty = identified(prepared.estimator.penalty, quadratics)[0]
 
     # As in a cluster-robust covariance, make up for the mean and the coefficients that were fitted.
     pieces, rows, rank = np.bincount(units.group), groups.counts, len(penalty.free) + (center != "none")
@@ -146,16 +151,16 @@ def draw(setting: Setting, solution: Solution, dependence: Dependence | None) ->
             if center == "pooled":  # the centre itself is estimated
                 shift = (groups.means - centres)[:, :, None] * mean_changes[row]
                 change = change - _bilinear(shift + shift.transpose(0, 2, 1), beta)
-            losses = _perturbed(quadratics, change, setting.estimator.criterion)
-            deviations[row] = Problem(losses, penalty, 1e-6, warm=True).solve(0.0, solution).beta - beta
-    if setting.constant is not None:
-        column, value = setting.constant
+            losses = _perturbed(quadratics, change, prepared.estimator.criterion)
+            deviations[row] = MaximinSolver(losses, penalty, 1e-6, warm=True).solve(0.0, solution).beta - beta
+    if prepared.constant is not None:
+        column, value = prepared.constant
         deviations[:, column] = (
             mean_changes @ np.append(-beta, 1.0) - deviations @ whole.means[0, :-1]
         ) / value
-    undetermined = np.setdiff1d(np.arange(size), [*penalty.free, *(setting.constant or ())[:1]])
+    undetermined = np.setdiff1d(np.arange(size), [*penalty.free, *(prepared.constant or ())[:1]])
     deviations[:, undetermined] = np.nan
-    return Draws(deviations, float(np.minimum(pieces - 1, rows - rank)[solution.weights > 0].min()))
+    return PerturbedFits(deviations, float(np.minimum(pieces - 1, rows - rank)[solution.weights > 0].min()))
 
 
 def _perturbed(quadratics: GramQuadratics, change: Array, criterion: str) -> Losses:

@@ -3,17 +3,19 @@
 import numpy as np
 from scipy import special
 
-from .._fitting.preparation import Setting, naming_groups
+from .._fitting.preparation import PreparedFit, naming_groups
 from .._linalg import one_thread
 from .._moments.base import Sample
 from .._solvers.certificate import Solution
 from .._sources.base import MemorySource
-from .units import Dependence, independent_units
+from .units import RowDependence, independent_units
 
 _FOLDS = 10
 
 
-def worst_case_lower(setting: Setting, solution: Solution, dependence: Dependence, alpha: float) -> float:
+def worst_case_lower(
+    prepared: PreparedFit, solution: Solution, dependence: RowDependence, alpha: float
+) -> float:
     """Bound min_g V_g of the fitted coefficients from below, with probability 1 - alpha.
 
     Every unit is scored by a fit that has not seen it, which removes the fit's optimism. Each
@@ -23,19 +25,19 @@ def worst_case_lower(setting: Setting, solution: Solution, dependence: Dependenc
     """
     if not solution.beta.any():
         return 0.0
-    source, sample, binding = setting.source, setting.sample, np.count_nonzero(solution.weights)
+    source, sample, binding = prepared.source, prepared.sample, np.count_nonzero(solution.weights)
     size = len(solution.beta) + 1
     grams = not isinstance(source, MemorySource)
-    units = independent_units(setting, dependence, size**2 if grams else 1)
-    grams = source.uses_grams(len(units.group), not isinstance(setting.estimator.lam, str))
-    cells = next(source.moments([units.plan], grams))
+    units = independent_units(prepared, dependence, size**2 if grams else 1)
+    grams = source.uses_grams(len(units.group), not isinstance(prepared.estimator.lam, str))
+    cells = next(source.moments([units.picker], grams))
     fold = np.unique(units.unit, return_inverse=True)[1] % _FOLDS
     scores = np.zeros(len(fold))
-    with naming_groups(setting.labels), one_thread:
+    with naming_groups(prepared.labels), one_thread:
         for held in np.unique(fold):
             kept = [cell[(fold[cell] != held) & (cells.counts[cell] > 0)] for cell in units.members]
             train = Sample(cells.merge([cell for cell in kept if len(cell)]), sample.center)
-            beta = setting.estimator.fit(train, solution).beta
+            beta = prepared.estimator.fit(train, solution).beta
             groups = sample.groups.project(beta)
             centres = (groups.mean_y[units.group], groups.mean_f[units.group])
             explained = cells.project(beta).about(

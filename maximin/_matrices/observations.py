@@ -36,7 +36,7 @@ class NewRows:
 
 
 @dataclass(frozen=True)
-class Names:
+class ColumnNames:
     """What the response and the columns are called. Unlabelled columns are named only on demand."""
 
     response: str

@@ -19,7 +19,7 @@ _BLOCK_VALUES = 2**17  # a block of this many values stays in the processor's ca
 
 
 @dataclass(frozen=True)
-class Entries:
+class WeightedRows:
     """Weighted rows in groups. Group g holds `index[bounds[g]:bounds[g + 1]]`; a row may recur."""
 
     index: Array
@@ -108,30 +108,30 @@ class Rows(ABC):
         """A few of the columns."""
         return DenseRows(np.concatenate([block[:, columns] for _, block in self._blocks()]))
 
-    def _deviations(self, entries: Entries, centres: Array) -> Iterator[Array]:
-        label = entries.label
-        for span in self.spans(len(entries.index)):
-            block = self.block(entries.index[span])
+    def _deviations(self, weighted_rows: WeightedRows, centres: Array) -> Iterator[Array]:
+        label = weighted_rows.label
+        for span in self.spans(len(weighted_rows.index)):
+            block = self.block(weighted_rows.index[span])
             first, last = label[span][[0, -1]]
             block -= centres[first] if first == last else centres[label[span]]
-            block *= np.sqrt(entries.weight[span])[:, None]
+            block *= np.sqrt(weighted_rows.weight[span])[:, None]
             yield block
 
-    def scatter(self, entries: Entries, centres: Array) -> Array:
-        """The weighted sum of outer products of the entries, each about its group's centre."""
+    def scatter(self, weighted_rows: WeightedRows, centres: Array) -> Array:
+        """The weighted sum of outer products of the weighted rows, each about its group's centre."""
         out = np.zeros((self.shape[1], self.shape[1]))
-        for block in self._deviations(entries, centres):
+        for block in self._deviations(weighted_rows, centres):
             out += block.T @ block
         return out
 
-    def squares(self, entries: Entries, centres: Array) -> Array:
+    def squares(self, weighted_rows: WeightedRows, centres: Array) -> Array:
         """The diagonal of `scatter`."""
-        parts = (np.einsum("ij,ij->j", block, block) for block in self._deviations(entries, centres))
+        parts = (np.einsum("ij,ij->j", block, block) for block in self._deviations(weighted_rows, centres))
         return sum(parts, np.zeros(self.shape[1]))
 
-    def squares_about_means(self, entries: Entries, means: Array) -> Array:
-        """`squares` where the centres are the means of the entries, which allows a short cut."""
-        return self.squares(entries, means)
+    def squares_about_means(self, weighted_rows: WeightedRows, means: Array) -> Array:
+        """`squares` where the centres are the means of the weighted rows, which allows a short cut."""
+        return self.squares(weighted_rows, means)
 
     def kernel(self, index: Array, scale: Array, centre: bool) -> Array:
         """Inner products of the rows `index` with columns times `scale`, about their mean if `centre`."""
@@ -148,14 +148,16 @@ class Rows(ABC):
             same &= np.isclose(self.block(others), first, rtol=1e-9, atol=0).all(axis=0)
         return np.flatnonzero(same)
 
-    def constant_columns(self, entries: Entries) -> Array:
+    def constant_columns(self, weighted_rows: WeightedRows) -> Array:
         """The columns that are constant within each group. A few rows rule out most of them."""
-        columns = self._maybe_constant(entries.probes(12))
+        columns = self._maybe_constant(weighted_rows.probes(12))
         if not len(columns):
             return columns
         few = self.take(columns)
-        first = few.block(entries.probes(1)[0])
-        return columns[few.squares(entries, first) <= ROUNDING * (entries.sums(np.ones(1)) @ first**2)]
+        first = few.block(weighted_rows.probes(1)[0])
+        return columns[
+            few.squares(weighted_rows, first) <= ROUNDING * (weighted_rows.sums(np.ones(1)) @ first**2)
+        ]
 
     def indicator_counts(self) -> Array:
         """For each column of zeros and ones its sum, and -1 for any other."""

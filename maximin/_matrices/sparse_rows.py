@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._common import Array
-from .rows import DenseRows, Entries, Rows, as_slice
+from .rows import DenseRows, Rows, WeightedRows, as_slice
 
 # Subtracting a squared mean from a mean square is safe while this share of the latter is left.
 _SAFE_SHARE = 1e-3
@@ -89,38 +89,40 @@ class SparseRows(Rows):
         """The rows `index` with one more column."""
         return SparseRows(sparse.hstack([self._by_row[index], sparse.csr_array(column[:, None])], "csr"))
 
-    def _centred(self, entries: Entries, centres: Array) -> Any:
-        """The entries less their centres, times root weights; sparse where the centres are."""
-        picked = self._by_row[entries.index] - sparse.csr_array(centres)[entries.label]
-        return sparse.diags_array(np.sqrt(entries.weight)) @ picked
+    def _centred(self, weighted_rows: WeightedRows, centres: Array) -> Any:
+        """The weighted rows less their centres, times root weights; sparse where the centres are."""
+        picked = self._by_row[weighted_rows.index] - sparse.csr_array(centres)[weighted_rows.label]
+        return sparse.diags_array(np.sqrt(weighted_rows.weight)) @ picked
 
-    def scatter(self, entries: Entries, centres: Array) -> Array:
-        mass = entries.sums(np.ones(1))
-        picked = self._centred(entries, np.zeros((len(mass), self.shape[1])))
+    def scatter(self, weighted_rows: WeightedRows, centres: Array) -> Array:
+        mass = weighted_rows.sums(np.ones(1))
+        picked = self._centred(weighted_rows, np.zeros((len(mass), self.shape[1])))
         explicit = mass @ centres**2 > 0.5 * picked.multiply(picked).sum(axis=0)
         if explicit.any():
-            picked = self._centred(entries, centres * explicit)
+            picked = self._centred(weighted_rows, centres * explicit)
         if picked.nnz > 0.2 * picked.shape[0] * picked.shape[1]:
-            return super().scatter(entries, centres)
+            return super().scatter(weighted_rows, centres)
         rest = centres * ~explicit
-        root = Entries(np.arange(len(entries.index)), entries.bounds, np.sqrt(entries.weight))
+        root = WeightedRows(
+            np.arange(len(weighted_rows.index)), weighted_rows.bounds, np.sqrt(weighted_rows.weight)
+        )
         half = (root.matrix(len(root.index)) @ picked).toarray() - mass[:, None] * rest / 2
         out = (picked.T @ picked).toarray(order="F")
         left, right = np.vstack([half, rest]).T, np.vstack([rest, half]).T
         return linalg.blas.dgemm(-1.0, left, right, 1.0, out, trans_b=1, overwrite_c=1).T
 
-    def squares(self, entries: Entries, centres: Array) -> Array:
-        picked = self._centred(entries, centres)
+    def squares(self, weighted_rows: WeightedRows, centres: Array) -> Array:
+        picked = self._centred(weighted_rows, centres)
         return picked.multiply(picked).sum(axis=0)
 
-    def squares_about_means(self, entries: Entries, means: Array) -> Array:
+    def squares_about_means(self, weighted_rows: WeightedRows, means: Array) -> Array:
         matrix = self._canonical
-        weight = np.bincount(entries.index, entries.weight, self.shape[0])
+        weight = np.bincount(weighted_rows.index, weighted_rows.weight, self.shape[0])
         raw = _with_data(matrix, matrix.data**2).T @ weight
-        out = raw - np.einsum("g,gj,gj->j", entries.sums(np.ones(1)), means, means)
+        out = raw - np.einsum("g,gj,gj->j", weighted_rows.sums(np.ones(1)), means, means)
         unsafe = np.flatnonzero(out < _SAFE_SHARE * raw)
         if len(unsafe):
-            out[unsafe] = self.take(unsafe).squares(entries, means[:, unsafe])
+            out[unsafe] = self.take(unsafe).squares(weighted_rows, means[:, unsafe])
         return out
 
     def kernel(self, index: Array, scale: Array, centre: bool) -> Array:

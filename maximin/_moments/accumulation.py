@@ -6,7 +6,7 @@ import numpy as np
 
 from .._common import Array
 from .._matrices.observations import Observations
-from .._matrices.rows import Entries
+from .._matrices.rows import WeightedRows
 from .._matrices.sparse_rows import SparseRows
 from .gram import GramMoments
 
@@ -59,10 +59,10 @@ def _sparse(data: Observations, rows: SparseRows, cells: Sequence[Array]) -> Gra
             continue
         joint = rows.beside(cell, data.response[cell])
         weight = data.weights_at(cell)
-        entries = Entries(np.arange(len(cell)), np.array([0, len(cell)]), weight)
+        weighted_rows = WeightedRows(np.arange(len(cell)), np.array([0, len(cell)]), weight)
         out.counts[g], out.mass[g] = len(cell), weight.sum()
         out.means[g] = joint.transposed_times(weight) / weight.sum()
-        constant = joint.constant_columns(entries)
-        out.means[g, constant] = joint.block(entries.index[:1])[0, constant]
-        out.scatter[g] = joint.scatter(entries, out.means[g : g + 1])
+        constant = joint.constant_columns(weighted_rows)
+        out.means[g, constant] = joint.block(weighted_rows.index[:1])[0, constant]
+        out.scatter[g] = joint.scatter(weighted_rows, out.means[g : g + 1])
     return out

@@ -72,7 +72,7 @@ class RowSpace(Protocol):
 
 
 @dataclass(frozen=True)
-class Projection:
+class PredictionMoments:
     """Per-group moments of the response y and one prediction f, about each group's means."""
 
     mean_y: Array
@@ -107,7 +107,7 @@ class Moments(Protocol):
     def merge(self, members: Sequence[Array]) -> "Moments":
         """A new set for each list of disjoint sets."""
 
-    def project(self, beta: Array) -> Projection:
+    def project(self, beta: Array) -> PredictionMoments:
         """The moments of y and X beta."""
 
     def constants(self) -> tuple[Array, Array]:

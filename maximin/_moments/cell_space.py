@@ -20,7 +20,9 @@ def in_cell_space(kernel: Array, cells: RowMoments, spanning: Array) -> RowMomen
     """`cells` in orthonormal coordinates for the span of the sums over the cells `spanning`."""
     part = cells.merge(list(spanning[:, None]))
     deviations = part.split(cells.data.response)[1]
-    sums = sparse.vstack([part.entries.matrix(len(kernel), values) for values in (1.0, deviations)], "csr")
+    sums = sparse.vstack(
+        [part.weighted_rows.matrix(len(kernel), values) for values in (1.0, deviations)], "csr"
+    )
     products = sums @ kernel
     gram, scale = unit_diagonal(sums @ products.T)
     factor, order = pivoted_cholesky(gram, 1e-12)

@@ -9,7 +9,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import solve_gram, unit_diagonal
 from .._matrices.rows import ROUNDING
-from .base import Moments, Projection
+from .base import Moments, PredictionMoments
 
 
 class GramQuadratics:
@@ -106,11 +106,11 @@ class GramMoments:
             out.scatter[g] = self.scatter[sets].sum(axis=0) + (steps.T * mass) @ steps
         return out
 
-    def project(self, beta: Array) -> Projection:
+    def project(self, beta: Array) -> PredictionMoments:
         mass = np.where(self.mass > 0, self.mass, 1)
         size = len(beta) + 1
         products = (self.scatter.reshape(-1, size) @ np.append(beta, 0.0)).reshape(-1, size) / mass[:, None]
-        return Projection(
+        return PredictionMoments(
             mean_y=self.means[:, -1],
             mean_f=self.means[:, :-1] @ beta,
             var_y=self.scatter[:, -1, -1] / mass,

@@ -10,9 +10,9 @@ from scipy import linalg
 from .._common import Array
 from .._linalg import DENSE_SIDE, MAX_SIDE, pivoted_cholesky
 from .._matrices.observations import Observations
-from .._matrices.rows import DenseRows, Entries, Rows
+from .._matrices.rows import DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
-from .base import Moments, Projection
+from .base import Moments, PredictionMoments
 
 
 class _Predictor:
@@ -45,16 +45,16 @@ class RowMoments:
         self.counts = np.array([len(cell) for cell in cells], int)
 
     @cached_property
-    def _weighted(self) -> Entries:
+    def _weighted(self) -> WeightedRows:
         index = np.concatenate(self.cells)
-        return Entries(index, np.append(0, np.cumsum(self.counts)), self.data.weights_at(index))
+        return WeightedRows(index, np.append(0, np.cumsum(self.counts)), self.data.weights_at(index))
 
     @cached_property
     def mass(self) -> Array:
         return self._weighted.sums(np.ones(1))
 
     @cached_property
-    def entries(self) -> Entries:
+    def weighted_rows(self) -> WeightedRows:
         """The rows of each set, with weights that sum to one in it."""
         return replace(self._weighted, weight=self._weighted.weight / self.spread(self.mass))
 
@@ -63,26 +63,28 @@ class RowMoments:
         return np.repeat(values, self.counts)
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """Each set's mean of a value per row, and the entries' deviations; exact for a constant."""
-        values = values[self.entries.index]
-        first = values[self.entries.bounds[:-1].clip(max=len(values) - 1)]
+        """Each set's mean of a value per row, and the weighted rows' deviations; exact for a constant."""
+        values = values[self.weighted_rows.index]
+        first = values[self.weighted_rows.bounds[:-1].clip(max=len(values) - 1)]
         values -= self.spread(first)
-        means = self.entries.sums(values)
+        means = self.weighted_rows.sums(values)
         return first + means, values - self.spread(means)
 
     def merge(self, members: Sequence[Array]) -> "RowMoments":
         cells = [np.concatenate([self.cells[cell] for cell in sets]) for sets in members]
         return RowMoments(self.data, cells, self.predict)
 
-    def project(self, beta: Array) -> Projection:
+    def project(self, beta: Array) -> PredictionMoments:
         (mean_y, y), (mean_f, f) = self.split(self.data.response), self.split(self.predict(beta))
-        sums = self.entries.sums
-        return Projection(mean_y, mean_f, sums(y * y), sums(f * f), sums(y * f))
+        sums = self.weighted_rows.sums
+        return PredictionMoments(mean_y, mean_f, sums(y * y), sums(f * f), sums(y * f))
 
     def constants(self) -> tuple[Array, Array]:
-        columns = self.data.rows.constant_columns(self.entries)
+        columns = self.data.rows.constant_columns(self.weighted_rows)
         values = (
-            self.data.rows.take(columns).block(self.entries.index[:1])[0] if len(columns) else np.zeros(0)
+            self.data.rows.take(columns).block(self.weighted_rows.index[:1])[0]
+            if len(columns)
+            else np.zeros(0)
         )
         return columns[values != 0], values[values != 0]
 
@@ -108,10 +110,10 @@ class RowQuadratics:
 
     def __init__(self, groups: RowMoments, center: str, whole: RowMoments) -> None:
         self.groups, self.center, self.whole = groups, center, whole
-        self.rows, self.entries = groups.data.rows, groups.entries
+        self.rows, self.weighted_rows = groups.data.rows, groups.weighted_rows
         self.share = groups.mass / groups.mass.sum()
         self._response = self._centre(groups.data.response)
-        self.mean_square = self.entries.sums(self._response**2)
+        self.mean_square = self.weighted_rows.sums(self._response**2)
         self._last: tuple[Array, Array, Array] | None = None
         self._subset: tuple[Array, Rows, Array] | None = None
 
@@ -119,7 +121,9 @@ class RowQuadratics:
         """A value per row as a centred value per entry."""
         if self.center == "group":
             return self.groups.split(values)[1]
-        return values[self.entries.index] - (self.whole.split(values)[0] if self.center == "pooled" else 0)
+        return values[self.weighted_rows.index] - (
+            self.whole.split(values)[0] if self.center == "pooled" else 0
+        )
 
     def _centres(self, rows: Rows) -> Array:
         """What the centring subtracts from `rows`, a row per group."""
@@ -127,13 +131,13 @@ class RowQuadratics:
         if self.center == "none":
             return np.broadcast_to(0.0, shape)
         sets = self.groups if self.center == "group" else self.whole
-        return np.broadcast_to(rows.combine(sets.entries.matrix(rows.shape[0])), shape)
+        return np.broadcast_to(rows.combine(sets.weighted_rows.matrix(rows.shape[0])), shape)
 
     def _cross(self, rows: Rows, values: Array) -> Array:
         """Each group's mean product of the centred `rows` with centred `values`."""
-        cross = rows.combine(self.entries.matrix(rows.shape[0], values))
+        cross = rows.combine(self.weighted_rows.matrix(rows.shape[0], values))
         if self.center == "pooled":
-            cross -= self.entries.sums(values)[:, None] * self._centres(rows)
+            cross -= self.weighted_rows.sums(values)[:, None] * self._centres(rows)
         return cross
 
     def _columns(self, columns: Array) -> tuple[Rows, Array]:
@@ -145,8 +149,8 @@ class RowQuadratics:
             subset = self._subset = (columns, rows, self._centres(rows))
         return subset[1:]
 
-    def _mixed(self, weights: Array) -> Entries:
-        return replace(self.entries, weight=self.entries.weight * self.groups.spread(weights))
+    def _mixed(self, weights: Array) -> WeightedRows:
+        return replace(self.weighted_rows, weight=self.weighted_rows.weight * self.groups.spread(weights))
 
     @cached_property
     def cross(self) -> Array:
@@ -154,25 +158,25 @@ class RowQuadratics:
 
     @cached_property
     def diagonal(self) -> Array:
-        entries, centres = self._mixed(self.share), self._centres(self.rows)
+        weighted_rows, centres = self._mixed(self.share), self._centres(self.rows)
         if self.center == "pooled":
-            entries, centres = replace(entries, bounds=entries.bounds[[0, -1]]), centres[:1]
-            if not np.array_equal(entries.index, self.whole.entries.index):
+            weighted_rows, centres = replace(weighted_rows, bounds=weighted_rows.bounds[[0, -1]]), centres[:1]
+            if not np.array_equal(weighted_rows.index, self.whole.weighted_rows.index):
                 # Overlapping groups weigh the rows unevenly, which moves their mean off the centre.
-                means = self.rows.combine(entries.matrix(self.rows.shape[0]))
-                return self.rows.squares_about_means(entries, means) + (means - centres)[0] ** 2
-        return self.rows.squares_about_means(entries, centres)
+                means = self.rows.combine(weighted_rows.matrix(self.rows.shape[0]))
+                return self.rows.squares_about_means(weighted_rows, means) + (means - centres)[0] ** 2
+        return self.rows.squares_about_means(weighted_rows, centres)
 
     @cached_property
     def absorbed(self) -> Array:
         if self.center == "group":
-            return self.rows.constant_columns(self.entries)
-        constant = self.rows.constant_columns(self.whole.entries)
+            return self.rows.constant_columns(self.weighted_rows)
+        constant = self.rows.constant_columns(self.whole.weighted_rows)
         return constant if self.center == "pooled" else np.setdiff1d(constant, self.whole.constants()[0])
 
     def along(self, beta: Array) -> tuple[Array, Array]:
         fitted = self._centre(self.groups.predict(beta))
-        return self.entries.sums(fitted * self._response), self.entries.sums(fitted**2)
+        return self.weighted_rows.sums(fitted * self._response), self.weighted_rows.sums(fitted**2)
 
     def stretch(self, direction: Array, length: float) -> Array:
         return self.groups.predict.stretch(direction, length)
@@ -185,9 +189,9 @@ class RowQuadratics:
 
     def _residual(self, beta: Array, weights: Array) -> Array:
         errors = (self._response - self._centre(self.groups.predict(beta))) * self._mixed(weights).weight
-        by_row = np.bincount(self.entries.index, errors, self.rows.shape[0])
+        by_row = np.bincount(self.weighted_rows.index, errors, self.rows.shape[0])
         if self.center == "pooled":
-            by_row[self.whole.entries.index] -= errors.sum() * self.whole.entries.weight
+            by_row[self.whole.weighted_rows.index] -= errors.sum() * self.whole.weighted_rows.weight
         return self.rows.transposed_times(by_row)
 
     def residuals(self, beta: Array, columns: Array) -> Array:
@@ -199,7 +203,7 @@ class RowQuadratics:
         return rows.scatter(self._mixed(weights), centres)
 
     def row_space(self, inverse_scale: Array, free: Array) -> "KernelSpace | None":
-        index = np.unique((self.whole if self.center == "pooled" else self.groups).entries.index)
+        index = np.unique((self.whole if self.center == "pooled" else self.groups).weighted_rows.index)
         if np.count_nonzero(inverse_scale) <= len(index) or len(index) > MAX_SIDE:
             return None
         return KernelSpace(self, index, inverse_scale, free)

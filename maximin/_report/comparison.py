@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
-from .._fitting.record import Effects, Record
+from .._fitting.record import Effects, FitRecord
 from .summary import penalty_name, shown_columns
-from .tables import Grid, Report, label, number
+from .tables import Report, TextTable, label, number
 
 _MOST_ROWS = 100
 
 
 @dataclass(frozen=True)
-class Column:
+class FitColumn:
     """One fit: its parameters by name, their standard errors if shown, and facts about it."""
 
     params: pd.Series
@@ -24,7 +24,7 @@ class Column:
     facts: dict[str, str]
 
 
-def own_column(record: Record, effects: Effects, errors: Array | None) -> Column:
+def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> FitColumn:
     """The column of a maximin fit, or of its pooled fit."""
     names, ours = record.design.names, effects is record.effects
     shown = np.sort(
@@ -56,10 +56,10 @@ def own_column(record: Record, effects: Effects, errors: Array | None) -> Column
     if len(shown) < names.count:
         facts["Coefficients shown"] = f"{len(shown)} of {names.count:,}"
     params = pd.Series(effects.parameters(record.constant)[shown], names.of(shown))
-    return Column(params, None if errors is None else errors[shown], facts)
+    return FitColumn(params, None if errors is None else errors[shown], facts)
 
 
-def foreign_column(result: Any, errors: bool) -> Column:
+def foreign_column(result: Any, errors: bool) -> FitColumn:
     """The column of a statsmodels result."""
     model = getattr(result, "model", None)
     params = result.params
@@ -71,10 +71,10 @@ def foreign_column(result: Any, errors: bool) -> Column:
         facts["Observations"] = f"{int(result.nobs):,}"
     if hasattr(result, "rsquared"):
         facts["R2 (all rows)"] = f"{result.rsquared:.3f}"
-    return Column(params, np.asarray(result.bse) if errors and hasattr(result, "bse") else None, facts)
+    return FitColumn(params, np.asarray(result.bse) if errors and hasattr(result, "bse") else None, facts)
 
 
-def side_by_side(columns: Mapping[str, Column], notes: list[str]) -> Report:
+def side_by_side(columns: Mapping[str, FitColumn], notes: list[str]) -> Report:
     """Coefficients matched by name, above the facts."""
     names = list(dict.fromkeys(name for column in columns.values() for name in column.params.index))
     if len(names) > _MOST_ROWS:
@@ -98,4 +98,4 @@ def side_by_side(columns: Mapping[str, Column], notes: list[str]) -> Report:
     rows.append([""] * (len(columns) + 1))
     for fact in dict.fromkeys(fact for column in columns.values() for fact in column.facts):
         rows.append([fact, *(column.facts.get(fact, "") for column in columns.values())])
-    return Report([Grid(rows, ["", *map(label, columns)])], notes)
+    return Report([TextTable(rows, ["", *map(label, columns)])], notes)

@@ -5,21 +5,21 @@ from itertools import zip_longest
 import numpy as np
 
 from .._common import Array, counted
-from .._fitting.record import Effects, Record
+from .._fitting.record import Effects, FitRecord
 from .._inference.holdout import SMALL
-from .tables import Grid, Report, label, number
+from .tables import Report, TextTable, label, number
 
 _MOST_COEFFICIENTS = 50
 _MOST_GROUPS = 25
 _SMALL_GROUP = 50
 
 
-def penalty_name(record: Record) -> str:
+def penalty_name(record: FitRecord) -> str:
     """The penalty in a word."""
     return f"lq (q={record.q:g})" if record.penalty == "lq" else record.penalty or "none"
 
 
-def _facts(record: Record) -> Grid:
+def _facts(record: FitRecord) -> TextTable:
     searched = () if record.selection is None else record.selection.table.columns
 
     def marked(name: str, text: str) -> str:
@@ -44,7 +44,7 @@ def _facts(record: Record) -> Grid:
         left.append(("lam_max:", number(record.lam_max)))
     right += [("Converged:", "yes" if record.converged else "NO"), ("Duality gap:", f"{record.gap:.1e}")]
     rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
-    return Grid(rows, title="Maximin Regression Results", aligns="rlr")
+    return TextTable(rows, title="Maximin Regression Results", aligns="rlr")
 
 
 def shown_columns(values: Array, always: int | None = None) -> Array:
@@ -61,8 +61,8 @@ def shown_columns(values: Array, always: int | None = None) -> Array:
 
 
 def _coefficients(
-    record: Record, pooled: Effects | None, intervals: Array | None, alpha: float
-) -> tuple[Grid, list[str]]:
+    record: FitRecord, pooled: Effects | None, intervals: Array | None, alpha: float
+) -> tuple[TextTable, list[str]]:
     names, ours = record.design.names, record.effects
     constant = None if record.constant is None else record.constant[0]
     shown = shown_columns(ours.beta if ours.beta.any() or pooled is None else pooled.beta, constant)
@@ -87,10 +87,10 @@ def _coefficients(
             f"The table shows the {len(shown)} largest of {names.count:,} coefficients, of which "
             f"{np.count_nonzero(ours.beta):,} are not zero. All are in .params."
         )
-    return Grid(rows or [["(all zero)", *[""] * len(columns)]], ["Coefficient", *columns]), notes
+    return TextTable(rows or [["(all zero)", *[""] * len(columns)]], ["Coefficient", *columns]), notes
 
 
-def _ranked(record: Record) -> tuple[Array, str]:
+def _ranked(record: FitRecord) -> tuple[Array, str]:
     """The groups from the worst under the fit's criterion, and a word for that order."""
     merit = record.effects.explained
     if record.criterion == "regret":  # the groups' own best fits are not kept
@@ -103,7 +103,7 @@ def _ranked(record: Record) -> tuple[Array, str]:
     return np.lexsort((-record.weights, level)), "worst"
 
 
-def _groups(record: Record, pooled: Effects | None) -> tuple[Grid, list[str]]:
+def _groups(record: FitRecord, pooled: Effects | None) -> tuple[TextTable, list[str]]:
     order, ranking = _ranked(record)
     shown = order if len(order) <= _MOST_GROUPS else order[: _MOST_GROUPS - 10]
     variance = np.where(record.mean_square > 0, record.mean_square, np.nan)
@@ -139,10 +139,10 @@ def _groups(record: Record, pooled: Effects | None) -> tuple[Grid, list[str]]:
         notes.append(
             f"The table shows the {len(shown)} {ranking} of {len(order):,} groups. All are in .group_table."
         )
-    return Grid(rows, header), notes
+    return TextTable(rows, header), notes
 
 
-def _verdict(record: Record, pooled: Effects | None) -> list[str]:
+def _verdict(record: FitRecord, pooled: Effects | None) -> list[str]:
     if pooled is None:
         return [
             "The pooled fit is left out, as it would cost far more than this one. Use .pooled to compute it."
@@ -163,7 +163,7 @@ def _verdict(record: Record, pooled: Effects | None) -> list[str]:
     return [text]
 
 
-def _choice(record: Record) -> list[str]:
+def _choice(record: FitRecord) -> list[str]:
     if record.selection is None:
         return []
     selection, best = record.selection, record.selection.best
@@ -176,7 +176,9 @@ def _choice(record: Record) -> list[str]:
     ]
 
 
-def summarise(record: Record, pooled: Effects | None, intervals: Array | str | None, alpha: float) -> Report:
+def summarise(
+    record: FitRecord, pooled: Effects | None, intervals: Array | str | None, alpha: float
+) -> Report:
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
     notes = [*_choice(record), *record.notes]
     if isinstance(intervals, str):

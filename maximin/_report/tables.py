@@ -50,7 +50,7 @@ def paragraphs(sentences: Sequence[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """A table of plain text. The first column holds the row names."""
 
     rows: Sequence[Sequence[str]]
@@ -94,7 +94,7 @@ class Grid:
 class Report(Summary):
     """Tables and closing notes, as text (`str`), `as_html`, `as_latex` or `as_csv`."""
 
-    def __init__(self, grids: Sequence[Grid], notes: Sequence[str]) -> None:
+    def __init__(self, grids: Sequence[TextTable], notes: Sequence[str]) -> None:
         super().__init__()
         self._grids, self._notes = grids, notes
         width = max(WIDTH, *(grid.width for grid in grids))

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
-from .._matrices.observations import Names
+from .._matrices.observations import ColumnNames
 
 
-def contrast_matrix(contrast: Any, names: Names) -> tuple[Array, Sequence[Any]]:
+def contrast_matrix(contrast: Any, names: ColumnNames) -> tuple[Array, Sequence[Any]]:
     """A row for each contrast, and a label for each row."""
     index = contrast.index if isinstance(contrast, pd.DataFrame) else None
     if isinstance(contrast, Mapping | pd.Series | pd.DataFrame):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._fitting.path import Path
-from .._fitting.selection import Selection
+from .._fitting.path import SolvedPath
+from .._fitting.selection import CVScores
 
 
 class _Readable:
@@ -24,13 +24,13 @@ class _Readable:
 
 
 def _report(title: str, table: pd.DataFrame, notes: Sequence[str], corner: str) -> Any:
-    from .._report.tables import Grid, Report, label, number
+    from .._report.tables import Report, TextTable, label, number
 
     def cell(value: Any) -> str:
         return ("yes" if value else "no") if isinstance(value, bool | np.bool_) else number(value)
 
     rows = [[label(name, 40), *map(cell, values)] for name, *values in table.itertuples()]
-    return Report([Grid(rows, [corner, *map(label, table.columns)], title)], notes)
+    return Report([TextTable(rows, [corner, *map(label, table.columns)], title)], notes)
 
 
 class CVResults(_Readable):
@@ -45,7 +45,7 @@ class CVResults(_Readable):
         The row that was chosen.
     """
 
-    def __init__(self, selection: Selection) -> None:
+    def __init__(self, selection: CVScores) -> None:
         self.table, self.best = selection.table.copy(), selection.best.copy()
         self._title = f"Cross-validation, scheme {selection.scheme!r}"
 
@@ -137,15 +137,15 @@ class MaximinPath:
         The smallest lam at which every penalised coefficient is zero.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._names, self._constant = path.setting.source.design.names, path.setting.constant
+    def __init__(self, path: SolvedPath) -> None:
+        self._names, self._constant = path.prepared.source.design.names, path.prepared.constant
         index, columns = pd.Index(path.lams, name="lam"), self._names.columns
         params = np.array([effects.parameters(self._constant) for effects in path.effects])
         self.lams, self.lam_max = path.lams, path.lam_max
         self.params = params if columns is None else pd.DataFrame(params, index, columns)
         self.intercept = np.array([effects.intercept for effects in path.effects])
         self.explained_variance = pd.DataFrame(
-            [effects.explained for effects in path.effects], index, path.setting.labels
+            [effects.explained for effects in path.effects], index, path.prepared.labels
         )
         self.duality_gap, self.converged = path.gaps, path.converged
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_probability
-from .._fitting.preparation import Setting, group_labels
-from .._fitting.record import Effects, Record, group_intercepts, warn_unconverged
+from .._fitting.preparation import PreparedFit, group_labels
+from .._fitting.record import Effects, FitRecord, group_intercepts, warn_unconverged
 from .._groups.rules import Grouping, Rule
 from .._inference import intervals as _intervals
 from .._inference.bounds import paper_bounds
 from .._inference.holdout import leave_one_group_out
-from .._inference.units import Dependence
+from .._inference.units import RowDependence
 from .._inference.worst_case import worst_case_lower
 from .._moments.implicit import RowMoments
 from .._solvers.certificate import Solution
@@ -60,21 +60,23 @@ class MaximinResults(LinearFit):
         The cross-validation path, if anything was searched.
     """
 
-    def __init__(self, record: Record, setting: Setting | None, dependence: Dependence | None) -> None:
+    def __init__(
+        self, record: FitRecord, prepared: PreparedFit | None, dependence: RowDependence | None
+    ) -> None:
         super().__init__(record, record.effects)
-        self._setting, self._dependence = setting, dependence
+        self._prepared, self._dependence = prepared, dependence
         self.nobs, self.n_groups, self.center = record.nobs, len(record.labels), record.center
         self.lam, self.lam_max, self.kappa, self.zeta = record.lam, record.lam_max, record.kappa, record.zeta
         self.vanishes, self.converged, self.duality_gap = record.vanishes, record.converged, record.gap
         self.notes = list(record.notes)
         self.cv = None if record.selection is None else CVResults(record.selection)
         self._pooled: Effects | None = None
-        self._draws: _intervals.Draws | None = None
+        self._draws: _intervals.PerturbedFits | None = None
 
-    def _need(self, what: str) -> Setting:
-        if self._setting is None:
+    def _need(self, what: str) -> PreparedFit:
+        if self._prepared is None:
             raise NeedsRows(what)
-        return self._setting
+        return self._prepared
 
     @property
     def _solution(self) -> Solution:
@@ -83,10 +85,10 @@ class MaximinResults(LinearFit):
     @property
     def _pooled_is_cheap(self) -> bool:
         """False where the fit stopped at zero at once, and the pooled one would be a full wide solve."""
-        record, setting = self._record, self._setting
-        if self._pooled is not None or setting is None:
+        record, prepared = self._record, self._prepared
+        if self._pooled is not None or prepared is None:
             return self._pooled is not None
-        wide = isinstance(setting.sample.groups, RowMoments) and record.design.names.count > 10_000
+        wide = isinstance(prepared.sample.groups, RowMoments) and record.design.names.count > 10_000
         return not wide or record.maximal or bool(record.effects.beta.any())
 
     @cached_property
@@ -97,12 +99,12 @@ class MaximinResults(LinearFit):
         ``center="group"`` it is the fixed-effects estimator.
         """
         if self._pooled is None:
-            setting = self._need("The pooled fit")
-            estimator = setting.estimator.pooled
-            solution = estimator.fit(setting.sample)
+            prepared = self._need("The pooled fit")
+            estimator = prepared.estimator.pooled
+            solution = estimator.fit(prepared.sample)
             if not solution.converged(estimator.tol):
                 warn_unconverged(solution, "The pooled fit")
-            self._pooled = Effects.of(setting, solution.beta)
+            self._pooled = Effects.of(prepared, solution.beta)
         return LinearFit(self._record, self._pooled)
 
     @property
@@ -130,10 +132,10 @@ class MaximinResults(LinearFit):
         return table
 
     def _in_sample(self, residual: bool) -> Any:
-        setting = self._need("Computing fitted values or residuals")
+        prepared = self._need("Computing fitted values or residuals")
         own = self.center == "group" and not self._record.overlaps
         intercepts = self._effects.intercepts if own else np.array([self.intercept])
-        return setting.source.predict(setting.grouping, self._effects.beta, intercepts, residual)
+        return prepared.source.predict(prepared.grouping, self._effects.beta, intercepts, residual)
 
     @cached_property
     def fittedvalues(self) -> Any:
@@ -184,10 +186,10 @@ class MaximinResults(LinearFit):
             moments.project(pooled.beta).score(self.center, pooled.means)[0],
         )
 
-    def _perturbed(self) -> _intervals.Draws:
+    def _perturbed(self) -> _intervals.PerturbedFits:
         if self._draws is None:
-            setting = self._need("Computing intervals")
-            self._draws = _intervals.draw(setting, self._solution, self._dependence)
+            prepared = self._need("Computing intervals")
+            self._draws = _intervals.draw(prepared, self._solution, self._dependence)
         return self._draws
 
     @property
@@ -271,11 +273,11 @@ class MaximinResults(LinearFit):
             ``table``, which often are not.
         """
         check_probability("alpha", alpha)
-        setting = self._need("bounds()")
-        if self._dependence is None or not setting.source.has_rows:
+        prepared = self._need("bounds()")
+        if self._dependence is None or not prepared.source.has_rows:
             raise NeedsRows("bounds()")
-        lower = worst_case_lower(setting, self._solution, self._dependence, alpha)
-        table, notes = paper_bounds(setting, self._effects.beta, alpha)
+        lower = worst_case_lower(prepared, self._solution, self._dependence, alpha)
+        table, notes = paper_bounds(prepared, self._effects.beta, alpha)
         headline = (
             f"With {100 * (1 - alpha):g}% confidence, these coefficients explain a variance of at least "
             f"{lower:.4g} (worst_case_lower) on new rows of every group; in-sample the least is "
@@ -341,12 +343,12 @@ class MaximinResults(LinearFit):
             Where to write.
         """
         pooled = self.pooled._effects if self._pooled_is_cheap else None
-        _storage.save(path, _storage.Saved(self._record, pooled, self._draws, self._setting))
+        _storage.save(path, _storage.SavedFit(self._record, pooled, self._draws, self._prepared))
 
     @classmethod
     def _restore(cls, contents: Mapping[str, Any], variables: Mapping[str, Any]) -> "MaximinResults":
         saved = _storage.restore(contents, variables)
-        results = cls(saved.record, saved.setting, None)
+        results = cls(saved.record, saved.prepared, None)
         results._pooled, results._draws = saved.pooled, saved.draws
         return results
 

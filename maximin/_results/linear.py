@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing, warn
-from .._fitting.record import Effects, Record
+from .._fitting.record import Effects, FitRecord
 from .._frames.labels import code_labels
 from .._frames.table import Table, is_dask
 from .._groups.rules import Rule
@@ -16,7 +16,7 @@ from .._groups.rules import Rule
 class LinearFit:
     """Coefficients, their explained variance in each group, and predictions."""
 
-    def __init__(self, record: Record, effects: Effects) -> None:
+    def __init__(self, record: FitRecord, effects: Effects) -> None:
         self._record, self._effects = record, effects
 
     def _by_column(self, values: Array) -> Any:

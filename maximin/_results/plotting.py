@@ -22,11 +22,11 @@ _ARGUMENTS = {
 
 
 def _hull(results: Any, columns: Any) -> tuple[Any, ...]:
-    setting = results._need("The hull plot")
-    names, live = setting.source.design.names, setting.estimator.penalty.live
+    prepared = results._need("The hull plot")
+    names, live = prepared.source.design.names, prepared.estimator.penalty.live
     if len(live) > DENSE_SIDE:
         raise ValueError(f"The hull plot needs each group's own fit, and so at most {DENSE_SIDE:,} columns.")
-    live = identified(Penalty.none(names.count, live), setting.sample.quadratics)[0].free
+    live = identified(Penalty.none(names.count, live), prepared.sample.quadratics)[0].free
     pair = live[:2]
     if columns is not None:
         wanted = [columns] if isinstance(columns, str) else columns
@@ -35,14 +35,14 @@ def _hull(results: Any, columns: Any) -> tuple[Any, ...]:
         raise ValueError(
             "The hull plot needs two columns with slopes; name them with columns=(first, second)."
         )
-    effects, ranks = own_fits(setting.sample, live)
+    effects, ranks = own_fits(prepared.sample, live)
     if (ranks < len(live)).any():
         raise ValueError(
             "The hull plot needs each group's own fit, and the rows of "
-            f"{listing(setting.labels[ranks < len(live)])} do not determine every coefficient."
+            f"{listing(prepared.labels[ranks < len(live)])} do not determine every coefficient."
         )
     points = {"pooled": results.pooled._effects.beta[pair], "maximin": results._effects.beta[pair]}
-    return setting.labels, effects[:, np.searchsorted(live, pair)], points, names.of(pair)
+    return prepared.labels, effects[:, np.searchsorted(live, pair)], points, names.of(pair)
 
 
 def plot(results: Any, kind: str, ax: Any, data: Any, groups: Any, size: int | None, columns: Any) -> Any:

@@ -13,7 +13,7 @@ from .groupwise import GroupError, best_explained
 from .losses import Losses
 from .magging import Magging
 from .penalty import Penalty
-from .problem import Problem, Solver
+from .problem import MaximinSolver, Solver
 from .reweighted import Reweighted
 
 
@@ -88,7 +88,7 @@ class Estimator:
         """Set up the method on a sample. `warm` marks one of many similar fits."""
         if self.method == "soft" and self.zeta == 0:
             penalty = identified(self.penalty, sample.pooled)[0]
-            return Problem(Losses.blend(sample.pooled, sample.pooled.share), penalty, self.tol, warm)
+            return MaximinSolver(Losses.blend(sample.pooled, sample.pooled.share), penalty, self.tol, warm)
         penalty = identified(self.penalty, sample.quadratics)[0]
         if self.method == "magging":
             return Magging(sample, penalty, self.target, self.tol, warm)
@@ -99,7 +99,7 @@ class Estimator:
         # A soft maximum this sharp is within rounding of the exact one.
         if self.zeta is not None and self.zeta < np.inf and self.zeta * losses.unit < 1e10:
             losses = replace(losses, zeta=self.zeta)
-        return Problem(losses, penalty, self.tol, warm)
+        return MaximinSolver(losses, penalty, self.tol, warm)
 
     def run(self, solver: Solver, sample: Sample, start: Solution | None = None) -> Solution:
         """Solve at this estimator's `lam` or `kappa`."""
@@ -107,7 +107,7 @@ class Estimator:
             return solver.constrain(self.kappa)
         if not isinstance(self.lam, str):
             return solver.solve(self.lam, start)
-        assert isinstance(solver, Problem)
+        assert isinstance(solver, MaximinSolver)
         pooled = self.rescale == "pooled"
         return solver.maximal(Losses.blend(sample.pooled, sample.pooled.share) if pooled else None)
 

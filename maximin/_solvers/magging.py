@@ -12,7 +12,7 @@ from .groupwise import GroupError, own_fits
 from .hull import origin_weights, shortest_mixture
 from .losses import Losses
 from .penalty import Penalty
-from .problem import Problem, Solver
+from .problem import MaximinSolver, Solver
 
 
 def whitened(effects: Array, gram: Array) -> Array:
@@ -31,7 +31,7 @@ class Magging(Solver):
         self.sample, self.penalty, self.tol, self.warm = sample, penalty, tol, warm
         self.metric = target or sample.pooled
         groups = range(len(sample.groups.counts))
-        self._problems = [Problem(Losses(sample.group(g)), penalty, tol, warm=True) for g in groups]
+        self._problems = [MaximinSolver(Losses(sample.group(g)), penalty, tol, warm=True) for g in groups]
         self._last: Sequence[Solution | None] = [None] * len(groups)
         if len(penalty.free) and (short := own_fits(sample, penalty.free)[1] < len(penalty.free)).any():
             raise GroupError(

@@ -26,7 +26,7 @@ _LEAST_DAMPING = 1e-13
 
 
 @dataclass(frozen=True)
-class _Model:
+class _LocalModel:
     """The problem near `point`, on the working set `columns`."""
 
     columns: Array
@@ -56,7 +56,7 @@ class _StepSolver:
             hessian = np.tril(hessian) + np.tril(hessian, -1).T  # that triangle is untouched
         self.watched, self.units = np.zeros(0, int), np.zeros((len(hessian), 0))
 
-    def aim(self, model: _Model, gradients: Array, reach: float) -> None:
+    def aim(self, model: _LocalModel, gradients: Array, reach: float) -> None:
         """Take the point and the gradients of a model on the factor's columns."""
         self.model, self.reach, self.whitened = model, reach, self._whiten(gradients.T)
         guarded = model.guards != 0
@@ -130,16 +130,16 @@ class _Search:
         columns = np.union1d(held, np.append(entering, self.recent[pull[self.recent] != 0]))
         return columns, np.sign(np.where(beta[columns] != 0, beta[columns], pull[columns]))
 
-    def _model(self, room: int) -> _Model:
+    def _model(self, room: int) -> _LocalModel:
         columns, signs = self._working_set(room)
         point, slope, curvature = self.beta[columns], np.zeros(len(columns)), None
         if self.lam:
             slope, curvature = self.penalty.derivatives(point, signs, columns)
         guarded = bool(self.lam and self.penalty.entry_slope) & (self.penalty.inverse_scale[columns] > 0)
         gradients = -2 * self.losses.residuals(self.beta, columns)
-        return _Model(columns, point, signs * guarded, gradients, self.lam * slope, curvature)
+        return _LocalModel(columns, point, signs * guarded, gradients, self.lam * slope, curvature)
 
-    def _hessian(self, model: _Model, damping: float) -> Array:
+    def _hessian(self, model: _LocalModel, damping: float) -> Array:
         losses = self.losses
         hessian = losses.gram(2 * (self.weights + damping * losses.uniform), model.columns)
         if losses.soft:
@@ -150,7 +150,7 @@ class _Search:
             hessian += self.lam * model.curvature
         return hessian
 
-    def _ray(self, model: _Model, step: Array) -> tuple[Callable[[float], float], Array]:
+    def _ray(self, model: _LocalModel, step: Array) -> tuple[Callable[[float], float], Array]:
         """The change in the objective along a step, and each loss's second-order part of it."""
         direction = np.zeros(len(self.beta))
         direction[model.columns] = step
@@ -166,7 +166,7 @@ class _Search:
         start = level(0.0)
         return lambda size: level(size) - start, quadratic
 
-    def _move(self, model: _Model, step: Array) -> None:
+    def _move(self, model: _LocalModel, step: Array) -> None:
         self.beta = np.zeros(len(self.beta))
         self.beta[model.columns] = model.point + step
         self.values = self.losses.values(self.beta)

@@ -64,7 +64,7 @@ def _extrapolated(earlier: Solution, last: Solution, lam: float) -> tuple[Array,
 
 
 @dataclass(frozen=True)
-class _Onset:
+class _PathOnset:
     """The fit with no penalised coefficient, and how the path leaves it at `2 * point.length`."""
 
     beta: Array
@@ -72,7 +72,7 @@ class _Onset:
     vanishes: bool = False
 
 
-class Problem(Solver):
+class MaximinSolver(Solver):
     """Minimises the joined losses plus a penalty. `warm` marks one of many similar problems."""
 
     def __init__(self, losses: Losses, penalty: Penalty, tol: float, warm: bool = False) -> None:
@@ -93,28 +93,30 @@ class Problem(Solver):
         return origin_weights(losses.cross, inverse, losses.rounding)
 
     @cached_property
-    def _onset(self) -> _Onset:
+    def _onset(self) -> _PathOnset:
         losses, penalty, zero = self.losses, self.penalty, np.zeros(self.size)
         if losses.level_at_zero and not len(penalty.free):
             point = shortest_point(losses.cross, penalty, self.warm)
             margins = losses.along(point.direction)
             # A direction that clearly correlates with y in every group settles the hull test.
             if (margins[0] > 1e-7 * np.sqrt(margins[1] * losses.mean_square)).all():
-                return _Onset(zero, point)
+                return _PathOnset(zero, point)
         weights = self._zero_mixture()
         if weights is not None:
-            return _Onset(zero, HullPoint(weights, 0.0, zero), vanishes=True)
+            return _PathOnset(zero, HullPoint(weights, 0.0, zero), vanishes=True)
         if losses.level_at_zero and not len(penalty.free):
-            return _Onset(zero, point)
+            return _PathOnset(zero, point)
         if not len(penalty.penalised):
-            return _Onset(zero, HullPoint(losses.uniform, 0.0, zero))
+            return _PathOnset(zero, HullPoint(losses.uniform, 0.0, zero))
         return self._onset_from_null_fit()
 
-    def _onset_from_null_fit(self) -> _Onset:
+    def _onset_from_null_fit(self) -> _PathOnset:
         losses, penalty = self.losses, self.penalty
         beta, weights = np.zeros(self.size), np.zeros(len(losses.uniform))
         if len(penalty.free):
-            null = Problem(losses, Penalty.none(self.size, penalty.free), self.tol, self.warm).solve(0.0)
+            null = MaximinSolver(losses, Penalty.none(self.size, penalty.free), self.tol, self.warm).solve(
+                0.0
+            )
             beta, weights = null.beta, null.weights
         values = losses.values(beta)
         if losses.soft:
@@ -140,7 +142,7 @@ class Problem(Solver):
             direction[penalty.free] = balancing_move(points, penalty, point) / np.where(
                 spreads > 0, spreads, 1.0
             )
-        return _Onset(beta, HullPoint(point.weights @ mixtures, point.length, direction))
+        return _PathOnset(beta, HullPoint(point.weights @ mixtures, point.length, direction))
 
     @property
     def lam_max(self) -> float:
@@ -208,7 +210,7 @@ class Problem(Solver):
         losses, onset = self.losses, self._onset
         if losses.soft and losses.zeta * losses.mean_square.max() > 30:
             # Newton's method needs a close start on a nearly sharp maximum: sharpen it by stages.
-            softer = Problem(replace(losses, zeta=losses.zeta / 10), self.penalty, self.tol, self.warm)
+            softer = MaximinSolver(replace(losses, zeta=losses.zeta / 10), self.penalty, self.tol, self.warm)
             start = softer.solve(lam)
             if not lam or self.penalty.norm(start.beta):
                 solution = self._descend(lam, start.beta, start.weights, cold=False)

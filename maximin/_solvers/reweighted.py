@@ -14,9 +14,9 @@ from .certificate import Solution, objective
 from .groupwise import GroupError
 from .losses import Losses
 from .penalty import Penalty
-from .problem import Problem, Solver
+from .problem import MaximinSolver, Solver
 
-_Step = Callable[[Problem, Solution | None], Solution]
+_Step = Callable[[MaximinSolver, Solution | None], Solution]
 
 
 class Reweighted(Solver):
@@ -31,8 +31,8 @@ class Reweighted(Solver):
             warm,
         )
 
-    def _weighted(self, weights: Array) -> Problem:
-        return Problem(Losses.blend(self.losses.quadratics, weights), self.penalty, self.tol, warm=True)
+    def _weighted(self, weights: Array) -> MaximinSolver:
+        return MaximinSolver(Losses.blend(self.losses.quadratics, weights), self.penalty, self.tol, warm=True)
 
     @property
     def lam_max(self) -> float:
@@ -70,18 +70,18 @@ class Reweighted(Solver):
     def _with_gap(self, solution: Solution, step: _Step, lam: float) -> Solution:
         if self.warm:
             return solution
-        exact = step(Problem(self.losses, self.penalty, self.tol), None)
+        exact = step(MaximinSolver(self.losses, self.penalty, self.tol), None)
         levels = [objective(self.losses, self.penalty, lam, found.beta) for found in (solution, exact)]
         return replace(solution, gap=max(levels[0] - levels[1] + exact.gap, 0.0), vanishes=exact.vanishes)
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        def step(problem: Problem, last: Solution | None) -> Solution:
+        def step(problem: MaximinSolver, last: Solution | None) -> Solution:
             return problem.solve(lam, last)
 
         return self._with_gap(self._iterate(step, lam > 0), step, lam)
 
     def constrain(self, kappa: float) -> Solution:
-        def step(problem: Problem, last: Solution | None) -> Solution:
+        def step(problem: MaximinSolver, last: Solution | None) -> Solution:
             return problem.constrain(kappa)
 
         return self._with_gap(self._iterate(step, kappa == 0), step, 0.0)

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from .._common import Array, counted, listing
 from .._formula.evaluation import refuse_infinite
-from .._frames.dropped_rows import Census
-from .._frames.labels import Annotations, defining_columns
+from .._frames.dropped_rows import DroppedRows
+from .._frames.labels import RowAttributes, defining_columns
 from .._frames.table import Table, clean, is_dask
 from .._frames.text import refuse_disguised
-from .._matrices.observations import Names, NewRows, Observations
+from .._matrices.observations import ColumnNames, NewRows, Observations
 from .._matrices.rows import DenseRows, Rows
 from .._matrices.sparse_rows import SparseRows
 
@@ -77,7 +77,7 @@ def _from_columns(table: Table, names: Collection[Any]) -> Any:
     return np.array([_numeric(table.raw(name), "exog") for name in names]).T
 
 
-def _gaps(matrix: Any, names: Names, wanted: Array | bool = True) -> dict[str, Array]:
+def _gaps(matrix: Any, names: ColumnNames, wanted: Array | bool = True) -> dict[str, Array]:
     """The rows in which columns are missing. Raises for infinite values."""
     values = matrix.data if sparse.issparse(matrix) else matrix
     with np.errstate(all="ignore"):
@@ -108,7 +108,7 @@ def _rows(matrix: Any, keep: Array) -> Rows:
 class ArrayDesign:
     """Takes new data with the same columns: by name if both have names, and else by position."""
 
-    names: Names
+    names: ColumnNames
 
     def _matrix(self, table: Table, matrix: Any) -> Any:
         names = self.names
@@ -126,17 +126,17 @@ class ArrayDesign:
             data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None, :]
         table, given = _table(data)
         matrix = self._matrix(table, given)
-        keep = Census.take(np.ones(len(table), bool), _gaps(matrix, self.names))[1]
+        keep = DroppedRows.take(np.ones(len(table), bool), _gaps(matrix, self.names))[1]
         return NewRows(_rows(matrix, keep), keep, table, labelled=given is None)
 
 
 @dataclass(frozen=True)
-class Reading:
+class ArrayData:
     """Arrays as they were read."""
 
     design: ArrayDesign
     table: Table
-    annotations: Annotations
+    attributes: RowAttributes
     keep: Array
     observations: Observations
     notes: list[str]
@@ -144,13 +144,13 @@ class Reading:
 
 def read_arrays(
     endog: Any, exog: Any, groups: Any, weights: Any, missing: str, design: ArrayDesign | None = None
-) -> Reading:
+) -> ArrayData:
     """Check and align a response and predictors; with a `design`, they must have its columns."""
     table, matrix = _table(exog, endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None)
     if not len(table):
-        Census().report(missing)
+        DroppedRows().report(missing)
     column = table.lookup(endog, "endog")
-    response, annotations = _numeric(column, "endog"), Annotations(table, groups, weights)
+    response, attributes = _numeric(column, "endog"), RowAttributes(table, groups, weights)
     if design is None:
         columns = None
         if matrix is None:
@@ -161,18 +161,20 @@ def read_arrays(
         width = matrix.shape[1] if columns is None else len(columns)
         if not width:
             raise ValueError("exog has no columns. Pass at least one predictor.")
-        design = ArrayDesign(Names(column.name if isinstance(column.name, str) else "y", width, columns))
+        design = ArrayDesign(
+            ColumnNames(column.name if isinstance(column.name, str) else "y", width, columns)
+        )
     matrix = design._matrix(table, matrix)
-    wanted = annotations.complete & ~np.isnan(response)
+    wanted = attributes.complete & ~np.isnan(response)
     gaps = {design.names.response: np.isnan(response), **_gaps(matrix, design.names, wanted)}
-    census, keep = Census.take(annotations.wanted, gaps | annotations.missing)
+    dropped, keep = DroppedRows.take(attributes.wanted, gaps | attributes.missing)
     refuse_infinite(f"The response {listing([design.names.response])}", int(np.isinf(response[keep]).sum()))
-    notes = census.report(missing)
-    kept_weights = None if annotations.weights is None else annotations.weights[keep]
-    return Reading(
+    notes = dropped.report(missing)
+    kept_weights = None if attributes.weights is None else attributes.weights[keep]
+    return ArrayData(
         design,
         table,
-        annotations,
+        attributes,
         keep,
         Observations(_rows(matrix, keep), response[keep], kept_weights),
         notes,

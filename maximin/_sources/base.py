@@ -10,9 +10,9 @@ import pandas as pd
 
 from .._common import Array
 from .._formula.formula import FormulaDesign
-from .._frames.labels import Annotations
+from .._frames.labels import RowAttributes
 from .._frames.table import Table
-from .._groups.ranges import Layout, Plan, Run, rows_by_code
+from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Grouping
 from .._matrices.observations import Observations
 from .._moments.accumulation import accumulate
@@ -60,23 +60,23 @@ class Source:
         return source
 
     @property
-    def outline(self) -> Layout:
-        """A layout with every total and no rows, on which plans reveal their sizes."""
+    def outline(self) -> RowLayout:
+        """A layout with every total and no rows, on which pickers reveal their sizes."""
         none = np.zeros(0, int)
-        return Layout(Run(none, 0, self.nobs), [Run(none, 0, int(size)) for size in self.sizes])
+        return RowLayout(RowRange(none, 0, self.nobs), [RowRange(none, 0, int(size)) for size in self.sizes])
 
     def uses_grams(self, cells: int, wanted: bool = True) -> bool:
         """Whether this many cells get a Gram matrix each, given whether the fit has use for them."""
         return True
 
-    def moments(self, plans: Sequence[Plan], grams: bool) -> Iterator[Moments]:
-        """The moments of each plan's cells."""
+    def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
+        """The moments of each picker's cells."""
         raise NeedsRows
 
     def gather(
-        self, plan: Plan, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
+        self, picker: CellPicker, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
     ) -> T:
-        """Measure a plan's cells in each partition, and join the measurements."""
+        """Measure a picker's cells in each partition, and join the measurements."""
         raise NeedsRows
 
     def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
@@ -100,13 +100,14 @@ class Source:
 
 def local_layout(
     codes: Array | None, count: int, order: Array, start: int, total: int, starts: Array, sizes: Array
-) -> Layout:
+) -> RowLayout:
     """The layout of some rows, given where they start in the whole and in each known group."""
     members = [] if codes is None else rows_by_code(codes, count)
-    runs = [
-        Run(rows, int(first), int(size)) for rows, first, size in zip(members, starts, sizes, strict=True)
+    ranges = [
+        RowRange(rows, int(first), int(size))
+        for rows, first, size in zip(members, starts, sizes, strict=True)
     ]
-    return Layout(Run(order, start, total), runs)
+    return RowLayout(RowRange(order, start, total), ranges)
 
 
 def fitted_rows(
@@ -129,19 +130,19 @@ class MemorySource(Source):
         design: Design,
         data: Observations,
         table: Table,
-        annotations: Annotations,
+        attributes: RowAttributes,
         keep: Array,
         notes: list[str],
     ) -> None:
         self.data, self.table, self.keep = data, table, keep
         nobs, labels, codes, sizes = len(data.response), None, None, np.zeros(0, int)
-        if annotations.labels is not None:
-            coded = annotations.labels.among(keep)
+        if attributes.labels is not None:
+            coded = attributes.labels.among(keep)
             labels, codes = coded.levels, coded.codes[keep]
             sizes = np.bincount(codes)
         order = np.arange(nobs)
-        if annotations.order is not None:
-            order = annotations.order[keep].argsort(kind="stable").to_numpy()
+        if attributes.order is not None:
+            order = attributes.order[keep].argsort(kind="stable").to_numpy()
         self.layout = local_layout(codes, len(sizes), order, 0, nobs, 0 * sizes, sizes)
         super().__init__(design, labels, sizes, nobs, notes)
 
@@ -156,15 +157,15 @@ class MemorySource(Source):
         # A few columns cost less as a Gram matrix than as repeated passes over the rows.
         return small and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
 
-    def moments(self, plans: Sequence[Plan], grams: bool) -> Iterator[Moments]:
-        for plan in plans:
-            cells = plan(self.layout)
+    def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
+        for picker in pickers:
+            cells = picker(self.layout)
             yield accumulate(self.data, cells) if grams else RowMoments(self._for_products, cells)
 
     def gather(
-        self, plan: Plan, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
+        self, picker: CellPicker, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
     ) -> T:
-        return measure(self.data, plan(self.layout))
+        return measure(self.data, picker(self.layout))
 
     def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
         values = fitted_rows(self.data, grouping(self.layout), beta, intercepts, residual)

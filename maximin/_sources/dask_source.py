@@ -16,12 +16,12 @@ import pandas as pd
 from .._common import Array
 from .._formula.evaluation import States
 from .._formula.formula import Formula, FormulaDesign, parse_formula
-from .._formula.learning import Part, Survey, check_surveys, learn_states, settle
+from .._formula.learning import Partition, PartitionFindings, check_findings, learn_states, settle
 from .._formula.locality import probe_rows, refuse_reaching_terms
-from .._frames.dropped_rows import Census
-from .._frames.labels import Annotations, Coded, defining_columns, merge_levels
+from .._frames.dropped_rows import DroppedRows
+from .._frames.labels import CodedLabels, RowAttributes, defining_columns, merge_levels
 from .._frames.table import Table, is_dask
-from .._groups.ranges import Layout, Plan
+from .._groups.ranges import CellPicker, RowLayout
 from .._groups.rules import Blocks, Grouping, Rule
 from .._matrices.observations import Observations
 from .._moments.accumulation import accumulate
@@ -30,12 +30,12 @@ from .._moments.gram import GramMoments
 from .base import Source, fitted_rows, local_layout
 
 T = TypeVar("T")
-_BATCH_VALUES = 2**22  # moments that one task may return for several plans
+_BATCH_VALUES = 2**22  # moments that one task may return for several pickers
 _MOST_VALUES = 5 * 10**8  # and for one
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _PartitionReader:
     """All that a worker needs to turn a partition into rows."""
 
     formula: Formula
@@ -43,25 +43,25 @@ class _Reader:
     groups: Any
     weights: str | None
 
-    def part(self, frame: pd.DataFrame) -> Part:
+    def part(self, frame: pd.DataFrame) -> Partition:
         table = Table(frame)
-        return Part(
-            self.formula, self.formula.on(table, self.states), Annotations(table, self.groups, self.weights)
+        return Partition(
+            self.formula, self.formula.on(table, self.states), RowAttributes(table, self.groups, self.weights)
         )
 
-    def lessons(self, frame: pd.DataFrame) -> Any:
-        return self.part(frame).lessons() if len(frame) else (Census(), {})
+    def summaries(self, frame: pd.DataFrame) -> Any:
+        return self.part(frame).summaries() if len(frame) else (DroppedRows(), {})
 
-    def survey(self, frame: pd.DataFrame) -> tuple[Survey, Any]:
+    def findings(self, frame: pd.DataFrame) -> tuple[PartitionFindings, Any]:
         part = self.part(frame)
         if not len(frame):
-            return Survey(Census(), {}, Counter(), {}), None
+            return PartitionFindings(DroppedRows(), {}, Counter(), {}), None
         probe_rows(self.formula, self.states, frame, self.formula.codes, part.evaluation)
-        labels = part.annotations.labels
+        labels = part.attributes.labels
         if labels is None:
-            return part.survey(), None
+            return part.findings(), None
         met = labels.among(part.keep)
-        return part.survey(), (
+        return part.findings(), (
             met.levels,
             labels.levels if labels.declared else None,
             np.bincount(met.codes[part.keep]),
@@ -69,18 +69,18 @@ class _Reader:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _PartitionTask:
     """Reads a partition, given where its rows start in the whole and in each group."""
 
-    reader: _Reader
+    reader: _PartitionReader
     design: FormulaDesign
     labels: pd.Index | None
     sizes: Array
     nobs: int
 
-    def read(self, frame: pd.DataFrame, starts: Array) -> tuple[Part, Observations, Layout]:
+    def read(self, frame: pd.DataFrame, starts: Array) -> tuple[Partition, Observations, RowLayout]:
         part = self.reader.part(frame)
-        data, labels = part.observations(self.design), part.annotations.labels
+        data, labels = part.observations(self.design), part.attributes.labels
         codes = (
             None if labels is None or self.labels is None else labels.into(self.labels.tolist())[part.keep]
         )
@@ -95,16 +95,16 @@ class _Job:
         return part, data, layout
 
     def measure(
-        self, plans: Sequence[Plan], measure: Callable[..., T], frame: pd.DataFrame, starts: Array
+        self, pickers: Sequence[CellPicker], measure: Callable[..., T], frame: pd.DataFrame, starts: Array
     ) -> list[T]:
         _, data, layout = self.read(frame, starts)
-        return [measure(data, plan(layout)) for plan in plans]
+        return [measure(data, picker(layout)) for picker in pickers]
 
     def fitted(
-        self, plan: Plan, values: tuple[Array, Array, bool], frame: pd.DataFrame, starts: Array
+        self, picker: CellPicker, values: tuple[Array, Array, bool], frame: pd.DataFrame, starts: Array
     ) -> pd.Series:
         part, data, layout = self.read(frame, starts)
-        return pd.Series(fitted_rows(data, plan(layout), *values), frame.index[part.keep])
+        return pd.Series(fitted_rows(data, picker(layout), *values), frame.index[part.keep])
 
 
 def _task(function: Callable[..., Any], *bound: Any) -> Any:
@@ -145,7 +145,7 @@ def as_column(data: Any, value: Any, name: str) -> tuple[Any, Any]:
 
 
 def _extent(name: str, frame: pd.DataFrame) -> tuple[bool, Any, Any] | None:
-    key = Annotations(Table(frame), Blocks(1, name), None).order
+    key = RowAttributes(Table(frame), Blocks(1, name), None).order
     assert key is not None
     key = key.cat.codes[key.notna()] if isinstance(key.dtype, pd.CategoricalDtype) else key.dropna()
     return (key.is_monotonic_increasing, key.iloc[0], key.iloc[-1]) if len(key) else None
@@ -189,7 +189,7 @@ def _tally(labelled: Sequence[Any]) -> tuple[pd.Index | None, Array]:
     counts = np.zeros((len(labelled), len(labels)), int)
     for row, found in zip(counts, labelled, strict=True):
         if found:
-            row[Coded(np.arange(len(found[0])), found[0]).into(labels.tolist())] = found[2]
+            row[CodedLabels(np.arange(len(found[0])), found[0]).into(labels.tolist())] = found[2]
     return labels, counts
 
 
@@ -213,7 +213,7 @@ class DaskSource(Source):
         data, groups, weights = _with_arguments(data, groups, weights, subset)
         self._meta = dd.utils.make_meta(data)
         table = Table(self._meta)
-        Annotations(table, groups, weights)  # names a missing column before any work is done
+        RowAttributes(table, groups, weights)  # names a missing column before any work is done
         reserved = defining_columns(table, groups, weights)
         if isinstance(formula, str):
             parsed, _, notes = parse_formula(formula, table, variables, reserved)
@@ -228,27 +228,32 @@ class DaskSource(Source):
         self._partitions = data.to_delayed()
 
         if isinstance(formula, str):
-            reader = self._learn(_Reader(parsed, {}, groups, weights), missing)
+            reader = self._learn(_PartitionReader(parsed, {}, groups, weights), missing)
         else:
-            reader = _Reader(parsed, formula.states, groups, weights)
-        surveys, labelled = zip(*dask.compute(*map(_task(reader.survey), self._partitions)), strict=True)
-        notes += check_surveys(parsed, surveys, missing)
+            reader = _PartitionReader(parsed, formula.states, groups, weights)
+        findings_by_partition, labelled = zip(
+            *dask.compute(*map(_task(reader.findings), self._partitions)), strict=True
+        )
+        notes += check_findings(parsed, findings_by_partition, missing)
         design = formula
         if isinstance(design, str):
-            design, doubts = settle(parsed, surveys, parsed.on(table, reader.states))
+            design, doubts = settle(parsed, findings_by_partition, parsed.on(table, reader.states))
             notes += doubts
 
-        kept, (labels, counts) = np.array([survey.census.kept for survey in surveys]), _tally(labelled)
+        kept, (labels, counts) = (
+            np.array([findings.dropped.kept for findings in findings_by_partition]),
+            _tally(labelled),
+        )
         both = np.column_stack([kept, counts])
         self._starts = np.column_stack([np.cumsum(both, axis=0) - both, kept])
         super().__init__(design, labels, counts.sum(axis=0), int(kept.sum()), notes)
-        self._job = _Job(reader, design, labels, self.sizes, self.nobs)
+        self._job = _PartitionTask(reader, design, labels, self.sizes, self.nobs)
 
-    def _learn(self, reader: _Reader, missing: str) -> _Reader:
+    def _learn(self, reader: _PartitionReader, missing: str) -> _PartitionReader:
         """Learn the transforms on the workers, with a pass for each level of nesting."""
         while reader.formula.may_have_state:
-            lessons = list(map(_task(reader.lessons), self._partitions))
-            if not (states := _task(partial(learn_states, missing=missing))(lessons).compute()):
+            summaries = list(map(_task(reader.summaries), self._partitions))
+            if not (states := _task(partial(learn_states, missing=missing))(summaries).compute()):
                 break
             reader = replace(reader, states=reader.states | states)
         return reader
@@ -260,28 +265,30 @@ class DaskSource(Source):
             if starts[-1]
         ]
 
-    def _reduce(self, plans: Sequence[Plan], measure: Callable[..., T], join: Callable[[T, T], T]) -> list[T]:
-        level = self._each(_task(self._job.measure, plans, measure))
+    def _reduce(
+        self, pickers: Sequence[CellPicker], measure: Callable[..., T], join: Callable[[T, T], T]
+    ) -> list[T]:
+        level = self._each(_task(self._job.measure, pickers, measure))
         while len(level) > 1:
             level = [_task(_join_all, join)(*level[i : i + 4]) for i in range(0, len(level), 4)]
         return level[0].compute()
 
-    def moments(self, plans: Sequence[Plan], grams: bool) -> Iterator[Moments]:
-        values = len(plans[0](self.outline)) * (self.design.names.count + 1) ** 2
+    def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
+        values = len(pickers[0](self.outline)) * (self.design.names.count + 1) ** 2
         if values > _MOST_VALUES:
             raise ValueError(
                 f"The moments of these groups and columns would take {8e-9 * values:,.0f} GB for each "
                 "partition. Use fewer of either, or pass a sparse matrix to Maximin(endog, exog, groups)."
             )
         step = max(_BATCH_VALUES // values, 1)
-        for start in range(0, len(plans), step):
-            batch: list[GramMoments] = self._reduce(plans[start : start + step], accumulate, operator.add)
+        for start in range(0, len(pickers), step):
+            batch: list[GramMoments] = self._reduce(pickers[start : start + step], accumulate, operator.add)
             yield from batch
 
     def gather(
-        self, plan: Plan, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
+        self, picker: CellPicker, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
     ) -> T:
-        return self._reduce([plan], measure, join)[0]
+        return self._reduce([picker], measure, join)[0]
 
     def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
         parts = self._each(_task(self._job.fitted, grouping, (beta, intercepts, residual)))

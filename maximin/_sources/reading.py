@@ -7,9 +7,9 @@ import pandas as pd
 
 from .._common import check_choice
 from .._formula.formula import FormulaDesign, parse_formula
-from .._formula.learning import Part, check_surveys, learn_states, settle
-from .._frames.dropped_rows import Census
-from .._frames.labels import Annotations, defining_columns
+from .._formula.learning import Partition, check_findings, learn_states, settle
+from .._frames.dropped_rows import DroppedRows
+from .._frames.labels import RowAttributes, defining_columns
 from .._frames.table import Table, is_dask
 from .arrays import ArrayDesign, read_arrays
 from .base import Design, MemorySource, Source
@@ -21,7 +21,7 @@ def from_arrays(
     """A response and a matrix of predictors."""
     check_choice("missing", missing, ("drop", "raise"))
     read = read_arrays(endog, exog, groups, weights, missing, design)
-    return MemorySource(read.design, read.observations, read.table, read.annotations, read.keep, read.notes)
+    return MemorySource(read.design, read.observations, read.table, read.attributes, read.keep, read.notes)
 
 
 def from_formula(
@@ -42,23 +42,26 @@ def from_formula(
         return DaskSource(formula, data, groups, weights, subset, missing, variables)
     table = Table(data, subset)
     if not len(table):
-        Census().report(missing)
-    annotations = Annotations(table, groups, weights)
+        DroppedRows().report(missing)
+    attributes = RowAttributes(table, groups, weights)
     if isinstance(formula, FormulaDesign):
-        design, part = formula, Part(formula.formula, formula.formula.on(table, formula.states), annotations)
-        notes = check_surveys(design.formula, [part.survey()], missing)
+        design, part = (
+            formula,
+            Partition(formula.formula, formula.formula.on(table, formula.states), attributes),
+        )
+        notes = check_findings(design.formula, [part.findings()], missing)
     else:
         parsed, outside, notes = parse_formula(
             formula, table, variables, defining_columns(table, groups, weights)
         )
-        part = Part(parsed, parsed.on(table, {}, outside), annotations)
-        while states := learn_states([part.lessons()], missing):
+        part = Partition(parsed, parsed.on(table, {}, outside), attributes)
+        while states := learn_states([part.summaries()], missing):
             part.evaluation.states.update(states)
-        surveys = [part.survey()]
-        notes += check_surveys(parsed, surveys, missing)
-        design, doubts = settle(parsed, surveys, part.evaluation)
+        findings_by_partition = [part.findings()]
+        notes += check_findings(parsed, findings_by_partition, missing)
+        design, doubts = settle(parsed, findings_by_partition, part.evaluation)
         notes += doubts
-    return MemorySource(design, part.observations(design), table, annotations, part.keep, notes)
+    return MemorySource(design, part.observations(design), table, attributes, part.keep, notes)
 
 
 def like_training(

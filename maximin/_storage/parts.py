@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._formula.formula import Formula, FormulaDesign
 from .._formula.scope import Reference, Scope, Unsaved
-from .._matrices.observations import Names
+from .._matrices.observations import ColumnNames
 from .._moments.gram import GramMoments
 from .._sources.arrays import ArrayDesign
 from .._sources.base import Design
@@ -85,7 +85,7 @@ def store_design(design: Design) -> Fields:
 
 def restore_design(stored: Fields, variables: Fields) -> Design:
     """`variables` supplies what could not be saved."""
-    names = Names(stored["response"], stored["count"], stored["columns"], stored["terms"])
+    names = ColumnNames(stored["response"], stored["count"], stored["columns"], stored["terms"])
     if (saved := stored["formula"]) is None:
         return ArrayDesign(names)
     known = {name: _restore_variable(value) for name, value in saved["variables"].items()}

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._fitting.preparation import Setting
-from .._fitting.record import Effects, Record
-from .._fitting.selection import Selection
+from .._fitting.preparation import PreparedFit
+from .._fitting.record import Effects, FitRecord
+from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
-from .._inference.intervals import Draws
+from .._inference.intervals import PerturbedFits
 from .._moments.gram import GramMoments
 from .._solvers.estimator import Estimator
 from .._solvers.penalty import Penalty
@@ -26,7 +26,7 @@ from .parts import (
 )
 
 _MOST_MOMENTS = 10**6
-#: The keys of plain values, and the fields of `Record` that they fill.
+#: The keys of plain values, and the fields of `FitRecord` that they fill.
 _PLAIN = {
     "nobs": "nobs",
     "grouping": "grouping",
@@ -56,13 +56,13 @@ _PLAIN = {
 
 
 @dataclass(frozen=True)
-class Saved:
-    """What a file holds. Of the `setting`, only small moments and the estimator are kept."""
+class SavedFit:
+    """What a file holds. Of the `prepared` fit, only small moments and the estimator are kept."""
 
-    record: Record
+    record: FitRecord
     pooled: Effects | None
-    draws: Draws | None
-    setting: Setting | None
+    draws: PerturbedFits | None
+    prepared: PreparedFit | None
 
 
 def _store_effects(effects: Effects) -> Fields:
@@ -78,10 +78,10 @@ def _restore_effects(stored: Fields) -> Effects:
     return Effects(stored["slopes"], stored["means"], stored["intercepts"], stored["explained"])
 
 
-def _store_refitting(setting: Setting | None) -> Fields | None:
-    if setting is None or setting.grouping.overlaps or setting.estimator.target is not None:
+def _store_refitting(prepared: PreparedFit | None) -> Fields | None:
+    if prepared is None or prepared.grouping.overlaps or prepared.estimator.target is not None:
         return None
-    moments, estimator = setting.sample.groups, setting.estimator
+    moments, estimator = prepared.sample.groups, prepared.estimator
     # The moments of two rows would give those rows away.
     if (
         not isinstance(moments, GramMoments)
@@ -98,7 +98,7 @@ def _store_refitting(setting: Setting | None) -> Fields | None:
     }
 
 
-def _restore_refitting(stored: Fields, record: Record) -> Setting:
+def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
     source = Source.of_moments(record.design, record.labels, restore_moments(stored["moments"]), [])
     estimator = Estimator(
         Penalty(record.q or 2.0, stored["inverse_scale"], stored["unpenalised"]),
@@ -110,10 +110,10 @@ def _restore_refitting(stored: Fields, record: Record) -> Setting:
         rescale=stored["rescale"],
         tol=stored["tol"],
     )
-    return Setting(source, Grouping(), source.sample(Grouping(), record.center), estimator)
+    return PreparedFit(source, Grouping(), source.sample(Grouping(), record.center), estimator)
 
 
-def save(path: str | os.PathLike[str], saved: Saved) -> None:
+def save(path: str | os.PathLike[str], saved: SavedFit) -> None:
     """Write results."""
     record, selection = saved.record, saved.record.selection
     contents = {key: getattr(record, field) for key, field in _PLAIN.items()} | {
@@ -128,24 +128,24 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
             "splits": selection.splits,
         },
         "draws": saved.draws and {"deviations": saved.draws.deviations, "freedom": saved.draws.freedom},
-        "refitting": _store_refitting(saved.setting),
+        "refitting": _store_refitting(saved.prepared),
     }
     archive.write(path, "results", contents)
 
 
-def restore(contents: Fields, variables: Fields) -> Saved:
+def restore(contents: Fields, variables: Fields) -> SavedFit:
     """Rebuild results from a file's contents."""
     cv, draws, refitting = contents["cv"], contents["draws"], contents["refitting"]
-    record = Record(
+    record = FitRecord(
         design=restore_design(contents["design"], variables),
         labels=restore_labels(contents["labels"]),
         effects=_restore_effects(contents["maximin"]),
-        selection=cv and Selection(pd.DataFrame(cv["table"]), cv["scheme"], cv["splits"]),
+        selection=cv and CVScores(pd.DataFrame(cv["table"]), cv["scheme"], cv["splits"]),
         **{field: contents[key] for key, field in _PLAIN.items()},
     )
-    return Saved(
+    return SavedFit(
         record,
         contents["pooled"] and _restore_effects(contents["pooled"]),
-        draws and Draws(draws["deviations"], draws["freedom"]),
+        draws and PerturbedFits(draws["deviations"], draws["freedom"]),
         refitting and _restore_refitting(refitting, record),
     )

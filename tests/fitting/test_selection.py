@@ -28,8 +28,8 @@ def split_rows(model, counts, **options):
     """The training groups of each count and the test groups, as rows, for each split."""
     source = model._source
     found = splitting(source, counts, Options(model._rule, **options))
-    for plan, splits in zip(found.plans, found.splits, strict=True):
-        cells = plan(source.layout)
+    for picker, splits in zip(found.pickers, found.splits, strict=True):
+        cells = picker(source.layout)
         for split in splits:
             train = {
                 count: [np.concatenate([cells[c] for c in g]) for g in split.train[count]] for count in counts

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import maximin as mm
-from maximin._groups.ranges import Run, even_bounds
+from maximin._groups.ranges import RowRange, even_bounds
 
 
 def test_blocks_are_consecutive_in_the_given_order():
@@ -50,8 +50,8 @@ def test_overlapping_groups_do_not_copy_the_data():
 
 def test_a_stretch_of_rows_gets_its_share_of_the_whole_draw():
     total, cuts = 150_000, [0, 10, 70_000, 70_000, 140_000, 150_000]
-    bounds, whole = even_bounds(total, 3), Run(np.arange(total), 0, total)
-    pieces = [Run(np.arange(cuts[i], cuts[i + 1]), cuts[i], total) for i in range(5)]
+    bounds, whole = even_bounds(total, 3), RowRange(np.arange(total), 0, total)
+    pieces = [RowRange(np.arange(cuts[i], cuts[i + 1]), cuts[i], total) for i in range(5)]
     for pick in (
         lambda run: run.deal(bounds, (1,))[1].cut(np.array([100, 30_000]))[0],
         lambda run: run.draw(900, (2,)).deal(np.array([0, 400, 900]), (3,))[0],
@@ -64,7 +64,7 @@ def test_a_stretch_of_rows_gets_its_share_of_the_whole_draw():
 def test_dealing_is_uniform():
     together = np.mean(
         [
-            np.isin([0, 1], Run(np.arange(6), 0, 6).deal(np.array([0, 3, 6]), (s,))[0].rows).all()
+            np.isin([0, 1], RowRange(np.arange(6), 0, 6).deal(np.array([0, 3, 6]), (s,))[0].rows).all()
             for s in range(2000)
         ]
     )

@@ -85,7 +85,7 @@ def test_the_kernel_gives_the_same_cross_validation(center, monkeypatch):
     model = mm.Maximin(y, sparse.csr_array(x), mm.Blocks([1, 2, 4]), center=center)
     options = {"penalty": "ridge", "lam": "max", "cv": mm.CV(splits=3)}
     fast = model.fit(**options).cv.table
-    monkeypatch.setattr("maximin._fitting.selection._Search._kernels", lambda self: {})
+    monkeypatch.setattr("maximin._fitting.selection._CandidateSearch._kernels", lambda self: {})
     assert_frame_equal(fast, model.fit(**options).cv.table, rtol=1e-8)
 
 
