@@ -13,6 +13,8 @@ from ._common import Array
 MAX_SIDE = 10_000
 #: The largest that is formed for a mere check.
 DENSE_SIDE = 1_000
+#: A floor for divisors that may be zero.
+TINY = 1e-300
 
 
 class _OneThread:
@@ -51,10 +53,14 @@ def pivoted_cholesky(matrix: Array, tolerance: float = -1.0) -> tuple[Array, Arr
     return np.triu(factor[:, :rank].T).T, pivots - 1
 
 
+def inverse_root(squares: Array) -> Array:
+    """One over the square root of each value, and 0 for those that are not positive."""
+    return (squares > 0) / np.sqrt(np.where(squares > 0, squares, 1.0))
+
+
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     """A Gram matrix scaled to a unit diagonal, and the factor applied to each column (0 if empty)."""
-    diagonal = matrix.diagonal()
-    scale = (diagonal > 0) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    scale = inverse_root(matrix.diagonal())
     return matrix * scale * scale[:, None], scale
 
 

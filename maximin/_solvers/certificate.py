@@ -9,6 +9,9 @@ from .._linalg import DENSE_SIDE, solve_gram
 from .losses import Losses
 from .penalty import Penalty
 
+#: An inner search aims at this share of `tol`, so that what is done to its answer cannot use up the rest.
+SAFETY = 0.1
+
 
 @dataclass(frozen=True)
 class Solution:

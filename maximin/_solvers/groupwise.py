@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._common import Array
-from .._linalg import DENSE_SIDE, MAX_SIDE, solve_gram
+from .._linalg import DENSE_SIDE, MAX_SIDE, inverse_root, solve_gram
 from .._moments.base import Quadratics, Sample
 
 
@@ -35,8 +35,8 @@ def best_explained(sample: Sample, columns: Array) -> Array:
     for g in range(len(best)):
         group, used = sample.group(g), columns
         if len(columns) > DENSE_SIDE:
-            inverse, spread = np.zeros(len(group.diagonal)), np.sqrt(sample.quadratics.diagonal[columns])
-            inverse[columns] = (spread > 0) / np.where(spread > 0, spread, 1.0)
+            inverse = np.zeros(len(group.diagonal))
+            inverse[columns] = inverse_root(sample.quadratics.diagonal[columns])
             if (space := group.row_space(inverse, columns[:0])) is not None:
                 group, used = space.quadratics, np.arange(space.quadratics.cross.shape[1])
         if len(used) > MAX_SIDE:
