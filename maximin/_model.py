@@ -4,17 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ._common import check_choice, check_count, counted
+from ._fitting.fit import fit_once
 from ._fitting.options import CV, Options, refuse_unknown
 from ._fitting.path import follow
-from ._fitting.preparation import FitPreparer, naming_groups
-from ._fitting.record import record
-from ._fitting.selection import choose
+from ._fitting.preparation import FitPreparer
 from ._formula.patsy_bridge import caller_variables
 from ._frames.labels import check_labels
 from ._group_moments import GroupMoments
 from ._groups.rules import Rule
 from ._inference.units import RowDependence
-from ._linalg import one_thread
 from ._moments.base import CENTRINGS
 from ._results.diagnostics import MaximinPath
 from ._results.fit import MaximinResults
@@ -70,9 +68,9 @@ class Maximin:
         self._source, self._center = source, center
         self._rule = groups if isinstance(groups, Rule) else None
         self._weight_column = weights if isinstance(weights, str) else None
-        self._notes = source.notes + (
-            [] if source.labels is None else check_labels(source.labels, source.sizes)
-        )
+        self._notes = list(source.notes)
+        if source.labels is not None:
+            self._notes += check_labels(source.labels, source.sizes)
         return self
 
     @classmethod
@@ -135,9 +133,9 @@ class Maximin:
         """
         if not isinstance(moments, GroupMoments):
             raise TypeError(f"moments must come from GroupMoments.from_data; got {type(moments).__name__}.")
-        notes = [f"Dropped {counted(moments._dropped, 'row')} with missing values or no weight."] * bool(
-            moments._dropped
-        )
+        notes = []
+        if moments._dropped:
+            notes.append(f"Dropped {counted(moments._dropped, 'row')} with missing values or no weight.")
         source = Source.of_moments(moments._design, moments.groups, moments._moments, notes)
         return cls.__new__(cls)._bind(source, None, center, None)
 
@@ -247,17 +245,7 @@ class Maximin:
         )
         preparer = FitPreparer(self._source, self._center, options)
         dependence = RowDependence.read(self._source, options)
-        prepared, selection, on_search = choose(preparer)
-        with naming_groups(prepared.labels), one_thread:
-            solver = prepared.estimator.solver(prepared.sample)
-            lam_max = solver.lam_max if penalty else 0.0
-            if penalty and prepared.estimator.lam == 0 and kappa is None and lam_max:
-                prepared = preparer.unpenalised(prepared)
-                solver = prepared.estimator.solver(prepared.sample)
-            notes = on_search + self._notes + prepared.warn_of_columns()
-            solution = prepared.estimator.run(solver, prepared.sample)
-        outcome = record(prepared, options, solution, lam_max, selection, notes, self._weight_column)
-        return MaximinResults(outcome, prepared, dependence)
+        return MaximinResults(*fit_once(preparer, self._notes, self._weight_column), dependence)
 
     def fit_path(
         self,
