@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ._model import Maximin
 from ._results.fit import MaximinResults
 from ._results.linear import LinearFit
 from ._storage import archive
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
 
 
 def maximin(
@@ -67,7 +70,9 @@ def maximin(
     return model.fit(**options)
 
 
-def load(path: str | os.PathLike[str], *, variables: Mapping[str, Any] | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str], *, variables: Mapping[str, Any] | None = None
+) -> MaximinResults | GroupMoments:
     """Open what `MaximinResults.save` or `GroupMoments.save` wrote.
 
     A saved formula is run as Python code when you predict, so open only files that you trust.
@@ -96,7 +101,7 @@ def load(path: str | os.PathLike[str], *, variables: Mapping[str, Any] | None = 
         raise ValueError(f"{str(path)!r} is damaged: its contents are incomplete ({error}).") from error
 
 
-def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool = False) -> Any:
+def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool = False) -> "Summary":
     """Set several fits side by side.
 
     Parameters
@@ -118,7 +123,9 @@ def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool
         results = {f"({number})": result for number, result in enumerate(fits, 1)}
     if not results:
         raise ValueError("results is empty; pass at least one fit.")
-    columns, notes = {}, ["Standard errors are in brackets."] * standard_errors
+    columns, notes = {}, []
+    if standard_errors:
+        notes.append("Standard errors are in brackets.")
     for name, result in results.items():
         if isinstance(result, LinearFit):
             errors = None

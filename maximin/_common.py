@@ -9,9 +9,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+SparseMatrix: TypeAlias = sparse.csr_array | sparse.csc_array
+#: A value for each column or row: a Series if they have labels, and else an array.
+Labelled: TypeAlias = pd.Series | Array
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 

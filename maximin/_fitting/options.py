@@ -14,6 +14,8 @@ from .._solvers.estimator import CRITERIA
 
 _EXPONENTS = {"lasso": 1.0, "ridge": 2.0}
 _COVARIANCES = {"robust": (), "cluster": ("groups",), "block": ("length",)}
+#: The first of these that is searched decides the scheme.
+_DEFAULT_SCHEMES = {"n_groups": "halves", "zeta": "groups", "lam": "folds"}
 _DEFAULT_ZETA: dict[str, float | str] = {"reweighted": 0.01, "soft": "cv"}
 
 
@@ -226,9 +228,11 @@ class Options:
     @property
     def scheme(self) -> str | None:
         """The cross-validation scheme, if anything is searched."""
-        defaults = (("n_groups", "halves"), ("zeta", "groups"), ("lam", "folds"))
-        default = next((scheme for name, scheme in defaults if name in self.searched), None)
-        return default and ((self.cv and self.cv.scheme) or default)
+        if not self.searched:
+            return None
+        if self.cv is not None and self.cv.scheme is not None:
+            return self.cv.scheme
+        return next(scheme for name, scheme in _DEFAULT_SCHEMES.items() if name in self.searched)
 
     @property
     def regroups(self) -> bool:

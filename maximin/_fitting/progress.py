@@ -2,10 +2,13 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm as Bar
 
 
-def progress_bar(total: int, label: str, show: bool | None) -> Any:
+def progress_bar(total: int, label: str, show: bool | None) -> "Bar":
     """A tqdm bar. By default it appears in terminals and notebooks, once a second has passed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without widgets a notebook gets the text bar, and a warning

@@ -90,6 +90,11 @@ class FitRecord:
     gap: float
     notes: tuple[str, ...]
 
+    @property
+    def constant_column(self) -> int | None:
+        """The column that stands for the intercept."""
+        return None if self.constant is None else self.constant[0]
+
 
 def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
     """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
@@ -170,12 +175,13 @@ def record(
             f"{solution.gap:.4g} short of the optimum that method='exact' reaches."
         )
     names = [str(name) for name in prepared.labels.names if name is not None]
+    described = (" x ".join(names) or "labels") if grouping.rule is None else type(grouping.rule).__name__
     weights = solution.weights if len(solution.weights) == len(prepared.labels) else sample.quadratics.share
     return FitRecord(
         design=prepared.source.design,
         nobs=prepared.source.nobs,
         labels=prepared.labels,
-        grouping=" x ".join(names) or "labels" if grouping.rule is None else type(grouping.rule).__name__,
+        grouping=described,
         overlaps=grouping.overlaps,
         center=sample.center,
         constant=prepared.constant,

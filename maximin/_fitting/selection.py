@@ -21,6 +21,8 @@ from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import progress_bar
 from .splits import leaving_out, splitting, training_rows
 
+#: The points of the default grid for lam, when it is searched alone and with something else.
+_LAMS_ALONE, _LAMS_CROSSED = 50, 20
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
 _ZETAS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
@@ -83,7 +85,9 @@ class _CandidateSearch:
             with naming_groups(prepared.labels), one_thread:
                 solvers = (prepared.at(zeta=zeta).estimator.solver(prepared.sample) for zeta in self.zetas)
                 lam_max = max(lam_max, *(solver.lam_max for solver in solvers))
-        return lam_grid(lam_max, 50 if len(self.options.searched) == 1 else 20).tolist() if lam_max else [0.0]
+        if not lam_max:
+            return [0.0]
+        return lam_grid(lam_max, _LAMS_ALONE if len(self.options.searched) == 1 else _LAMS_CROSSED).tolist()
 
     def _scores(self, count: int, estimator: Estimator, train: Sample, test: Moments) -> Array:
         """The worst test group's explained variance, for each zeta and lam."""
@@ -185,8 +189,8 @@ def _edges(selection: CVScores) -> list[str]:
     notes, best = [], selection.best
     for name in selection.table.columns[:-2]:
         candidates, chosen = selection.table[name], best[name]
-        side = "largest" if chosen == candidates.max() else "smallest" if chosen == candidates.min() else None
-        if side and candidates.nunique() > 1:
+        if chosen in (candidates.min(), candidates.max()) and candidates.nunique() > 1:
+            side = "largest" if chosen == candidates.max() else "smallest"
             meaning = {
                 ("n_groups", 1): "One group is the pooled fit, so forming groups did not help.",
                 (

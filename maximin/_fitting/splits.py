@@ -66,10 +66,10 @@ def _parts(stretch: RowRange, parts: int, seed: Seed | None) -> list[RowRange]:
 def _within_groups(grouping: Grouping, parts: int, seed: Seed | None, layout: RowLayout) -> list[Array]:
     """Each group in `parts` cells."""
     if not grouping.overlaps:
-        ranges = grouping.ranges(layout)
-        return [
-            p.rows for g, stretch in enumerate(ranges) for p in _parts(stretch, parts, seed and (*seed, g))
-        ]
+        cells = []
+        for g, stretch in enumerate(grouping.ranges(layout)):
+            cells += [part.rows for part in _parts(stretch, parts, None if seed is None else (*seed, g))]
+        return cells
     # A row is held out of all its groups at once.
     folds = _parts(layout.everything, parts, seed)
     return grouping.crossed(layout, folds) + [fold.rows for fold in folds]
@@ -133,7 +133,9 @@ def _regrouped(
 ) -> list[Array]:
     """The test groups, all training rows if groups overlap, and the training cells."""
     train, test = hold_out(layout.everything)
-    ranges = rule._divide(test, even_bounds(test.total, tests), (*seed, 0)) + [train] * rule._overlaps
+    ranges = rule._divide(test, even_bounds(test.total, tests), (*seed, 0))
+    if rule._overlaps:
+        ranges.append(train)
     return [stretch.rows for stretch in ranges + rule._cells(train, counts, (*seed, 1))]
 
 

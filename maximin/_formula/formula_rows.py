@@ -28,8 +28,10 @@ class FormulaRows(Rows):
             block: Array | float = 1.0
             for place, (number, contrast) in enumerate(product):
                 part = self._values[number][where]
-                part = part[:, None] if contrast is None and part.ndim == 1 else part
-                part = part if contrast is None else contrast.take(part, axis=0)
+                if contrast is not None:
+                    part = contrast.take(part, axis=0)
+                elif part.ndim == 1:
+                    part = part[:, None]
                 if place:  # patsy varies the first factor fastest
                     part = (1.0 * part[:, :, None] * np.asarray(block)[:, None, :]).reshape(
                         len(part), part.shape[1] * np.shape(block)[1]

@@ -28,7 +28,7 @@ def transform_kind(function: Any) -> str | type | None:
     return _TRANSFORMS.get(kind, kind)
 
 
-def caller_variables(eval_env: Any, depth: int) -> Any:
+def caller_variables(eval_env: Any, depth: int) -> Mapping[str, Any]:
     """The variables `depth` frames above our caller, or those of an environment or a dict."""
     if isinstance(eval_env, Mapping | patsy.eval.VarLookupDict):
         return eval_env
@@ -40,18 +40,18 @@ def caller_variables(eval_env: Any, depth: int) -> Any:
         raise ValueError(f"eval_env must be a stack depth, a dict or an EvalEnvironment: {error}") from error
 
 
-def _sum(nodes: Sequence[Any]) -> Any:
+def _sum(nodes: Sequence[ParseNode]) -> ParseNode:
     if len(nodes) == 1:
         return nodes[0]
     half = len(nodes) // 2
     return ParseNode("+", None, [_sum(nodes[:half]), _sum(nodes[half:])], nodes[0].origin)
 
 
-def _sets_intercept(node: Any) -> bool:
+def _sets_intercept(node: ParseNode) -> bool:
     return node.type in ("ZERO", "ONE") or (node.type in ("+", "-") and any(map(_sets_intercept, node.args)))
 
 
-def _balanced(node: Any) -> Any:
+def _balanced(node: ParseNode) -> ParseNode:
     """The same formula with long sums as shallow trees, since patsy evaluates them recursively."""
     chain = []
     while node.type in ("+", "-") and len(node.args) == 2:

@@ -51,7 +51,9 @@ class DroppedRows:
         if not self.kept:
             cause = f"a missing value, in {where}" if dropped else "a weight of zero"
             raise ValueError(f"No rows are left to fit: every row has {cause}.")
-        notes = [f"Dropped {counted(dropped, 'row')} with missing values in {where}."] * bool(dropped)
-        return notes + [f"Dropped {counted(self.unweighted, 'row')} with a weight of zero."] * bool(
-            self.unweighted
-        )
+        notes = []
+        if dropped:
+            notes.append(f"Dropped {counted(dropped, 'row')} with missing values in {where}.")
+        if self.unweighted:
+            notes.append(f"Dropped {counted(self.unweighted, 'row')} with a weight of zero.")
+        return notes

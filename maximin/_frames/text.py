@@ -41,9 +41,12 @@ def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
     if commas and all(re.fullmatch(r"\D*\d{1,3}(,\d{3})+(\.\d*)?\D*", text) for text in commas):
         options.append("thousands=','")
     elif commas:
-        options += ["decimal=','"] + ["thousands='.'"] * any("." in text for text in commas)
+        options.append("decimal=','")
+        if any("." in text for text in commas):
+            options.append("thousands='.'")
     elif separator := re.search(r"\d([.'’\s])\d{3}[.'’\s]?", " | ".join(odd)):
-        options += [f"thousands={separator[1]!r}"] * (separator[1] != "." or odd[0].count(".") > 1)
+        if separator[1] != "." or odd[0].count(".") > 1:
+            options.append(f"thousands={separator[1]!r}")
     if others:
         options.append(f"na_values={others[:3]!r}")
     if symbol := re.search(r"[^\d,.'’\s+eE|-]+", " | ".join(odd)):

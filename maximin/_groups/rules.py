@@ -163,4 +163,7 @@ class Grouping:
 
     def __call__(self, layout: RowLayout) -> list[Array]:
         """As a picker: a cell for each group and, if they overlap, a last one for all rows."""
-        return [stretch.rows for stretch in self.ranges(layout)] + [layout.everything.rows] * self.overlaps
+        cells = [stretch.rows for stretch in self.ranges(layout)]
+        if self.overlaps:
+            cells.append(layout.everything.rows)
+        return cells

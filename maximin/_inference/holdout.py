@@ -41,13 +41,11 @@ def leave_one_group_out(prepared: PreparedFit, solution: Solution) -> tuple[pd.D
         labels,
     )
     worst, worst_pooled = ours.min() / variance, pooled.min() / variance
-    finding = (
-        "helps"
-        if worst > worst_pooled + SMALL
-        else "hurts"
-        if worst < worst_pooled - SMALL
-        else "does not help"
-    )
+    finding = "does not help"
+    if worst > worst_pooled + SMALL:
+        finding = "helps"
+    elif worst < worst_pooled - SMALL:
+        finding = "hurts"
     caveat = ", but that is still worse than predicting no effect" if finding == "helps" and worst < 0 else ""
     return table, (
         f"On unseen groups maximin {finding}: in the worst one it explains {worst:.3f} of the response's "

@@ -7,12 +7,11 @@ also shows the estimator's bias, by which the intervals are widened.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from .._common import Array, listing
+from .._common import Array, SparseMatrix, listing
 from .._fitting.preparation import PreparedFit
 from .._linalg import DENSE_SIDE, one_thread, unit_diagonal
 from .._moments.gram import GramMoments, GramQuadratics
@@ -84,7 +83,7 @@ def _influence(
     centres: Array,
     beta: Array,
     inflation: Array,
-) -> Any:
+) -> SparseMatrix:
     """Each unit's effect on every group's `_bilinear` moments and, last, on the overall means."""
     share = cells.mass / groups.mass[units.group] * inflation[units.group]
     own = (
@@ -105,7 +104,7 @@ def _influence(
     return sparse.hstack([by_group, sparse.csr_array(by_mean)], "csr")
 
 
-def _noise(influence: Any, generator: np.random.Generator) -> Array:
+def _noise(influence: SparseMatrix, generator: np.random.Generator) -> Array:
     """Gaussian draws with covariance influence' influence: exactly so, if there are draws enough."""
     size = influence.shape[1]
     if size >= _DRAWS:

@@ -6,12 +6,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
-from .._common import Array
+from .._common import Array, SparseMatrix
 
 #: A column whose variance is below this share of its mean square varies by rounding error alone.
 ROUNDING = 1e-26
@@ -31,7 +31,7 @@ class WeightedRows:
         """The group of each entry."""
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
 
-    def matrix(self, n_rows: int, values: Any = 1.0) -> Any:
+    def matrix(self, n_rows: int, values: Array | float = 1.0) -> SparseMatrix:
         """A sparse groups-by-rows matrix of weight times `values`."""
         shape = (len(self.bounds) - 1, n_rows)
         return sparse.csr_array((self.weight * values, self.index, self.bounds), shape=shape)
@@ -97,7 +97,7 @@ class Rows(ABC):
         """X.T @ vector."""
         return sum((vector[span] @ block for span, block in self._blocks()), np.zeros(self.shape[1]))
 
-    def combine(self, weights: Any) -> Array:
+    def combine(self, weights: SparseMatrix) -> Array:
         """`weights @ X` for a sparse matrix of weights."""
         weights, out = weights.tocsc(), np.zeros((weights.shape[0], self.shape[1]))
         for span, block in self._blocks():
@@ -197,7 +197,7 @@ class DenseRows(Rows):
     def transposed_times(self, vector: Array) -> Array:
         return vector @ self.values
 
-    def combine(self, weights: Any) -> Array:
+    def combine(self, weights: SparseMatrix) -> Array:
         if self.values.flags.c_contiguous:
             return weights @ self.values
         return weights.toarray() @ self.values if weights.shape[0] <= 8 else super().combine(weights)

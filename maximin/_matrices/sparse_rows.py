@@ -1,33 +1,32 @@
 """A SciPy sparse matrix as `Rows`, centred implicitly and never made dense."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from .._common import Array
+from .._common import Array, SparseMatrix
 from .rows import DenseRows, Rows, WeightedRows, as_slice
 
 # Subtracting a squared mean from a mean square is safe while this share of the latter is left.
 _SAFE_SHARE = 1e-3
 
 
-def _with_data(matrix: Any, data: Array) -> Any:
+def _with_data(matrix: SparseMatrix, data: Array) -> SparseMatrix:
     return type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 class SparseRows(Rows):
     """A CSR or CSC array that may share the caller's buffers, and so is never changed in place."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: SparseMatrix) -> None:
         self.matrix = matrix
         self.shape = matrix.shape
         # One pass picks columns out of rows; only many picks repay a change of format.
         self._picks = 0
 
     @cached_property
-    def _canonical(self) -> Any:
+    def _canonical(self) -> SparseMatrix:
         """The matrix without repeated entries, which would spoil sums of squares."""
         if self.matrix.has_canonical_format:
             return self.matrix
@@ -36,11 +35,11 @@ class SparseRows(Rows):
         return matrix
 
     @cached_property
-    def _by_row(self) -> Any:
+    def _by_row(self) -> SparseMatrix:
         return self.matrix.tocsr()
 
     @cached_property
-    def _by_column(self) -> Any:
+    def _by_column(self) -> SparseMatrix:
         return self.matrix.tocsc()
 
     @property
@@ -59,7 +58,7 @@ class SparseRows(Rows):
     def transposed_times(self, vector: Array) -> Array:
         return self.matrix.T @ vector
 
-    def combine(self, weights: Any) -> Array:
+    def combine(self, weights: SparseMatrix) -> Array:
         count = weights.shape[0]
         if self.matrix.format == "csc" and count <= 16:
             return (self.matrix.T @ weights.toarray().T).T
@@ -70,7 +69,7 @@ class SparseRows(Rows):
             out[g] = self._transposed_rows(weights.indices[start:stop]) @ weights.data[start:stop]
         return out
 
-    def _transposed_rows(self, index: Array) -> Any:
+    def _transposed_rows(self, index: Array) -> SparseMatrix:
         """The transpose of some rows; of consecutive ones, without a copy."""
         matrix, where = self._by_row, as_slice(index)
         if not isinstance(where, slice):
@@ -89,7 +88,7 @@ class SparseRows(Rows):
         """The rows `index` with one more column."""
         return SparseRows(sparse.hstack([self._by_row[index], sparse.csr_array(column[:, None])], "csr"))
 
-    def _centred(self, weighted_rows: WeightedRows, centres: Array) -> Any:
+    def _centred(self, weighted_rows: WeightedRows, centres: Array) -> SparseMatrix:
         """The weighted rows less their centres, times root weights; sparse where the centres are."""
         picked = self._by_row[weighted_rows.index] - sparse.csr_array(centres)[weighted_rows.label]
         return sparse.diags_array(np.sqrt(weighted_rows.weight)) @ picked

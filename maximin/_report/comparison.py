@@ -28,7 +28,7 @@ def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> Fit
     """The column of a maximin fit, or of its pooled fit."""
     names, ours = record.design.names, effects is record.effects
     shown = np.sort(
-        shown_columns(effects.beta, record.constant and record.constant[0])
+        shown_columns(effects.beta, record.constant_column)
         if names.count > _MOST_ROWS
         else np.arange(names.count)
     )
@@ -48,11 +48,10 @@ def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> Fit
         facts["zeta"] = number(record.zeta)
     if record.penalty:
         facts["Penalty"] = penalty_name(record)
-        facts |= (
-            {"lam": "max" if record.maximal else number(record.lam)}
-            if record.kappa is None
-            else {"kappa": number(record.kappa)}
-        )
+        if record.kappa is not None:
+            facts["kappa"] = number(record.kappa)
+        else:
+            facts["lam"] = "max" if record.maximal else number(record.lam)
     if len(shown) < names.count:
         facts["Coefficients shown"] = f"{len(shown)} of {names.count:,}"
     params = pd.Series(effects.parameters(record.constant)[shown], names.of(shown))
@@ -94,7 +93,9 @@ def side_by_side(columns: Mapping[str, FitColumn], notes: list[str]) -> Report:
     rows = []
     for name in names[:_MOST_ROWS]:
         values, errors = zip(*(column.get(name, ("", "")) for column in cells), strict=True)
-        rows += [[label(name), *values], *([["", *errors]] if any(errors) else [])]
+        rows.append([label(name), *values])
+        if any(errors):
+            rows.append(["", *errors])
     rows.append([""] * (len(columns) + 1))
     for fact in dict.fromkeys(fact for column in columns.values() for fact in column.facts):
         rows.append([fact, *(column.facts.get(fact, "") for column in columns.values())])

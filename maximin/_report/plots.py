@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy import spatial
 
 from .._common import Array
@@ -20,7 +21,7 @@ def _text(value: Any, most: int = 30) -> str:
     return label(value, most).replace("$", r"\$")
 
 
-def _axes(ax: Any, height: float = 4.2) -> Any:
+def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
     return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax
 
 
@@ -28,7 +29,7 @@ def _zero(line: Any) -> None:
     line(0, color=_GREY, linewidth=0.7, zorder=0)
 
 
-def groups(ax: Any, labels: pd.Index, ours: Array, pooled: Array) -> Any:
+def groups(ax: Axes | None, labels: pd.Index, ours: Array, pooled: Array) -> Axes:
     """Explained variance by group, worst first."""
     order, named = np.argsort(ours, kind="stable"), len(labels) <= 30
     ax = _axes(ax, 1.8 + 0.2 * len(labels) if named else 4.8)
@@ -48,13 +49,13 @@ def groups(ax: Any, labels: pd.Index, ours: Array, pooled: Array) -> Any:
         _zero(ax.axvline)
     ax.autoscale_view()
     ax.set_ylim(len(order) + 0.5 + 0.02 * len(order), 0.5 - 0.02 * len(order))
-    ax.set_xlabel("Explained variance" + " (symmetric log scale)" * bool(spread))
+    ax.set_xlabel("Explained variance (symmetric log scale)" if spread else "Explained variance")
     ax.set_ylabel("Group, worst first" if named else "Rank of group, worst first")
     ax.legend()
     return ax
 
 
-def cumulative(ax: Any, products: Mapping[str, Array]) -> Any:
+def cumulative(ax: Axes | None, products: Mapping[str, Array]) -> Axes:
     """The running sum of response times prediction."""
     ax = _axes(ax)
     for name, values in products.items():
@@ -65,7 +66,7 @@ def cumulative(ax: Any, products: Mapping[str, Array]) -> Any:
     return ax
 
 
-def histogram(ax: Any, sums: Mapping[str, Array], size: int) -> Any:
+def histogram(ax: Axes | None, sums: Mapping[str, Array], size: int) -> Axes:
     """Cross products over random subsets."""
     ax = _axes(ax)
     bins = np.histogram_bin_edges(np.concatenate(list(sums.values())), 40)
@@ -76,7 +77,9 @@ def histogram(ax: Any, sums: Mapping[str, Array], size: int) -> Any:
     return ax
 
 
-def hull(ax: Any, labels: pd.Index, effects: Array, points: Mapping[str, Array], names: Sequence[Any]) -> Any:
+def hull(
+    ax: Axes | None, labels: pd.Index, effects: Array, points: Mapping[str, Array], names: Sequence[Any]
+) -> Axes:
     """The groups' own coefficients in two columns, their convex hull, and the fits."""
     ax = _axes(ax, 5.2)
     try:
@@ -99,15 +102,16 @@ def hull(ax: Any, labels: pd.Index, effects: Array, points: Mapping[str, Array],
     return ax
 
 
-def _strength_axis(ax: Any, name: str, values: Array) -> None:
+def _strength_axis(ax: Axes, name: str, values: Array) -> None:
     ax.set_xlabel(name)
     if (values > 0).any():
-        ax.set_xscale("log") if values.min() > 0 else ax.set_xscale(
-            "symlog", linthresh=values[values > 0].min()
-        )
+        if values.min() > 0:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=values[values > 0].min())
 
 
-def path(ax: Any, lams: Array, coefficients: Array, names: Sequence[Any]) -> Any:
+def path(ax: Axes | None, lams: Array, coefficients: Array, names: Sequence[Any]) -> Axes:
     """Coefficients against lam; the columns come largest first, and the first few are named."""
     ax = _axes(ax)
     if coefficients.shape[1] > 10:
@@ -123,7 +127,7 @@ def path(ax: Any, lams: Array, coefficients: Array, names: Sequence[Any]) -> Any
     return ax
 
 
-def cross_validation(ax: Any, table: pd.DataFrame, best: pd.Series) -> Any:
+def cross_validation(ax: Axes | None, table: pd.DataFrame, best: pd.Series) -> Axes:
     """Scores with standard errors along one choice, with a line for each value of another."""
     ax = _axes(ax)
     searched = [name for name in ("lam", "zeta", "n_groups") if name in table]

@@ -64,7 +64,7 @@ def _coefficients(
     record: FitRecord, pooled: Effects | None, intervals: Array | None, alpha: float
 ) -> tuple[TextTable, list[str]]:
     names, ours = record.design.names, record.effects
-    constant = None if record.constant is None else record.constant[0]
+    constant = record.constant_column
     shown = shown_columns(ours.beta if ours.beta.any() or pooled is None else pooled.beta, constant)
     columns = {"Maximin": ours.parameters(record.constant)[shown]}
     if intervals is not None:
@@ -79,8 +79,12 @@ def _coefficients(
         for name, *values in zip(names.of(shown), *columns.values(), strict=True)
     ]
     if constant is None and record.center != "none":
-        extra = [number(ours.intercept), *[""] * (3 if intervals is not None else 0)]
-        rows.insert(0, ["(intercept)", *extra, *([] if pooled is None else [number(pooled.intercept)])])
+        row = ["(intercept)", number(ours.intercept)]
+        if intervals is not None:
+            row += ["", "", ""]
+        if pooled is not None:
+            row.append(number(pooled.intercept))
+        rows.insert(0, row)
     notes = []
     if len(shown) < names.count:
         notes.append(
@@ -103,6 +107,11 @@ def _ranked(record: FitRecord) -> tuple[Array, str]:
     return np.lexsort((-record.weights, level)), "worst"
 
 
+def _share(r2: float) -> str:
+    """Three decimals, unless the share is undefined or hugely negative."""
+    return f"{r2:.3f}" if r2 > -100 else number(r2)
+
+
 def _groups(record: FitRecord, pooled: Effects | None) -> tuple[TextTable, list[str]]:
     order, ranking = _ranked(record)
     shown = order if len(order) <= _MOST_GROUPS else order[: _MOST_GROUPS - 10]
@@ -111,16 +120,12 @@ def _groups(record: FitRecord, pooled: Effects | None) -> tuple[TextTable, list[
     rows = []
     for g in shown:
         row = [
-            label(record.labels[g], 40) + " *" * bool(binds[g]),
+            label(record.labels[g], 40) + (" *" if binds[g] else ""),
             f"{record.counts[g]:,}",
             f"{record.weights[g]:.3f}",
         ]
         for effects in filter(None, (record.effects, pooled)):
-            r2 = effects.explained[g] / variance[g]
-            row += [
-                number(effects.explained[g]),
-                "" if np.isnan(r2) else f"{r2:.3f}" if r2 > -100 else number(r2),
-            ]
+            row += [number(effects.explained[g]), _share(effects.explained[g] / variance[g])]
         rows.append(row)
     header = [
         f"Group ({ranking} first)",

@@ -67,7 +67,7 @@ class TextTable:
         widths = [size + extra + (rest if not place else 0) for place, size in enumerate(widths)]
         table = SimpleTable(
             [row[1:] for row in rows],
-            header and header[1:],
+            None if header is None else header[1:],
             [row[0] for row in rows],
             title=escape(self.title),
             data_aligns=self.aligns,

@@ -1,7 +1,7 @@
 """The small results that hang off a fit: cross-validation, bounds, left-out groups, and paths."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,15 @@ import pandas as pd
 from .._fitting.path import SolvedPath
 from .._fitting.selection import CVScores
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
 
 class _Readable:
     """Prints as a table and sentences, in a terminal or a notebook."""
 
-    def _report(self) -> Any:
+    def _report(self) -> "Summary":
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -23,11 +27,13 @@ class _Readable:
         return self._report().as_html()
 
 
-def _report(title: str, table: pd.DataFrame, notes: Sequence[str], corner: str) -> Any:
+def _report(title: str, table: pd.DataFrame, notes: Sequence[str], corner: str) -> "Summary":
     from .._report.tables import Report, TextTable, label, number
 
     def cell(value: Any) -> str:
-        return ("yes" if value else "no") if isinstance(value, bool | np.bool_) else number(value)
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
+        return number(value)
 
     rows = [[label(name, 40), *map(cell, values)] for name, *values in table.itertuples()]
     return Report([TextTable(rows, [corner, *map(label, table.columns)], title)], notes)
@@ -49,12 +55,12 @@ class CVResults(_Readable):
         self.table, self.best = selection.table.copy(), selection.best.copy()
         self._title = f"Cross-validation, scheme {selection.scheme!r}"
 
-    def _report(self) -> Any:
+    def _report(self) -> "Summary":
         shown = self.table if len(self.table) <= 25 else self.table.nlargest(15, "score")
         note = f"Candidate {self.best.name} was chosen. All {len(self.table):,} are in .table."
         return _report(self._title, shown, [note], "Candidate")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the scores with their standard errors.
 
         Parameters
@@ -91,7 +97,7 @@ class Bounds(_Readable):
     def __init__(self, worst_case_lower: float, table: pd.DataFrame, notes: list[str]) -> None:
         self.worst_case_lower, self.table, self.notes = worst_case_lower, table, notes
 
-    def _report(self) -> Any:
+    def _report(self) -> "Summary":
         return _report("Bounds", self.table.astype(object).T, self.notes, "")
 
 
@@ -110,11 +116,11 @@ class LeaveOneGroupOut(_Readable):
     def __init__(self, table: pd.DataFrame, verdict: str) -> None:
         self.table, self.verdict = table, verdict
 
-    def _report(self) -> Any:
+    def _report(self) -> "Summary":
         shown = self.table.nsmallest(25, "explained_variance")
-        more = [f"These are the worst of {len(self.table):,} groups. All are in .table."] * (
-            len(self.table) > 25
-        )
+        more = []
+        if len(shown) < len(self.table):
+            more.append(f"These are the worst of {len(self.table):,} groups. All are in .table.")
         return _report("Leaving out one group at a time", shown, [*more, self.verdict], "Group (worst first)")
 
 
@@ -152,7 +158,7 @@ class MaximinPath:
     def __repr__(self) -> str:
         return f"<MaximinPath: {len(self.lams)} fits, lam from {self.lams[0]:.4g} to {self.lams[-1]:.4g}>"
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the coefficients against lam: the 200 largest, with the first ten named.
 
         Parameters

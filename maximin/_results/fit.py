@@ -3,12 +3,12 @@
 import os
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._common import Array, check_probability
+from .._common import Array, Labelled, check_probability
 from .._fitting.preparation import PreparedFit, group_labels
 from .._fitting.record import Effects, FitRecord, group_intercepts, warn_unconverged
 from .._groups.rules import Grouping, Rule
@@ -26,6 +26,10 @@ from .contrasts import contrast_matrix
 from .diagnostics import Bounds, CVResults, LeaveOneGroupOut
 from .linear import LinearFit
 from .plotting import plot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
 
 
 class MaximinResults(LinearFit):
@@ -131,19 +135,19 @@ class MaximinResults(LinearFit):
         table.insert(3, "weight", record.weights)
         return table
 
-    def _in_sample(self, residual: bool) -> Any:
+    def _in_sample(self, residual: bool) -> Labelled:
         prepared = self._need("Computing fitted values or residuals")
         own = self.center == "group" and not self._record.overlaps
         intercepts = self._effects.intercepts if own else np.array([self.intercept])
         return prepared.source.predict(prepared.grouping, self._effects.beta, intercepts, residual)
 
     @cached_property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Labelled:
         """The predictions for the rows used, with each group's own intercept where it has one."""
         return self._in_sample(residual=False)
 
     @cached_property
-    def resid(self) -> Any:
+    def resid(self) -> Labelled:
         """The response less `fittedvalues`."""
         return self._in_sample(residual=True)
 
@@ -193,11 +197,11 @@ class MaximinResults(LinearFit):
         return self._draws
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Labelled:
         """The standard errors of `params`, for the fits that `conf_int` covers."""
         return self._by_column(self._perturbed().spread()[0])
 
-    def conf_int(self, alpha: float = 0.05, contrast: Any = None) -> Any:
+    def conf_int(self, alpha: float = 0.05, contrast: Any = None) -> pd.DataFrame | Array:
         """Confidence intervals for the unpenalised exact fit.
 
         They are Wald intervals widened by an estimate of the bias, which matters when groups nearly
@@ -229,7 +233,7 @@ class MaximinResults(LinearFit):
         limits = (centres if matrix is None else matrix @ centres)[:, None] + np.outer(half, [-1, 1])
         return limits if names.columns is None else pd.DataFrame(limits, index)
 
-    def summary(self, intervals: bool = False, alpha: float = 0.05) -> Any:
+    def summary(self, intervals: bool = False, alpha: float = 0.05) -> "Summary":
         """Set the maximin beside the pooled fit, for coefficients and for groups.
 
         Parameters
@@ -283,7 +287,9 @@ class MaximinResults(LinearFit):
             f"{lower:.4g} (worst_case_lower) on new rows of every group; in-sample the least is "
             f"{self._effects.explained.min():.4g}."
         )
-        return Bounds(lower, table, [headline + " So no gain is assured." * (lower <= 0), *notes])
+        if lower <= 0:
+            headline += " So no gain is assured."
+        return Bounds(lower, table, [headline, *notes])
 
     def leave_one_group_out(self) -> LeaveOneGroupOut:
         """Refit without each group in turn, and score the maximin and the pooled fit on it.
@@ -300,13 +306,13 @@ class MaximinResults(LinearFit):
     def plot(
         self,
         kind: str = "groups",
-        ax: Any = None,
+        ax: "Axes | None" = None,
         *,
         data: Any = None,
         groups: Any = None,
         size: int | None = None,
         columns: Any = None,
-    ) -> Any:
+    ) -> "Axes":
         """Plot the maximin against the pooled fit.
 
         Parameters

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, listing, warn
+from .._common import Array, Labelled, listing, warn
 from .._fitting.record import Effects, FitRecord
 from .._frames.labels import code_labels
 from .._frames.table import Table, is_dask
@@ -19,12 +19,12 @@ class LinearFit:
     def __init__(self, record: FitRecord, effects: Effects) -> None:
         self._record, self._effects = record, effects
 
-    def _by_column(self, values: Array) -> Any:
+    def _by_column(self, values: Array) -> Labelled:
         columns = self._record.design.names.columns
         return values if columns is None else pd.Series(values, pd.Index(columns))
 
     @cached_property
-    def params(self) -> Any:
+    def params(self) -> Labelled:
         """The coefficients in the data's units: a Series, or an array if the columns have no names."""
         return self._by_column(self._effects.parameters(self._record.constant))
 
@@ -50,7 +50,7 @@ class LinearFit:
             warn(f"The fit has not seen the group {listing(unseen)}, whose rows get the overall intercept.")
         return np.where(places >= 0, self._effects.intercepts[places.clip(min=0)], self.intercept)
 
-    def predict(self, data: Any, groups: Any = None) -> Any:
+    def predict(self, data: Any, groups: Any = None) -> Labelled:
         """Predict the response in new rows.
 
         Parameters

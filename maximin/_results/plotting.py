@@ -1,6 +1,6 @@
 """Gathers what each kind of `MaximinResults.plot` shows."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,11 @@ from .._solvers.groupwise import own_fits
 from .._solvers.penalty import Penalty
 from .._sources.reading import like_training
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .fit import MaximinResults
+
 _ARGUMENTS = {
     "groups": ("data", "groups"),
     "cumulative": ("data", "groups"),
@@ -21,7 +26,7 @@ _ARGUMENTS = {
 }
 
 
-def _hull(results: Any, columns: Any) -> tuple[Any, ...]:
+def _hull(results: "MaximinResults", columns: Any) -> tuple[Any, ...]:
     prepared = results._need("The hull plot")
     names, live = prepared.source.design.names, prepared.estimator.penalty.live
     if len(live) > DENSE_SIDE:
@@ -45,7 +50,15 @@ def _hull(results: Any, columns: Any) -> tuple[Any, ...]:
     return prepared.labels, effects[:, np.searchsorted(live, pair)], points, names.of(pair)
 
 
-def plot(results: Any, kind: str, ax: Any, data: Any, groups: Any, size: int | None, columns: Any) -> Any:
+def plot(
+    results: "MaximinResults",
+    kind: str,
+    ax: "Axes | None",
+    data: Any,
+    groups: Any,
+    size: int | None,
+    columns: Any,
+) -> "Axes":
     """Draw one kind of plot of a `MaximinResults`."""
     from .._report import plots
 

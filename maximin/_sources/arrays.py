@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from .._common import Array, counted, listing
+from .._common import Array, SparseMatrix, counted, listing
 from .._formula.evaluation import refuse_infinite
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import RowAttributes, defining_columns
@@ -40,7 +40,8 @@ def _table(exog: Any, index: pd.Index | None = None) -> tuple[Table, Any]:
     """The rows of `exog`, and the matrix itself unless it is a frame."""
     if is_dask(exog):
         raise TypeError("Dask data need a formula: use maximin(formula, data, groups).")
-    exog = exog.to_frame("x1" if exog.name is None else exog.name) if isinstance(exog, pd.Series) else exog
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if _is_frame(exog):
         return Table(exog), None
     if not sparse.issparse(exog):
@@ -57,7 +58,7 @@ def _table(exog: Any, index: pd.Index | None = None) -> tuple[Table, Any]:
     ), exog
 
 
-def _floats(matrix: Any) -> Any:
+def _floats(matrix: Array | SparseMatrix) -> Array | SparseMatrix:
     """The matrix as float64, dense or compressed; a copy only if it must be converted."""
     if matrix.dtype.kind == "c":
         raise ValueError("exog is complex; pass its real and imaginary parts as columns.")
@@ -68,7 +69,7 @@ def _floats(matrix: Any) -> Any:
     return np.column_stack([_numeric(pd.Series(c, name=f"x{j + 1}"), "exog") for j, c in enumerate(matrix.T)])
 
 
-def _from_columns(table: Table, names: Collection[Any]) -> Any:
+def _from_columns(table: Table, names: Collection[Any]) -> Array | SparseMatrix:
     if (frame := table.plain_frame(names)) is not None:
         if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in set(frame.dtypes)):
             return _floats(frame.sparse.to_coo())

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._common import Array
+from .._common import Array, Labelled
 from .._formula.formula import FormulaDesign
 from .._frames.labels import RowAttributes
 from .._frames.table import Table
@@ -79,7 +79,7 @@ class Source:
         """Measure a picker's cells in each partition, and join the measurements."""
         raise NeedsRows
 
-    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
+    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
         """Fitted values or residuals of the rows used, with an intercept for each group or one for all."""
         raise NeedsRows("Computing fitted values or residuals")
 
@@ -114,9 +114,12 @@ def fitted_rows(
     data: Observations, cells: Sequence[Array], beta: Array, intercepts: Array, residual: bool
 ) -> Array:
     """X beta plus each cell's intercept, or one for all; or the response less that."""
-    fitted = data.rows.times(beta) + (intercepts[0] if len(intercepts) == 1 else 0.0)
-    for cell, intercept in zip(cells, intercepts, strict=True) if len(intercepts) > 1 else ():
-        fitted[cell] += intercept
+    fitted = data.rows.times(beta)
+    if len(intercepts) == 1:
+        fitted += intercepts[0]
+    else:
+        for cell, intercept in zip(cells, intercepts, strict=True):
+            fitted[cell] += intercept
     return data.response - fitted if residual else fitted
 
 
@@ -167,7 +170,7 @@ class MemorySource(Source):
     ) -> T:
         return measure(self.data, picker(self.layout))
 
-    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
+    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
         values = fitted_rows(self.data, grouping(self.layout), beta, intercepts, residual)
         labelled = self.table.indexed or self.design.names.columns is not None
         return pd.Series(values, self.table.index[self.keep]) if labelled else values

@@ -3,8 +3,8 @@
 Every key written here is part of the file format. Renaming a field of a class must not rename a key.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -17,6 +17,13 @@ from .._sources.base import Design
 from .archive import encode
 
 Fields = Mapping[str, Any]
+From = TypeVar("From")
+To = TypeVar("To")
+
+
+def if_present(convert: Callable[[From], To], value: From | None) -> To | None:
+    """Store or restore a part that may be absent."""
+    return None if value is None else convert(value)
 
 
 def store_labels(labels: pd.Index) -> Fields:
@@ -77,7 +84,7 @@ def store_design(design: Design) -> Fields:
             "reads": sorted(formula.columns),
             "variables": {name: _store_variable(value) for name, value in formula.scope.variables.items()},
             "states": [[*key, None if "object" in state else state] for key, state in design.states.items()],
-            "levels": [levels and list(levels) for levels in design.levels],
+            "levels": [None if levels is None else list(levels) for levels in design.levels],
             "products": [[list(factor) for factor in product] for product in design.products],
         }
     return stored

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
@@ -17,6 +18,7 @@ from .._sources.base import Source
 from . import archive
 from .parts import (
     Fields,
+    if_present,
     restore_design,
     restore_labels,
     restore_moments,
@@ -113,21 +115,33 @@ def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
     return PreparedFit(source, Grouping(), source.sample(Grouping(), record.center), estimator)
 
 
+def _store_scores(scores: CVScores) -> Fields:
+    table = {name: column.to_numpy() for name, column in scores.table.items()}
+    return {"table": table, "scheme": scores.scheme, "splits": scores.splits}
+
+
+def _restore_scores(stored: Fields) -> CVScores:
+    return CVScores(pd.DataFrame(stored["table"]), stored["scheme"], stored["splits"])
+
+
+def _store_draws(draws: PerturbedFits) -> Fields:
+    return {"deviations": draws.deviations, "freedom": draws.freedom}
+
+
+def _restore_draws(stored: Fields) -> PerturbedFits:
+    return PerturbedFits(stored["deviations"], stored["freedom"])
+
+
 def save(path: str | os.PathLike[str], saved: SavedFit) -> None:
     """Write results."""
-    record, selection = saved.record, saved.record.selection
+    record = saved.record
     contents = {key: getattr(record, field) for key, field in _PLAIN.items()} | {
         "design": store_design(record.design),
         "labels": store_labels(record.labels),
         "maximin": _store_effects(record.effects),
-        "pooled": saved.pooled and _store_effects(saved.pooled),
-        "cv": selection
-        and {
-            "table": {name: column.to_numpy() for name, column in selection.table.items()},
-            "scheme": selection.scheme,
-            "splits": selection.splits,
-        },
-        "draws": saved.draws and {"deviations": saved.draws.deviations, "freedom": saved.draws.freedom},
+        "pooled": if_present(_store_effects, saved.pooled),
+        "cv": if_present(_store_scores, record.selection),
+        "draws": if_present(_store_draws, saved.draws),
         "refitting": _store_refitting(saved.prepared),
     }
     archive.write(path, "results", contents)
@@ -135,17 +149,16 @@ def save(path: str | os.PathLike[str], saved: SavedFit) -> None:
 
 def restore(contents: Fields, variables: Fields) -> SavedFit:
     """Rebuild results from a file's contents."""
-    cv, draws, refitting = contents["cv"], contents["draws"], contents["refitting"]
     record = FitRecord(
         design=restore_design(contents["design"], variables),
         labels=restore_labels(contents["labels"]),
         effects=_restore_effects(contents["maximin"]),
-        selection=cv and CVScores(pd.DataFrame(cv["table"]), cv["scheme"], cv["splits"]),
+        selection=if_present(_restore_scores, contents["cv"]),
         **{field: contents[key] for key, field in _PLAIN.items()},
     )
     return SavedFit(
         record,
-        contents["pooled"] and _restore_effects(contents["pooled"]),
-        draws and PerturbedFits(draws["deviations"], draws["freedom"]),
-        refitting and _restore_refitting(refitting, record),
+        if_present(_restore_effects, contents["pooled"]),
+        if_present(_restore_draws, contents["draws"]),
+        if_present(partial(_restore_refitting, record=record), contents["refitting"]),
     )
