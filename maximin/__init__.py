@@ -1,6 +1,6 @@
 """Maximin effects: linear regression that holds up in the worst group."""
 
-from . import datasets, simulate, theory
+from . import datasets, results, simulate, theory
 from ._api import compare, load, maximin
 from ._fitting.options import CV
 from ._group_moments import GroupMoments
@@ -21,6 +21,7 @@ __all__ = [
     "datasets",
     "load",
     "maximin",
+    "results",
     "simulate",
     "theory",
 ]

@@ -6,6 +6,8 @@ from pathlib import Path
 import interface
 import pytest
 
+import maximin as mm
+
 RELEASES = sorted(Path(__file__).parent.glob("releases/*.json"))
 
 
@@ -22,3 +24,9 @@ def test_the_released_interface_stands(release):
         assert new[: len(positional)] == positional, name
         assert set(old) <= set(new), name
         assert all("=" in argument or argument.startswith("**") for argument in set(new) - set(old)), name
+
+
+def test_every_returned_class_has_a_public_home():
+    homes = [getattr(module, name) for module in (mm, mm.results) for name in module.__all__]
+    for name, value in interface.examples().items():
+        assert type(value) in homes or name == "MaximinRegressor", name

@@ -1,0 +1,10 @@
+"""The classes of what fits and their methods return, for type hints and ``isinstance``.
+
+Their members are public, and their constructors are not.
+"""
+
+from ._results.diagnostics import Bounds, CVResults, LeaveOneGroupOut, MaximinPath
+from ._results.fit import MaximinResults
+from ._results.linear import LinearFit
+
+__all__ = ["Bounds", "CVResults", "LeaveOneGroupOut", "LinearFit", "MaximinPath", "MaximinResults"]
