@@ -37,6 +37,7 @@ def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
     """An offending value, and how to read the column as numbers."""
     odd = [text for text in numbers if not _parses(text)]
     options, advice = [], []
+    separator = re.search(r"\d([.'’\s])\d{3}[.'’\s]?", " | ".join(odd))
     commas = [text for text in odd if "," in text]
     if commas and all(re.fullmatch(r"\D*\d{1,3}(,\d{3})+(\.\d*)?\D*", text) for text in commas):
         options.append("thousands=','")
@@ -44,9 +45,8 @@ def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
         options.append("decimal=','")
         if any("." in text for text in commas):
             options.append("thousands='.'")
-    elif separator := re.search(r"\d([.'’\s])\d{3}[.'’\s]?", " | ".join(odd)):
-        if separator[1] != "." or odd[0].count(".") > 1:
-            options.append(f"thousands={separator[1]!r}")
+    elif separator and (separator[1] != "." or odd[0].count(".") > 1):
+        options.append(f"thousands={separator[1]!r}")
     if others:
         options.append(f"na_values={others[:3]!r}")
     if symbol := re.search(r"[^\d,.'’\s+eE|-]+", " | ".join(odd)):

@@ -44,7 +44,7 @@ def groups(ax: Axes | None, labels: pd.Index, ours: Array, pooled: Array) -> Axe
     spread = len(sizes) > 0 and sizes.max() > 30 * np.quantile(sizes, 0.25)
     if spread:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(np.quantile(sizes, 0.1))))
-        ax.xaxis.get_major_locator().set_params(numticks=7)
+        ax.locator_params(axis="x", numticks=7)
     if spread or values.min() <= 0:
         _zero(ax.axvline)
     ax.autoscale_view()
@@ -71,7 +71,7 @@ def histogram(ax: Axes | None, sums: Mapping[str, Array], size: int) -> Axes:
     ax = _axes(ax)
     bins = np.histogram_bin_edges(np.concatenate(list(sums.values())), 40)
     for name, values in sums.items():
-        ax.hist(values, bins, color=_COLOURS[name], alpha=0.55, label=name)
+        ax.hist(values, bins.tolist(), color=_COLOURS[name], alpha=0.55, label=name)
     ax.set(xlabel=f"Standardised cross product in {size:,} random rows", ylabel="Subsets")
     ax.legend()
     return ax
@@ -89,11 +89,11 @@ def hull(
     except spatial.QhullError:  # the points lie on a line
         corners = np.lexsort(effects.T)[[0, -1]]
     ax.fill(*effects[corners].T, facecolor="#EEEEEE", edgecolor=_GREY, linewidth=0.8, zorder=0)
-    ax.scatter(*effects.T, 18, color="#009E73", label="groups")
+    ax.scatter(effects[:, 0], effects[:, 1], 18, color="#009E73", label="groups")
     for g in range(len(labels)) if len(labels) <= 8 else corners:
         ax.annotate(_text(labels[g]), effects[g], xytext=(4, 4), textcoords="offset points", fontsize=8)
     for (name, point), marker in zip(points.items(), "sX", strict=True):
-        ax.scatter(*point, 70, marker=marker, color=_COLOURS[name], label=name, zorder=3)
+        ax.scatter(point[0], point[1], 70, marker=marker, color=_COLOURS[name], label=name, zorder=3)
     _zero(ax.axhline)
     _zero(ax.axvline)
     ax.margins(0.12)

@@ -58,7 +58,7 @@ def _table(exog: Any, index: pd.Index | None = None) -> tuple[Table, Any]:
     ), exog
 
 
-def _floats(matrix: Array | SparseMatrix) -> Array | SparseMatrix:
+def _floats(matrix: Any) -> Array | SparseMatrix:
     """The matrix as float64, dense or compressed; a copy only if it must be converted."""
     if matrix.dtype.kind == "c":
         raise ValueError("exog is complex; pass its real and imaginary parts as columns.")
