@@ -15,6 +15,8 @@ MAX_SIDE = 10_000
 DENSE_SIDE = 1_000
 #: A floor for divisors that may be zero.
 TINY = 1e-300
+#: The relative error of a sum of products, as measured on cubic trends in calendar years.
+_GRAM_ROUNDING = 10 * np.finfo(float).eps
 
 
 class _OneThread:
@@ -73,6 +75,11 @@ def solve_gram(matrix: Array, vector: Array, tolerance: float = 1e-14) -> tuple[
         used = order[:rank]
         solution[used] = linalg.lapack.dpotrs(factor[:rank], (vector * scale)[used], lower=1)[0]
     return solution * scale, rank
+
+
+def rounding_error(beta: Array, diagonal: Array) -> float:
+    """The error in beta' S beta from rounding a Gram matrix S. It is large where columns cancel."""
+    return float(_GRAM_ROUNDING * (beta**2 @ diagonal))
 
 
 def dependent_columns(gram: Array) -> tuple[Array, float]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._common import Array, counted, listing, warn
 from .._solvers.certificate import Solution
+from .._solvers.losses import binding
 from .._sources.base import Design
 from .options import Options
 from .preparation import PreparedFit
@@ -99,14 +100,16 @@ class FitRecord:
 def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
     """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
     labels, quadratics, estimator = prepared.labels, prepared.sample.quadratics, prepared.estimator
-    binding = np.argsort(-solution.weights)[: np.count_nonzero(solution.weights > 1e-9)]
+    deciding = np.argsort(-solution.weights)
+    if len(deciding) == len(labels):
+        deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
     if solution.vanishes:
         flat = quadratics.mean_square == 0
-        if flat.any() or len(binding) == 1 or not len(estimator.penalty.live):
-            idle = listing(labels[flat if flat.any() else binding])
+        if flat.any() or len(deciding) == 1 or not len(estimator.penalty.live):
+            idle = listing(labels[flat if flat.any() else deciding])
             cause = f"In the group {idle} the predictors have nothing to explain"
         else:
-            cause = f"The groups {listing(labels[binding])} pull against each other"
+            cause = f"The groups {listing(labels[deciding])} pull against each other"
         return [
             "The maximin effect vanishes: no coefficients do better than zero in every group at once. "
             f"{cause}. This is a finding, not a failure: any effect that the pooled fit shows fails in some "
@@ -120,7 +123,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
         )
     if solution.ties:
         notes.append(
-            f"There is a tie: the binding groups ({listing(labels[binding])}) leave "
+            f"There is a tie: the binding groups ({listing(labels[deciding])}) leave "
             f"{counted(solution.ties, 'direction')} of the coefficients open, as when a factor level is "
             "absent from them. Of the equally good solutions, this one has the best pooled fit."
         )
@@ -148,8 +151,9 @@ def warn_unconverged(solution: Solution, what: str) -> str:
 
     return warn(
         f"{what} did not converge: the duality gap is {solution.gap / (solution.unit or 1.0):.2g} in "
-        "relative terms, above tol. Nearly collinear columns, a tiny lam or an effect that all but "
-        "vanishes are the usual causes.",
+        "relative terms, above tol. The usual causes are nearly collinear columns (centre a variable "
+        "before you take its powers), groups on vastly different scales, a tiny lam, and an effect that "
+        "all but vanishes.",
         ConvergenceWarning,
     )
 

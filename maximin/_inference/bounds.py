@@ -1,6 +1,7 @@
 """The paper's bounds on how far a fit falls short of the best worst case, with plug-in unknowns."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ from scipy import special
 
 from .._common import Array, listing
 from .._fitting.preparation import PreparedFit
+from .._groups.ranges import RowLayout
+from .._groups.rules import Grouping
 from .._linalg import DENSE_SIDE, one_thread
 from .._matrices.observations import Observations
 from .._solvers.estimator import Estimator, identified
@@ -62,8 +65,9 @@ class _PlugIns:
         ]
 
 
-def _ranges(data: Observations, cells: list[Array]) -> Array:
-    """The largest value of each column in each cell, and of its negative."""
+def _ranges(grouping: Grouping, data: Observations, layout: RowLayout) -> Array:
+    """The largest value of each column in each group, and of its negative."""
+    cells = grouping(layout)
     out = np.full((2, len(cells), data.rows.shape[1]), -np.inf)
     for g, cell in enumerate(cells):
         for span in data.rows.spans(len(cell)):
@@ -106,7 +110,9 @@ def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_P
     means = np.array([sample.groups.project(1.0 * (np.arange(len(beta)) == j)).mean_f for j in columns]).T
     overall = [sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns]
     centres = means if sample.center == "group" else np.array(overall)
-    high, low = source.gather(prepared.grouping, _ranges, lambda a, b: np.maximum(a, b))[:, :count, columns]
+    high, low = source.gather(partial(_ranges, prepared.grouping), lambda a, b: np.maximum(a, b))[
+        :, :count, columns
+    ]
     reach = np.maximum(high - centres, low + centres).max(axis=0)
 
     effects, ranks = own_fits(sample, columns)

@@ -1,6 +1,6 @@
 """What every kind of moments offers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -127,6 +127,8 @@ class Sample:
     groups: Moments
     center: str
     cover: Moments | None = None
+    #: Where rows are at hand: the explained variance of a row of coefficients for each group.
+    score_rows: Callable[["Sample", Array], Array] | None = None
 
     @cached_property
     def whole(self) -> Moments:

@@ -7,6 +7,7 @@ import numpy as np
 from .._common import Array, counted
 from .._fitting.record import Effects, FitRecord
 from .._inference.holdout import SMALL
+from .._solvers.losses import binding
 from .tables import Report, TextTable, label, number
 
 _MOST_COEFFICIENTS = 50
@@ -116,7 +117,7 @@ def _groups(record: FitRecord, pooled: Effects | None) -> tuple[TextTable, list[
     order, ranking = _ranked(record)
     shown = order if len(order) <= _MOST_GROUPS else order[: _MOST_GROUPS - 10]
     variance = np.where(record.mean_square > 0, record.mean_square, np.nan)
-    binds = (record.weights > 1e-9) & (record.zeta in (None, np.inf))
+    binds = binding(record.weights, record.mean_square) & (record.zeta in (None, np.inf))
     rows = []
     for g in shown:
         row = [

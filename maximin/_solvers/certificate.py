@@ -1,16 +1,20 @@
 """Lower bounds on the optimum, computed from the moments alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._common import Array
-from .._linalg import DENSE_SIDE, solve_gram
+from .._linalg import DENSE_SIDE, TINY, rounding_error, solve_gram
 from .losses import Losses
 from .penalty import Penalty
 
 #: An inner search aims at this share of `tol`, so that what is done to its answer cannot use up the rest.
 SAFETY = 0.1
+
+
+#: Penalised fits with more non-zeros are not checked for cancelling columns: their norm is held down.
+_CHECKED_SUPPORT = 50
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,21 @@ def lower_bound(losses: Losses, penalty: Penalty, lam: float, beta: Array, weigh
 def certify(losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array) -> Solution:
     """Attach the duality gap to coefficients and weights."""
     bound = lower_bound(losses, penalty, lam, beta, weights)
-    if 0 < lam * penalty.norm(beta) < 1e-9 * losses.unit and len(penalty.live) <= DENSE_SIDE:
+    unit = losses.unit(weights)
+    if 0 < lam * penalty.norm(beta) < 1e-9 * unit and len(penalty.live) <= DENSE_SIDE:
         # Rounding in the gradient can swamp such a lam; the unpenalised bound holds for it too.
         bound = max(bound, lower_bound(losses, penalty, 0.0, beta, weights))
     gap = objective(losses, penalty, lam, beta) - bound
-    return Solution(beta, weights, max(gap, 0.0), losses.unit, lam)
+    return Solution(beta, weights, max(gap, 0.0), unit, lam)
+
+
+def allowing_for_rounding(losses: Losses, solution: Solution) -> Solution:
+    """Widen a gap, which holds for the moments as they were rounded, to hold for the rows."""
+    weights, used = solution.weights, np.flatnonzero(solution.beta != 0)
+    doubt = 0.0 if losses.offset_error is None else 2 * float(weights @ losses.offset_error)
+    if len(used) and (len(used) <= _CHECKED_SUPPORT or not solution.lam):
+        error = rounding_error(solution.beta[used], losses.gram(weights, used).diagonal())
+        # Errors move the point at which several losses are level. At a smooth minimum only their square counts.
+        kinked = np.count_nonzero(weights) > 1 and not losses.soft
+        doubt += error if kinked else error**2 / max(solution.unit, TINY)
+    return replace(solution, gap=solution.gap + doubt)

@@ -10,7 +10,7 @@ from .._linalg import dependent_columns, one_thread
 from .._moments.base import Quadratics, Sample
 from .certificate import Solution
 from .groupwise import GroupError, best_explained
-from .losses import Losses
+from .losses import Losses, evening
 from .magging import Magging
 from .penalty import Penalty
 from .problem import MaximinSolver, Solver
@@ -28,11 +28,16 @@ def _relative(sample: Sample, columns: Array) -> Losses:
     return Losses(sample.quadratics, mix=1 / mean_square)
 
 
+def _regret(sample: Sample, columns: Array) -> Losses:
+    best, errors = best_explained(sample, columns)
+    return Losses(sample.quadratics, offset=best, offset_error=errors)
+
+
 #: Each criterion is a scale and an offset of the groups' explained variances.
 CRITERIA: dict[str, Callable[[Sample, Array], Losses]] = {
     "explained": lambda sample, columns: Losses(sample.quadratics),
     "r2": _relative,
-    "regret": lambda sample, columns: Losses(sample.quadratics, offset=best_explained(sample, columns)),
+    "regret": _regret,
     "mse": lambda sample, columns: Losses(sample.quadratics, offset=sample.quadratics.mean_square),
 }
 
@@ -60,7 +65,10 @@ def identified(penalty: Penalty, quadratics: Quadratics) -> tuple[Penalty, float
     free = np.setdiff1d(penalty.free, quadratics.absorbed) if len(penalty.free) else penalty.free
     least = 1.0
     if len(free):
+        weights = quadratics.share * evening(quadratics.mean_square)
         dependent, least = dependent_columns(quadratics.gram(quadratics.share, free))
+        if len(dependent) and (weights < quadratics.share).any():  # perhaps only in the largest groups
+            dependent, least = dependent_columns(quadratics.gram(weights, free))
         free = np.delete(free, dependent)
     return penalty if len(free) == len(penalty.free) else replace(penalty, free=free), least
 
@@ -97,7 +105,7 @@ class Estimator:
             return Reweighted(sample.quadratics, penalty, self.zeta, self.tol, warm)
         losses = CRITERIA[self.criterion](sample, penalty.live)
         # A soft maximum this sharp is within rounding of the exact one.
-        if self.zeta is not None and self.zeta < np.inf and self.zeta * losses.unit < 1e10:
+        if self.zeta is not None and self.zeta < np.inf and self.zeta * losses.unit(losses.even) < 1e10:
             losses = replace(losses, zeta=self.zeta)
         return MaximinSolver(losses, penalty, self.tol, warm)
 

@@ -3,8 +3,11 @@
 import numpy as np
 
 from .._common import Array
-from .._linalg import DENSE_SIDE, MAX_SIDE, inverse_root, solve_gram
+from .._linalg import DENSE_SIDE, MAX_SIDE, TINY, inverse_root, rounding_error, solve_gram
 from .._moments.base import Quadratics, Sample
+
+#: Beyond this share of a group's mean square, rounding in its best fit is worth a pass over the rows.
+_NOTICEABLE = 1e-12
 
 
 class GroupError(ValueError):
@@ -29,9 +32,10 @@ def own_fits(sample: Sample, columns: Array) -> tuple[Array, Array]:
     return np.array([beta for beta, _ in fits]), np.array([rank for _, rank in fits])
 
 
-def best_explained(sample: Sample, columns: Array) -> Array:
-    """The most variance that any coefficients explain in each group."""
-    best = np.zeros(len(sample.groups.counts))
+def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array]:
+    """The most variance that any coefficients explain in each group, and its rounding error."""
+    best, errors = np.zeros((2, len(sample.groups.counts)))
+    fits = []
     for g in range(len(best)):
         group, used = sample.group(g), columns
         if len(columns) > DENSE_SIDE:
@@ -43,5 +47,16 @@ def best_explained(sample: Sample, columns: Array) -> Array:
             raise GroupError(
                 "criterion='regret' needs a least-squares fit of group {}, which is too large.", np.array([g])
             )
-        best[g] = least_squares(group, used)[0] @ group.cross[0, used]
-    return best
+        beta = least_squares(group, used)[0]
+        best[g] = beta @ group.cross[0, used]
+        if len(columns) <= DENSE_SIDE:
+            errors[g] = rounding_error(beta, group.diagonal[used])
+            fits.append(beta)
+    mean_square = sample.quadratics.mean_square
+    if sample.score_rows is None or (errors <= _NOTICEABLE * mean_square).all():
+        return best, errors
+    # Scored on the rows, an error in the coefficients costs only its square.
+    betas = np.zeros(sample.quadratics.cross.shape)
+    betas[:, columns] = fits
+    rescored = sample.score_rows(sample, betas)
+    return rescored, np.abs(rescored - best) * np.minimum(errors / np.maximum(best, TINY), 1.0)

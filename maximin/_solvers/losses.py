@@ -9,6 +9,25 @@ from scipy import special
 from .._common import Array
 from .._moments.base import Quadratics
 
+#: Groups whose mean square is more than this many times the least are scaled down to that size,
+#: wherever a plain average of the groups would be theirs alone.
+_COMPARABLE = 100
+
+
+def evening(mean_square: Array, reference: float | None = None) -> Array:
+    """A factor of at most 1 for each group that brings it near `reference`, by default the least."""
+    positive = mean_square[mean_square > 0]
+    if not len(positive):
+        return np.ones(len(mean_square))
+    limit = _COMPARABLE * (reference or positive.min())
+    return limit / np.maximum(mean_square, limit)
+
+
+def binding(weights: Array, mean_square: Array) -> Array:
+    """Which groups determine a fit. One on a huge scale does so with a tiny weight."""
+    parts = weights * mean_square
+    return (weights > 1e-9) | (parts > 1e-9 * parts.sum())
+
 
 @dataclass(frozen=True, eq=False)
 class Losses:
@@ -22,6 +41,8 @@ class Losses:
     mix: Array | None = None
     offset: Array | float = 0.0
     zeta: float = np.inf
+    #: The rounding error that each offset may have.
+    offset_error: Array | None = None
 
     @classmethod
     def blend(cls, quadratics: Quadratics, weights: Array) -> "Losses":
@@ -53,10 +74,24 @@ class Losses:
         return np.full(len(self.mean_square), 1 / len(self.mean_square))
 
     @cached_property
-    def unit(self) -> float:
-        """The size of a loss, against which tolerances are set."""
+    def even(self) -> Array:
+        """Weights under which no loss swamps the others by its scale."""
+        factors = evening(self.mean_square)
+        return factors / factors.sum()
+
+    @cached_property
+    def average_unit(self) -> float:
+        """The size of a loss, averaged over the groups."""
         share = self.quadratics.share
         return float((share if len(share) == len(self.uniform) else self.uniform) @ self.mean_square)
+
+    def unit(self, weights: Array) -> float:
+        """The size of the losses that `weights` mix, against which tolerances are set.
+
+        A group that does not bind has no part in it, however large that group is.
+        """
+        mixed = float(weights @ self.mean_square)
+        return min(mixed, self.average_unit) or float(self.even @ self.mean_square)
 
     @cached_property
     def cross(self) -> Array:

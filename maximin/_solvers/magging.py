@@ -56,7 +56,7 @@ class Magging(Solver):
 
     def _aggregate(self, parts: Sequence[Solution], lam: float, penalised: bool) -> Solution:
         effects, quadratics = np.array([part.beta for part in parts]), self.sample.quadratics
-        used, unit = np.flatnonzero(effects.any(axis=0)), Losses(quadratics).unit
+        used, unit = np.flatnonzero(effects.any(axis=0)), Losses(quadratics).average_unit
         own_gap = max(part.gap / (part.unit or 1.0) for part in parts) * unit
         spreads = np.sqrt(quadratics.diagonal[used])
         weights = origin_weights(effects[:, used], spreads, 1e-14 * np.sqrt(quadratics.mean_square))

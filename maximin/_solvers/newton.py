@@ -14,7 +14,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import TINY
 from .certificate import SAFETY, Solution, certify
-from .losses import Losses
+from .losses import Losses, evening
 from .penalty import Penalty
 from .quadratic_programs import epigraph_step
 from .subproblem import LocalModel, Subproblem
@@ -51,6 +51,8 @@ _AIMED_GAP = 1e-11
 #: A step that promises less has come to rest.
 _AT_REST = 1e-12
 _ROUNDING = 1e-14
+#: At a start of zero the objective has no magnitude; the reach then comes from this share of a loss.
+_LEAST_DECREASE = 1e-18
 
 #: A step is idle if it leaves this share of the best gap. A few mean rest, and many a stall.
 _IDLE_GAP, _IDLE_AT_REST, _IDLE_STALLED = 0.9, 2, 25
@@ -102,6 +104,11 @@ class _Descent:
         parts = np.abs(self.values - self.losses.offset) + np.abs(self.losses.offset)
         return float(self.weights @ parts) + TINY
 
+    @property
+    def unit(self) -> float:
+        """The size of the losses that bind now."""
+        return self.losses.unit(self.weights)
+
     def _model(self, room: int) -> LocalModel:
         penalty, beta = self.penalty, self.beta
         if self.lam and penalty.entry_slope:
@@ -119,7 +126,8 @@ class _Descent:
 
     def _hessian(self, model: LocalModel, damping: float) -> Array:
         losses = self.losses
-        hessian = losses.gram(2 * (self.weights + damping * losses.uniform), model.columns)
+        average = losses.uniform * evening(losses.mean_square, self.unit)
+        hessian = losses.gram(2 * (self.weights + damping * average), model.columns)
         if losses.soft:
             spread = model.gradients - self.weights @ model.gradients
             spread *= np.sqrt(losses.zeta * self.weights)[:, None]
@@ -155,7 +163,7 @@ class _Descent:
         if not 0 < len(model.columns) <= _OSQP_COLUMNS or self.losses.soft:
             return
         hessian = self._hessian(model, _OPENING_DAMPING)
-        unit, diagonal = self.losses.unit, hessian.diagonal()
+        unit, diagonal = self.unit, hessian.diagonal()
         scale = np.sqrt(unit / np.where(diagonal > 0, diagonal, unit))
         gradients, costs = model.gradients + model.slope, np.zeros(len(scale))
         if self.penalty.sparse:  # OSQP takes the lasso's kinks as they are
@@ -182,11 +190,11 @@ class _Descent:
 
     def _subproblem(self, model: LocalModel, gradients: Array) -> Subproblem:
         """The subproblem at the current point, with the kept factor if its columns still fit."""
-        subproblem, rounding = self.kept, _ROUNDING * self.losses.unit
+        subproblem = self.kept
         if subproblem is None or not np.array_equal(subproblem.model.columns, model.columns):
             subproblem = Subproblem(self._hessian(model, self.damping), self.damping)
-        possible = max(float(self.weights @ self.losses.mean_square), _WORTH_CERTIFYING * self.losses.unit)
-        likely = max(self.magnitude, self.promised, rounding / (10 * _REACH_OVER_LIKELY))
+        possible = max(float(self.weights @ self.losses.mean_square), self.unit)
+        likely = max(self.magnitude, self.promised, _LEAST_DECREASE * self.unit)
         subproblem.aim(model, gradients, min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely))
         return subproblem
 
@@ -270,7 +278,7 @@ def minimise(
     best, idle = None, 0
     for _ in range(_MAX_STEPS):
         promised, multipliers = descent.step()
-        rounding = _ROUNDING * losses.unit
+        rounding = _ROUNDING * descent.unit
         if promised > max(_WORTH_CERTIFYING * descent.magnitude, rounding):
             continue
         solution = certify(losses, penalty, lam, descent.beta, multipliers)

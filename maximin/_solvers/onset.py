@@ -32,7 +32,7 @@ class PathOnset:
 def _zero_mixture(losses: Losses, penalty: Penalty) -> Array | None:
     """Weights under which nothing can be explained, if there are any."""
     live = penalty.live
-    if not losses.unit or not len(live):
+    if not losses.average_unit or not len(live):
         return losses.uniform
     if not losses.level_at_zero:
         return None
@@ -52,7 +52,7 @@ def _worst_gradients(losses: Losses, beta: Array, weights: Array) -> tuple[Array
     if losses.soft:
         mixture = losses.soft_weights(values)
         return mixture[None, :], np.array([losses.residual(beta, mixture)])
-    worst = np.flatnonzero((weights > 0) | (values >= values.max() - _EQUAL_LOSS * losses.unit))
+    worst = np.flatnonzero((weights > 0) | (values >= values.max() - _EQUAL_LOSS * losses.unit(weights)))
     mixtures = 1.0 * (worst[:, None] == np.arange(len(values)))
     return mixtures, losses.residuals(beta, np.arange(len(beta)))[worst]
 
@@ -63,7 +63,7 @@ def _leaving(losses: Losses, penalty: Penalty, beta: Array, weights: Array, warm
     free, spreads = penalty.free, np.ones(len(penalty.free))
     if len(free):
         # The free columns are put in units where rounding in their gradient can be told from zero.
-        spreads = np.sqrt(losses.gram(losses.uniform, free).diagonal() * losses.unit)
+        spreads = np.sqrt(losses.gram(losses.even, free).diagonal() * losses.unit(losses.even))
         spreads[~(spreads > 0)] = 1.0
         balance = points[:, free] / spreads
         if weights.any() and not losses.soft:
@@ -88,7 +88,7 @@ def find_onset(losses: Losses, penalty: Penalty, warm: bool, null_fit: Callable[
     if point is not None:
         return PathOnset(zero, point)
     if not len(penalty.penalised):
-        return PathOnset(zero, HullPoint(losses.uniform, 0.0, zero))
+        return PathOnset(zero, HullPoint(losses.even, 0.0, zero))
     beta, weights = zero, np.zeros(len(losses.uniform))
     if len(penalty.free):
         null = null_fit()

@@ -9,10 +9,10 @@ import numpy as np
 from .._common import Array
 from .._linalg import MAX_SIDE, TINY
 from .._moments.base import RowSpace
-from .certificate import SAFETY, Solution, certify
+from .certificate import SAFETY, Solution, allowing_for_rounding, certify
 from .constrained import within_norm
 from .hull import levelled
-from .losses import Losses
+from .losses import Losses, evening
 from .newton import minimise
 from .onset import PathOnset, find_onset
 from .penalty import Penalty
@@ -137,18 +137,24 @@ class MaximinSolver(Solver):
 
     def _warm_start(self, lam: float, start: Solution) -> tuple[Array, Array]:
         """Coefficients and weights to begin with, from the solution of a similar problem."""
-        if len(self._trail) == 2 and start is self._trail[1] and self.penalty.sparse:
+        if len(self._trail) == 2 and start.beta is self._trail[1].beta and self.penalty.sparse:
             return _extrapolated(self._trail[0], start, lam)
-        beta, live, uniform = start.beta, self.penalty.live, self.losses.uniform
+        beta, live, even = start.beta, self.penalty.live, self.losses.even
         if np.count_nonzero(beta[live]) < np.count_nonzero(beta):  # a column has dropped out
             beta = np.zeros(self.size)
             beta[live] = start.beta[live]
-        return beta, start.weights if len(start.weights) == len(uniform) else uniform
+        return beta, start.weights if len(start.weights) == len(even) else even
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
+        solution = self._solve(lam, start)
+        if self.warm:
+            return solution
+        return allowing_for_rounding(self.losses, solution)
+
+    def _solve(self, lam: float, start: Solution | None) -> Solution:
         losses, penalty, onset = self.losses, self.penalty, self._onset
         if onset.vanishes:
-            return Solution(onset.beta, onset.point.weights, 0.0, losses.unit, lam, vanishes=True)
+            return Solution(onset.beta, onset.point.weights, 0.0, losses.average_unit, lam, vanishes=True)
         lam = lam if len(penalty.penalised) else 0.0
         if lam and lam >= self.lam_max * _AT_LAM_MAX:
             return break_ties(losses, penalty, certify(losses, penalty, lam, onset.beta, onset.point.weights))
@@ -161,7 +167,10 @@ class MaximinSolver(Solver):
 
     def _solve_cold(self, lam: float) -> Solution:
         losses, onset = self.losses, self._onset
-        if losses.soft and losses.zeta * losses.mean_square.max() > _MILD_SHARPNESS:
+        if (
+            losses.soft
+            and losses.zeta * (losses.mean_square * evening(losses.mean_square)).max() > _MILD_SHARPNESS
+        ):
             softer = MaximinSolver(
                 replace(losses, zeta=losses.zeta / _SHARPENING), self.penalty, self.tol, self.warm
             )

@@ -9,7 +9,7 @@ from .._common import Array
 from .._linalg import pivoted_cholesky, unit_diagonal
 from .._moments.gram import GramQuadratics
 from .certificate import Solution, certify
-from .losses import Losses
+from .losses import Losses, evening
 from .newton import minimise
 from .penalty import Penalty
 
@@ -29,12 +29,13 @@ def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Arra
     return penalty.free, np.zeros(len(penalty.free))
 
 
-def _open_directions(losses: Losses, binding: Array, columns: Array) -> Array:
+def _open_directions(losses: Losses, binding: Array, columns: Array, unit: float) -> Array:
     """A basis of the moves that no binding group notices but another does; pooled Gram matrix I."""
-    gram = losses.gram(binding / np.where(binding, losses.mean_square + 1e-12 * losses.unit, 1.0), columns)
+    gram = losses.gram(binding / np.where(binding, losses.mean_square + 1e-12 * unit, 1.0), columns)
     # A column that is constant within a group can leave rounding error in place of zero.
     pooled = losses.quadratics.gram(losses.quadratics.share, columns)
-    gram[:, gram.diagonal() * losses.unit < 1e-22 * pooled.diagonal()] = 0.0
+    typical = losses.gram(losses.uniform * evening(losses.mean_square, unit), columns)
+    gram[:, gram.diagonal() * unit < 1e-22 * typical.diagonal()] = 0.0
     scaled, scale = unit_diagonal(gram)
     factor, order = pivoted_cholesky(scaled, 1e-13)
     rank = factor.shape[1]
@@ -52,31 +53,31 @@ def _open_directions(losses: Losses, binding: Array, columns: Array) -> Array:
 
 def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution:
     """Move, where the binding groups are indifferent, to the best pooled fit that stays optimal."""
-    binding = solution.weights > 1e-10
+    binding, unit = solution.weights > 1e-10, solution.unit
     if losses.soft or binding.all():
         return solution
     columns, signs = _movable(losses, penalty, solution)
-    basis = _open_directions(losses, binding, columns) if len(columns) else np.zeros((0, 0))
+    basis = _open_directions(losses, binding, columns, unit) if len(columns) else np.zeros((0, 0))
     size, beta = basis.shape[1], solution.beta
     if not size:
         return solution
-    basis = basis * np.sqrt(losses.unit)
+    basis = basis * np.sqrt(unit)
     pooled = losses.quadratics.share @ losses.quadratics.residuals(beta, np.arange(len(beta)))[:, columns]
-    target = pooled @ basis / losses.unit
+    target = pooled @ basis / unit
 
     # What must stay at or below zero, in units of the loss: each other group's excess over the
     # worst, and each guarded coefficient against its sign. Zero itself is the first "group".
     values, others, guarded = losses.values(beta), np.flatnonzero(~binding), np.flatnonzero(signs)
-    spreads = signs[guarded] * np.sqrt(losses.quadratics.diagonal[columns[guarded]] / losses.unit)
+    spreads = signs[guarded] * np.sqrt(losses.quadratics.diagonal[columns[guarded]] / unit)
     excess = np.concatenate(
-        [[0.0], (values[others] - values.max()) / losses.unit, -spreads * beta[columns[guarded]]]
+        [[0.0], (values[others] - values.max()) / unit, -spreads * beta[columns[guarded]]]
     )
-    slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / losses.unit
+    slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / unit
     cross = np.vstack([np.zeros(size), slopes, spreads[:, None] * basis[guarded] / 2])
     grams = np.zeros((len(excess), size, size))
     for row, group in enumerate(others, 1):
         grams[row] = basis.T @ losses.gram(1.0 * (np.arange(len(values)) == group), columns) @ basis
-    grams /= losses.unit
+    grams /= unit
 
     # The largest excess plus a small multiple of the pooled loss is an exact penalty function.
     move, ones = np.zeros(size), np.ones(len(excess))
@@ -94,6 +95,6 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     moved[columns] += basis @ move
     moved[columns[guarded[spreads * moved[columns[guarded]] < 1e-12]]] = 0.0
     result = certify(losses, penalty, solution.lam, moved, solution.weights)
-    if result.gap > solution.gap + 1e-10 * losses.unit:
+    if result.gap > solution.gap + 1e-10 * unit:
         return solution
     return replace(result, ties=size)

@@ -1,8 +1,9 @@
 """Sources of moments. Everything later in the pipeline sees data only through a `Source`."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Grouping
 from .._matrices.observations import Observations
+from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
 from .._moments.gram import GramMoments
@@ -23,6 +25,8 @@ from .arrays import ArrayDesign
 
 Design: TypeAlias = FormulaDesign | ArrayDesign
 T = TypeVar("T")
+#: Reduces the rows of one partition. It must pickle.
+Measure: TypeAlias = Callable[[Observations, RowLayout], T]
 
 
 class NeedsRows(ValueError):
@@ -73,10 +77,8 @@ class Source:
         """The moments of each picker's cells."""
         raise NeedsRows
 
-    def gather(
-        self, picker: CellPicker, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
-    ) -> T:
-        """Measure a picker's cells in each partition, and join the measurements."""
+    def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
+        """Measure each partition, and join the measurements."""
         raise NeedsRows
 
     def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
@@ -91,11 +93,29 @@ class Source:
         if moments is None:
             moments = next(self.moments([grouping], key[2]))
             self._held = {key: moments}
+        score_rows = partial(self._score_rows, grouping) if self.has_rows else None
         if not grouping.overlaps:
-            return Sample(moments, center)
-        return Sample(
-            moments.merge(list(np.arange(count)[:, None])), center, moments.merge([np.array([count])])
-        )
+            return Sample(moments, center, None, score_rows)
+        groups, cover = moments.merge(list(np.arange(count)[:, None])), moments.merge([np.array([count])])
+        return Sample(groups, center, cover, score_rows)
+
+    def _score_rows(self, grouping: Grouping, sample: Sample, betas: Array) -> Array:
+        """Each group's explained variance under its own row of `betas`, without the Gram matrices."""
+        moments = self.gather(partial(_own_predictions, grouping, betas), operator.add).project(np.ones(1))
+        if sample.center == "group":
+            return moments.about(moments.mean_y, moments.mean_f)[0]
+        return moments.about(*np.array([sample.means(beta) for beta in betas]).T)[0]
+
+
+def _own_predictions(grouping: Grouping, betas: Array, data: Observations, layout: RowLayout) -> GramMoments:
+    """The moments of y and of each group's own prediction."""
+    cells = [stretch.rows for stretch in grouping.ranges(layout)]
+    index = np.concatenate(cells)
+    group = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
+    predictions = np.empty((len(index), 1))
+    for span in data.rows.spans(len(index)):
+        predictions[span, 0] = np.einsum("ij,ij->i", data.rows.block(index[span]), betas[group[span]])
+    return accumulate(data.at(index, DenseRows(predictions)), rows_by_code(group, len(cells)))
 
 
 def local_layout(
@@ -165,10 +185,8 @@ class MemorySource(Source):
             cells = picker(self.layout)
             yield accumulate(self.data, cells) if grams else RowMoments(self._for_products, cells)
 
-    def gather(
-        self, picker: CellPicker, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
-    ) -> T:
-        return measure(self.data, picker(self.layout))
+    def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
+        return measure(self.data, self.layout)
 
     def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
         values = fitted_rows(self.data, grouping(self.layout), beta, intercepts, residual)

@@ -27,7 +27,7 @@ from .._matrices.observations import Observations
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments
 from .._moments.gram import GramMoments
-from .base import Source, fitted_rows, local_layout
+from .base import Measure, Source, fitted_rows, local_layout
 
 T = TypeVar("T")
 _BATCH_VALUES = 2**22  # moments that one task may return for several pickers
@@ -94,17 +94,19 @@ class _PartitionTask:
         )
         return part, data, layout
 
-    def measure(
-        self, pickers: Sequence[CellPicker], measure: Callable[..., T], frame: pd.DataFrame, starts: Array
-    ) -> list[T]:
+    def measure(self, measures: Sequence[Measure[T]], frame: pd.DataFrame, starts: Array) -> list[T]:
         _, data, layout = self.read(frame, starts)
-        return [measure(data, picker(layout)) for picker in pickers]
+        return [measure(data, layout) for measure in measures]
 
     def fitted(
         self, picker: CellPicker, values: tuple[Array, Array, bool], frame: pd.DataFrame, starts: Array
     ) -> pd.Series:
         part, data, layout = self.read(frame, starts)
         return pd.Series(fitted_rows(data, picker(layout), *values), frame.index[part.keep])
+
+
+def _cell_moments(picker: CellPicker, data: Observations, layout: RowLayout) -> GramMoments:
+    return accumulate(data, picker(layout))
 
 
 def _task(function: Callable[..., Any], *bound: Any) -> Any:
@@ -265,10 +267,8 @@ class DaskSource(Source):
             if starts[-1]
         ]
 
-    def _reduce(
-        self, pickers: Sequence[CellPicker], measure: Callable[..., T], join: Callable[[T, T], T]
-    ) -> list[T]:
-        level = self._each(_task(self._job.measure, pickers, measure))
+    def _reduce(self, measures: Sequence[Measure[T]], join: Callable[[T, T], T]) -> list[T]:
+        level = self._each(_task(self._job.measure, measures))
         while len(level) > 1:
             level = [_task(_join_all, join)(*level[i : i + 4]) for i in range(0, len(level), 4)]
         return level[0].compute()
@@ -282,13 +282,11 @@ class DaskSource(Source):
             )
         step = max(_BATCH_VALUES // values, 1)
         for start in range(0, len(pickers), step):
-            batch: list[GramMoments] = self._reduce(pickers[start : start + step], accumulate, operator.add)
-            yield from batch
+            measures = [partial(_cell_moments, picker) for picker in pickers[start : start + step]]
+            yield from self._reduce(measures, operator.add)
 
-    def gather(
-        self, picker: CellPicker, measure: Callable[[Observations, list[Array]], T], join: Callable[[T, T], T]
-    ) -> T:
-        return self._reduce([picker], measure, join)[0]
+    def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
+        return self._reduce([measure], join)[0]
 
     def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
         parts = self._each(_task(self._job.fitted, grouping, (beta, intercepts, residual)))
