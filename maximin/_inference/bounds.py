@@ -107,9 +107,7 @@ def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: 
 def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_PlugIns, list[str]]:
     sample, source, count = prepared.sample, prepared.source, len(prepared.labels)
     quadratics, rows = sample.quadratics, sample.groups.counts
-    means = np.array([sample.groups.project(1.0 * (np.arange(len(beta)) == j)).mean_f for j in columns]).T
-    overall = [sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns]
-    centres = means if sample.center == "group" else np.array(overall)
+    centres = sample.centres(columns)[:, :-1]
     high, low = source.gather(partial(_ranges, prepared.grouping), lambda a, b: np.maximum(a, b))[
         :, :count, columns
     ]

@@ -23,10 +23,6 @@ class Observations:
         """The weights of the rows `index`."""
         return np.ones(len(index)) if self.weights is None else self.weights[index]
 
-    def at(self, index: Array, rows: Rows) -> "Observations":
-        """The observations `index`, with `rows` as their predictors."""
-        return Observations(rows, self.response[index], None if self.weights is None else self.weights[index])
-
 
 @dataclass(frozen=True)
 class NewRows:

@@ -127,8 +127,8 @@ class Sample:
     groups: Moments
     center: str
     cover: Moments | None = None
-    #: Where rows are at hand: the explained variance of a row of coefficients for each group.
-    score_rows: Callable[["Sample", Array], Array] | None = None
+    #: Where rows are at hand: the most that some columns explain in each group, to full accuracy.
+    best_from_rows: Callable[["Sample", Array], Array] | None = None
 
     @cached_property
     def whole(self) -> Moments:
@@ -164,6 +164,16 @@ class Sample:
             return 0.0, 0.0
         projection = self.whole.project(beta)
         return float(projection.mean_y[0]), float(projection.mean_f[0])
+
+    def centres(self, columns: Array) -> Array:
+        """What the centring subtracts from some columns and then from y, a row per group."""
+        size = self.quadratics.cross.shape[1]
+        centres = np.zeros((len(self.groups.counts), len(columns) + 1))
+        for place, column in enumerate(columns if self.center != "none" else ()):
+            unit = 1.0 * (np.arange(size) == column)
+            moments = (self.groups if self.center == "group" else self.whole).project(unit)
+            centres[:, place], centres[:, -1] = moments.mean_f, moments.mean_y
+        return centres
 
     def score(self, beta: Array, held_out: Moments) -> Array:
         """The explained variance of `beta` in other sets of rows."""

@@ -86,7 +86,7 @@ def allowing_for_rounding(losses: Losses, solution: Solution) -> Solution:
     doubt = 0.0 if losses.offset_error is None else 2 * float(weights @ losses.offset_error)
     if len(used) and (len(used) <= _CHECKED_SUPPORT or not solution.lam):
         error = rounding_error(solution.beta[used], losses.gram(weights, used).diagonal())
-        # Errors move the point at which several losses are level. At a smooth minimum only their square counts.
+        # Errors move the point where several losses are level. At a smooth minimum their square counts.
         kinked = np.count_nonzero(weights) > 1 and not losses.soft
         doubt += error if kinked else error**2 / max(solution.unit, TINY)
     return replace(solution, gap=solution.gap + doubt)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._common import Array
-from .._linalg import DENSE_SIDE, MAX_SIDE, TINY, inverse_root, rounding_error, solve_gram
+from .._linalg import DENSE_SIDE, MAX_SIDE, inverse_root, rounding_error, solve_gram
 from .._moments.base import Quadratics, Sample
 
 #: Beyond this share of a group's mean square, rounding in its best fit is worth a pass over the rows.
@@ -32,10 +32,10 @@ def own_fits(sample: Sample, columns: Array) -> tuple[Array, Array]:
     return np.array([beta for beta, _ in fits]), np.array([rank for _, rank in fits])
 
 
-def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array]:
-    """The most variance that any coefficients explain in each group, and its rounding error."""
+def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array | None]:
+    """The most variance that any coefficients explain in each group, and its rounding error if known."""
     best, errors = np.zeros((2, len(sample.groups.counts)))
-    fits = []
+    doubtful = False
     for g in range(len(best)):
         group, used = sample.group(g), columns
         if len(columns) > DENSE_SIDE:
@@ -47,16 +47,10 @@ def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array]:
             raise GroupError(
                 "criterion='regret' needs a least-squares fit of group {}, which is too large.", np.array([g])
             )
-        beta = least_squares(group, used)[0]
-        best[g] = beta @ group.cross[0, used]
-        if len(columns) <= DENSE_SIDE:
-            errors[g] = rounding_error(beta, group.diagonal[used])
-            fits.append(beta)
-    mean_square = sample.quadratics.mean_square
-    if sample.score_rows is None or (errors <= _NOTICEABLE * mean_square).all():
-        return best, errors
-    # Scored on the rows, an error in the coefficients costs only its square.
-    betas = np.zeros(sample.quadratics.cross.shape)
-    betas[:, columns] = fits
-    rescored = sample.score_rows(sample, betas)
-    return rescored, np.abs(rescored - best) * np.minimum(errors / np.maximum(best, TINY), 1.0)
+        beta, rank = least_squares(group, used)
+        best[g], errors[g] = beta @ group.cross[0, used], rounding_error(beta, group.diagonal[used])
+        # A column that seems dependent may only be too nearly so for a Gram matrix to tell.
+        doubtful |= rank < len(used) or errors[g] > _NOTICEABLE * group.mean_square[0]
+    if doubtful and sample.best_from_rows is not None and 0 < len(columns) <= DENSE_SIDE:
+        return sample.best_from_rows(sample, columns), None
+    return best, errors

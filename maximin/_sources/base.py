@@ -1,6 +1,5 @@
 """Sources of moments. Everything later in the pipeline sees data only through a `Source`."""
 
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,12 +15,12 @@ from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Grouping
 from .._matrices.observations import Observations
-from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
 from .._moments.gram import GramMoments
 from .._moments.implicit import RowMoments
 from .arrays import ArrayDesign
+from .best_fits import best_from_rows
 
 Design: TypeAlias = FormulaDesign | ArrayDesign
 T = TypeVar("T")
@@ -93,29 +92,11 @@ class Source:
         if moments is None:
             moments = next(self.moments([grouping], key[2]))
             self._held = {key: moments}
-        score_rows = partial(self._score_rows, grouping) if self.has_rows else None
+        best = partial(best_from_rows, self.gather, grouping) if self.has_rows else None
         if not grouping.overlaps:
-            return Sample(moments, center, None, score_rows)
+            return Sample(moments, center, None, best)
         groups, cover = moments.merge(list(np.arange(count)[:, None])), moments.merge([np.array([count])])
-        return Sample(groups, center, cover, score_rows)
-
-    def _score_rows(self, grouping: Grouping, sample: Sample, betas: Array) -> Array:
-        """Each group's explained variance under its own row of `betas`, without the Gram matrices."""
-        moments = self.gather(partial(_own_predictions, grouping, betas), operator.add).project(np.ones(1))
-        if sample.center == "group":
-            return moments.about(moments.mean_y, moments.mean_f)[0]
-        return moments.about(*np.array([sample.means(beta) for beta in betas]).T)[0]
-
-
-def _own_predictions(grouping: Grouping, betas: Array, data: Observations, layout: RowLayout) -> GramMoments:
-    """The moments of y and of each group's own prediction."""
-    cells = [stretch.rows for stretch in grouping.ranges(layout)]
-    index = np.concatenate(cells)
-    group = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
-    predictions = np.empty((len(index), 1))
-    for span in data.rows.spans(len(index)):
-        predictions[span, 0] = np.einsum("ij,ij->i", data.rows.block(index[span]), betas[group[span]])
-    return accumulate(data.at(index, DenseRows(predictions)), rows_by_code(group, len(cells)))
+        return Sample(groups, center, cover, best)
 
 
 def local_layout(
