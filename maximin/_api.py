@@ -136,7 +136,7 @@ def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool
                     notes.append(f"{name}: {error}")
             columns[name] = comparison.own_column(result._record, result._effects, errors)
         elif hasattr(result, "params"):
-            columns[name] = comparison.foreign_column(result, standard_errors)
+            columns[name] = comparison.statsmodels_column(result, standard_errors)
         else:
             raise TypeError(
                 f"results must hold fitted results, but {name} is a {type(result).__name__}. Call .fit() "

@@ -1,5 +1,6 @@
 """Evaluating factors on one table: each once, on whole columns, with its missing rows."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,18 +8,42 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._common import Array, counted, warn
+from .._common import Array, counted, listing, warn
+from .._frames.conversion import clean
 from .._frames.labels import CodedLabels
-from .._frames.table import Table, clean
-from .._frames.text import refuse_disguised, sentinel
+from .._frames.table import Table
+from .._frames.text import refuse_disguised, sentinel, time_trend
 from .expressions import Expression, expression
 from .patsy_bridge import transform_kind
 from .scope import Scope, Unsaved, log
 from .transforms import State, TransformCall
 
-_TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time")
 #: A transform's state is filed under its factor's code and its call's number there.
 States = dict[tuple[str, int], State]
+
+
+#: The levels of each column that was an ordered categorical in training.
+Orders = Mapping[str, Sequence[Any]]
+
+
+def is_ordered(column: Any) -> bool:
+    """Whether a column is an ordered categorical."""
+    return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype) and column.dtype.ordered
+
+
+def _as_trained(column: pd.Series, order: Sequence[Any] | None) -> pd.Series:
+    """A new column whose values compare as they did in training."""
+    if order is None:
+        return column.astype(object).infer_objects() if is_ordered(column) else column
+    coded = CodedLabels.of(column)
+    codes = coded.into(order)
+    if (codes == -2).any():
+        raise _ExplainedError(
+            f"{column.name} has the level {listing(coded.levels[np.unique(coded.codes[codes == -2])])}, "
+            f"which "
+            f"the fit has not seen. Its levels are {listing(order, 8)}. Recode or drop those rows."
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, order, ordered=True), column.index, name=column.name)
 
 
 class UnlearntTransform(Exception):
@@ -73,6 +98,7 @@ class _Hooks:
     unknown: Array | None = None
     undefined: Array | None = None
     outside: Array | None = None
+    transforms: set[int] = field(default_factory=set)
 
     def _is_column(self, value: Any) -> bool:
         return isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self.evaluation.table),)
@@ -88,7 +114,7 @@ class _Hooks:
 
     def value(self, name: str) -> Any:
         if name in self.evaluation.columns:
-            self.columns[name] = self.evaluation.column(name)
+            self.columns[name] = self.evaluation.column(name, exact=not self.code.smooth)
             return self.columns[name]
         try:
             return self.evaluation.scope.value(name)
@@ -111,6 +137,11 @@ class _Hooks:
                 given = _union(*(_gaps(arg) for arg in args if self._is_column(arg)))
                 self.undefined = _union(self.undefined, _gaps(result) & (given is None or ~given))
             return result
+        if number in self.transforms:
+            raise ValueError(
+                "a transform in a loop would have one state for all its uses; write each as a term"
+            )
+        self.transforms.add(number)
         call, key = TransformCall(kind, args, options), (self.code.code, number)
         if key not in self.evaluation.states:
             raise UnlearntTransform(key, call)
@@ -128,6 +159,8 @@ class _Hooks:
             return value.astype("Float64").astype(float)
         if types.is_bool_dtype(value) or types.is_integer_dtype(value):
             return value.astype(float if real else np.int64)
+        if value.dtype == object and types.infer_dtype(value) == "integer":
+            return value.astype(float)
         if real and (types.is_string_dtype(value) or value.dtype == object):
             raise TypeError("text cannot be multiplied")
         return value
@@ -152,7 +185,9 @@ class Evaluation:
         columns: frozenset[str],
         states: States,
         outside: dict[str, Any] | None = None,
+        orders: Orders | None = None,
     ) -> None:
+        self.orders = orders
         self.table, self.scope, self.columns, self.states = table, scope, columns, states
         #: The caller's own arrays that stand in for columns.
         self._outside = outside or {}
@@ -167,12 +202,21 @@ class Evaluation:
             raise _ExplainedError(*error.args) from None
         return aligned.to_numpy() if isinstance(self._outside[name], np.ndarray) else aligned
 
-    def column(self, name: str) -> Any:
-        """A clean column."""
+    def column(self, name: str, exact: bool = False) -> Any:
+        """A clean column; `exact` is as for `clean`."""
         raw = self._raw(name)
         if isinstance(raw, np.ndarray) and raw.dtype.kind in "iuf":
-            return raw.astype(float) if raw.ndim > 1 else clean(pd.Series(raw)).to_numpy()
-        return clean(raw) if isinstance(raw, pd.Series) else raw
+            return raw.astype(float) if raw.ndim > 1 else clean(pd.Series(raw), exact).to_numpy()
+        if not isinstance(raw, pd.Series):
+            return raw
+        column = clean(raw, exact)
+        return column if self.orders is None else _as_trained(column, self.orders.get(name))
+
+    def excerpt(self, code: str, rows: Array) -> Table:
+        """A few rows of the columns that a factor reads."""
+        names = [name for name in self.columns if name in expression(code).values or expression(code).quoted]
+        columns = {name: self._raw(name).take(rows, axis=0) for name in names}
+        return Table(columns) if columns else Table.of_length(len(rows))
 
     def option(self, code: str, part: str) -> Any:
         """The contrast or levels argument of C()."""
@@ -187,6 +231,8 @@ class Evaluation:
         except _ExplainedError as error:
             raise ValueError(*error.args) from None
         except Exception as error:
+            if hooks.code.bitwise:
+                raise _bitwise_error(hooks.code) from error
             for name, column in hooks.columns.items():
                 if isinstance(column, pd.Series) and not types.is_numeric_dtype(column):
                     refuse_disguised(name, column.dropna().unique(), override=False)
@@ -230,24 +276,30 @@ class Evaluation:
         if np.ndim(result) not in (1, 2) or len(result) != len(table):
             raise ValueError(f"The term {code.name} must give one value for each of the {len(table):,} rows.")
         if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(table.index):
+            if (added := result.index.nlevels - table.index.nlevels) > 0:  # by groupby().rolling()
+                result = result.droplevel(list(range(added)))
+            if not table.index.is_unique:
+                raise ValueError(
+                    f"The term {code.name} reorders the rows, and their index labels repeat, so they cannot "
+                    "be put back. Call reset_index() on the data first."
+                )
             result = Table.of_length(len(table), table.index).align(result, code.name)
+        if code.bitwise and not types.is_bool_dtype(result):
+            raise _bitwise_error(code)
         if np.ndim(result) == 2:
             if np.shape(result)[1] != 1:
                 return _numbers(pd.DataFrame(result).to_numpy(dtype=float, na_value=np.nan))
             result = pd.DataFrame(result).iloc[:, 0]
-        column = result if isinstance(result, pd.Series) and code.bare else clean(pd.Series(result))
-        column = clean(column) if not hooks.columns else column
+        column = clean(pd.Series(result), exact=code.categorical)
         if not code.categorical and column.dtype in (np.float64, np.int64):
             return _numbers(column.to_numpy(), code.bare)
         if not code.categorical and not isinstance(column.dtype, pd.CategoricalDtype):
-            kind = types.infer_dtype(column.dropna().iloc[:100] if column.dtype == object else column)
-            if kind in _TIMES:
+            if trend := time_trend(code.code, column):
                 raise ValueError(
-                    f"The term {code.name} holds dates or times. Use a numeric trend, such as "
-                    f"I(({code.code} - pd.Timestamp('2000-01-01')).dt.days), or C({code.code}) for a level "
-                    "per value."
+                    f"The term {code.name} holds dates or times. Use a numeric trend, such as {trend}, or "
+                    f"C({code.code}) for a level per value."
                 )
-            if kind == "complex":
+            if types.is_complex_dtype(column):
                 raise ValueError(f"The term {code.name} is complex; take its real part or modulus.")
         coded = CodedLabels.of(column.rename(code.name))
         if coded.levels.dtype == float and (coded.levels % 1 == 0).all():
@@ -260,6 +312,13 @@ class Evaluation:
             ):
                 coded = CodedLabels(coded.codes, coded.levels.astype(np.int64), coded.declared)
         return FactorValue(coded, _union(coded.codes < 0))
+
+
+def _bitwise_error(code: Expression) -> ValueError:
+    return ValueError(
+        f"The term {code.name} is no logical combination of booleans. Random effects are not offered; "
+        "for a bitwise operation, wrap it in I(...)."
+    )
 
 
 def _sentinel(values: Array) -> float | None:

@@ -1,6 +1,7 @@
 """The Python code of one factor, compiled so that an `Evaluation` sees each name and call."""
 
 import ast
+from collections.abc import Collection
 from functools import lru_cache
 from typing import Any
 
@@ -23,6 +24,12 @@ _HANDLES_GAPS = frozenset(
     {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num", "combine_first"}
     | {"fmax", "fmin"}
 )
+#: Functions that are continuous and work row by row, and patsy's transforms, which keep a state.
+_SMOOTH = frozenset(
+    {"I", "log", "exp", "sqrt", "log2", "log10", "log1p", "expm1", "sin", "cos", "tanh", "arcsinh", "abs"}
+    | {"power", "square", "center", "standardize", "scale", "bs", "cr", "cc", "te"}
+)
+_ROW_WISE = _SMOOTH | {"C", "factor", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _PRODUCTS = ("power", "square", "multiply", "pow", "mul")
 
 
@@ -46,6 +53,8 @@ class _Rewriter(ast.NodeTransformer):
         self.attributes: set[str] = set()
         self.calls = 0
         self.lagged = False
+        #: The arguments of Q() that are code, to be evaluated for the name of a column.
+        self.quoted: list[str] = []
 
     def _value(self, name: str) -> ast.AST:
         self.values[name] = None
@@ -64,6 +73,9 @@ class _Rewriter(ast.NodeTransformer):
             name = self.aliases.names.get(node.func.id, node.func.id)
             if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
                 return self._value(str(node.args[0].value))
+            if name == "Q" and len(node.args) == 1:
+                self.quoted.append(ast.unparse(node.args[0]))
+                return _hook("value", self.visit(node.args[0]))
             self.functions[name] = None
             function: ast.AST = _hook("function", name)
         else:
@@ -95,6 +107,28 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
 
+def _is_call(node: ast.AST, names: Collection[str]) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") in names
+
+
+def _parts(tree: Any, name: str) -> dict[str | None, ast.expr]:
+    """The data, contrast and levels of a factor. An outer C() overrides what an inner one says."""
+    if (
+        _is_call(tree, ("I",))
+        and len(tree.args) == 1
+        and "categorical" in (inner := _parts(tree.args[0], name))
+    ):
+        return inner
+    if not _is_call(tree, CATEGORICAL):
+        return {"data": tree}
+    parts: dict[str | None, ast.expr] = dict(zip(("data", "contrast", "levels"), tree.args, strict=False))
+    parts |= {keyword.arg: keyword.value for keyword in tree.keywords}
+    if "data" not in parts or len(tree.args) > 3 or set(parts) - {"data", "contrast", "levels"}:
+        raise ValueError(f"In {name}, the arguments must be those of C(data, contrast, levels).")
+    given = {part: node for part, node in parts.items() if getattr(node, "value", node) is not None}
+    return _parts(given.pop("data", parts["data"]), name) | given | {"categorical": tree}
+
+
 class Expression:
     """A factor's code. For `C(data, contrast, levels)` the three arguments are kept apart."""
 
@@ -107,13 +141,11 @@ class Expression:
             raise ValueError(
                 f"The term {code!r} is not valid Python. Put a column name with spaces or signs in backticks."
             ) from error
-        parts: dict[str | None, ast.expr] = {"data": tree}
-        self.categorical = isinstance(tree, ast.Call) and getattr(tree.func, "id", "") in CATEGORICAL
-        if self.categorical and isinstance(tree, ast.Call):
-            parts = dict(zip(("data", "contrast", "levels"), tree.args, strict=False))
-            parts |= {keyword.arg: keyword.value for keyword in tree.keywords}
-            if "data" not in parts or len(tree.args) > 3 or set(parts) - {"data", "contrast", "levels"}:
-                raise ValueError(f"In {self.name}, the arguments must be those of C(data, contrast, levels).")
+        nodes = {type(node) for node in ast.walk(tree)}
+        parts = _parts(tree, self.name)
+        self.categorical = parts.pop("categorical", None) is not None
+        #: Whether the outermost operator is | or &, which only booleans may have outside I().
+        self.bitwise = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr | ast.BitAnd)
         rewriter = _Rewriter(tree, aliases, keep_integers=self.categorical)
         self._programs = {
             part: compile(
@@ -122,10 +154,25 @@ class Expression:
             for part, node in parts.items()
         }
         self.values, self.functions = tuple(rewriter.values), tuple(rewriter.functions)
+        self.quoted = tuple(rewriter.quoted)
         self.words = rewriter.attributes | set(self.functions)
         #: Whether the code is one name and no more.
         self.bare = len(self.values) == 1 and (
-            isinstance(tree, ast.Name) or (code.startswith("Q(") and not rewriter.calls)
+            isinstance(tree, ast.Name)
+            or (
+                code.startswith("Q(")
+                and nodes <= {ast.Call, ast.Name, ast.Load, ast.Constant}
+                and not rewriter.calls
+                and not self.quoted
+            )
+        )
+        #: Whether the code might take a row's value from other rows, as far as its text shows.
+        self.may_reach = bool(self.words - _ROW_WISE or nodes & {ast.Subscript, ast.MatMult, ast.In})
+        #: Whether a column's rounding error hardly moves the value, so that it may be widened first.
+        self.smooth = (
+            not (nodes & {ast.Compare, ast.FloorDiv, ast.Mod})
+            and self.words <= _SMOOTH | LAGS
+            and not self.categorical
         )
         self.lags = bool(self.words & LAGS)
         self.handles_gaps = bool(self.words & _HANDLES_GAPS)

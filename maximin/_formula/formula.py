@@ -14,9 +14,10 @@ from .._frames.table import Table
 from .._frames.text import refuse_disguised
 from .._matrices.observations import ColumnNames, NewRows
 from . import patsy_bridge, syntax
-from .evaluation import Evaluation, States, UnlearntTransform, refuse_infinite, warn_undefined
+from .evaluation import Evaluation, Orders, States, UnlearntTransform, refuse_infinite, warn_undefined
 from .expressions import SUMMARIES, expression
 from .formula_rows import FormulaRows
+from .locality import TrainingTraits
 from .scope import Scope, is_default
 
 
@@ -48,9 +49,15 @@ class Formula:
                 if name not in table.names and (name in self.columns or not self.scope.knows(name)):
                     raise table.absent(name)
 
-    def on(self, table: Table, states: States, outside: dict[str, Any] | None = None) -> Evaluation:
+    def on(
+        self,
+        table: Table,
+        states: States,
+        outside: dict[str, Any] | None = None,
+        orders: Orders | None = None,
+    ) -> Evaluation:
         """Prepare to evaluate on a table."""
-        return Evaluation(table, self.scope, self.columns, states, outside)
+        return Evaluation(table, self.scope, self.columns, states, outside, orders)
 
 
 def _terms(text: str) -> tuple[list[tuple[str, ...]], list[tuple[str, ...]]]:
@@ -58,7 +65,8 @@ def _terms(text: str) -> tuple[list[tuple[str, ...]], list[tuple[str, ...]]]:
     try:
         sides = patsy_bridge.parse(aliases.hide(text))
     except SyntaxError as error:
-        raise ValueError(f"The formula {text[:200]!r} cannot be parsed: {error.msg}.") from error
+        reason = aliases.restore(error.msg).rstrip(".")
+        raise ValueError(f"The formula cannot be parsed: {reason}.") from error
     left, right = ([tuple(map(aliases.restore, term)) for term in side] for side in sides)
     return left, right
 
@@ -82,9 +90,9 @@ def parse_formula(
     if len(responses) != 1 or len(responses[0]) != 1:
         raise ValueError(f"The response {left.strip()!r} must be one term. Wrap arithmetic in I(...).")
     response = responses[0][0]
-    others = [
-        name for name in table.columns if name not in reserved and name not in expression(response).values
-    ]
+    taken = _names_read(response, variables) | set(reserved)
+    others = [name for name in table.columns if name not in taken]
+    dotless = right
     right = standardise(right, others)
     terms = _terms(f"y ~ {right}")[1]
     numbers = {code: number for number, code in enumerate(dict.fromkeys(c for term in terms for c in term))}
@@ -92,17 +100,17 @@ def parse_formula(
         raise ValueError(f"The formula {text!r} has no predictor. Add at least one.")
     if response in numbers:
         raise ValueError(f"The response {response} is also a predictor. Remove it from the right of '~'.")
-    _refuse_unknown_removals(right, table, variables)
+    notes = _check_removals(right, dotless, table, variables)
 
     expressions = [expression(code) for code in (response, *numbers)]
-    values = {name for code in expressions for name in code.values}
+    values = {name for code in expressions for name in _names_read(code.code, variables)}
     found = {name: variables[name] for name in values - table.names if name in variables}
     outside = {name: value for name, value in found.items() if table.spans(value)}
     functions = {name for code in expressions for name in code.functions if name in variables}
     found |= {name: variables[name] for name in functions - {"C", "I"} if callable(variables[name])}
     scope = Scope({name: value for name, value in found.items() if name not in outside})
     columns = frozenset(values & table.names) | frozenset(outside)
-    notes = [
+    notes += [
         warn(
             f"The dot takes in column {name!r}, which looks like a saved row number or a stray separator. "
             "Drop it, or read the data with read_csv(..., index_col=0)."
@@ -114,11 +122,29 @@ def parse_formula(
     return Formula(text, response, list(numbers), numbered, columns, scope), outside, notes
 
 
-def _refuse_unknown_removals(side: str, table: Table, variables: Mapping[str, Any]) -> None:
-    """patsy ignores the removal of a term that is not there, so a misspelt one would stay in."""
+def _names_read(code: str, variables: Mapping[str, Any]) -> set[str]:
+    """The names that a factor reads, with those that Q() gets from variables."""
+    parsed = expression(code)
+    try:
+        return {*parsed.values, *(str(eval(text, {}, variables)) for text in parsed.quoted)}
+    except Exception as error:
+        raise ValueError(
+            f"In {parsed.name}, the argument of Q() cannot be found beforehand: {error}. Write the name in "
+            f"backticks."
+        ) from error
+
+
+def _check_removals(side: str, as_written: str, table: Table, variables: Mapping[str, Any]) -> list[str]:
+    """patsy ignores the removal of a term that is not there, which hides a misspelling or a subtraction."""
+    notes, written = [], syntax.names_in(as_written)
     for name in syntax.removed_names(side):
         if name not in table.names and name not in variables:
             raise table.absent(name)
+        if written.count(name) == 1 and "." not in written:
+            notes.append(
+                warn(f"'- {name}' removes nothing from the formula. To subtract, write I(... - {name}).")
+            )
+    return notes
 
 
 @dataclass(frozen=True)
@@ -131,6 +157,35 @@ class FormulaDesign:
     levels: Sequence[Sequence[Any] | None]
     products: Sequence[patsy_bridge.Product]
     names: ColumnNames
+    #: None where the training rows were never seen at once: with Dask, and in files of format 1.
+    traits: TrainingTraits | None = None
+
+    def on(self, table: Table) -> Evaluation:
+        """Prepare to evaluate on new rows, and warn of terms that will not be what they were."""
+        formula, traits = self.formula, self.traits
+        evaluation = formula.on(table, self.states, orders=None if traits is None else traits.orders)
+        for guard in () if traits is None else traits.guards:
+            if not guard.holds(formula.scope, formula.columns, self.states):
+                warn(
+                    f"{expression(guard.code).name} no longer gives the values that it gave in the fit: "
+                    "something that your function reads has changed. Restore it, or fit again."
+                )
+        return evaluation
+
+    def warn_of_reach(self, evaluation: Evaluation, codes: Sequence[str]) -> None:
+        """Warn of those factors that take a summary, such as a mean or a range, from the new rows."""
+        if self.traits is not None:
+            reaching = self.traits.reaching
+        else:
+            named = {code for code in codes if expression(code).words & SUMMARIES}
+            reaching = TrainingTraits.of(evaluation, codes).reaching | named
+        for code in codes:
+            if code in reaching:
+                warn(
+                    f"{expression(code).name} depends on other rows, and so is computed afresh from the new "
+                    "rows, not from the training rows. Use center(), scale() or fixed numbers, such as "
+                    "a list of bins, or add the column to both frames."
+                )
 
     def _values(self, evaluation: Evaluation, number: int, keep: Array) -> Array:
         code, levels = self.formula.factors[number], self.levels[number]
@@ -156,17 +211,13 @@ class FormulaDesign:
     def new_rows(self, data: Any) -> NewRows:
         """The predictors of new data."""
         table = Table(data)
-        evaluation, keep = self.formula.on(table, self.states), np.ones(len(table), bool)
+        evaluation, keep = self.on(table), np.ones(len(table), bool)
+        self.warn_of_reach(evaluation, self.formula.factors)
         for code in self.formula.factors:
             value, parsed = evaluation[code], expression(code)
             refuse_outside(parsed.name, count(value.outside))
             refuse_infinite(f"The term {parsed.name}", count(value.infinite))
             warn_undefined(parsed.name, count(value.undefined), "they get no prediction")
-            if words := parsed.words & SUMMARIES:
-                warn(
-                    f"{parsed.name} takes {listing(sorted(words))} from the new rows, not from the training "
-                    "rows. Use center(), scale() or a fixed number to carry a training value over."
-                )
             if value.missing is not None:
                 keep &= ~value.missing
         return NewRows(self.rows(evaluation, keep), keep, table)

@@ -21,6 +21,7 @@ from .._frames.labels import CodedLabels, RowAttributes, merge_levels
 from .._frames.text import doubt_labels, refuse_disguised
 from .._matrices.observations import ColumnNames, Observations
 from . import patsy_bridge, transforms
+from .contrasts import on_used_levels
 from .evaluation import Evaluation, States, UnlearntTransform, refuse_infinite, warn_undefined
 from .expressions import expression
 from .formula import Formula, FormulaDesign, as_numbers, count, refuse_outside
@@ -32,12 +33,26 @@ TransformSummaries = dict[tuple[str, int], transforms.TransformSummary]
 
 
 @dataclass(frozen=True)
+class LevelsMet:
+    """A factor's levels in the kept rows and in all rows, and whether the user declared the latter."""
+
+    used: pd.Index
+    every: pd.Index
+    declared: bool
+
+    @property
+    def order(self) -> pd.Index | None:
+        """The declared order."""
+        return self.every if self.declared else None
+
+
+@dataclass(frozen=True)
 class PartitionFindings:
     """What the kept rows of one partition show."""
 
     dropped: DroppedRows
-    #: For each factor its width, or its levels with their declared order.
-    shapes: dict[str, int | tuple[pd.Index, pd.Index | None]]
+    #: For each factor its width, or its levels.
+    shapes: dict[str, int | LevelsMet]
     #: Rows by (factor, fault).
     faults: Counter[tuple[str, str]]
     sentinels: dict[str, float]
@@ -83,7 +98,7 @@ class Partition:
             value = self.evaluation[code]
             if isinstance(value.content, CodedLabels):
                 met = value.content.among(keep).levels
-                findings.shapes[code] = (met, value.content.levels if value.content.declared else None)
+                findings.shapes[code] = LevelsMet(met, value.content.levels, value.content.declared)
             else:
                 findings.shapes[code] = math.prod(np.shape(value.content)[1:])  # type: ignore[arg-type]
             findings.faults[code, "infinite"] = count(value.infinite, keep)
@@ -161,28 +176,32 @@ def check_findings(
 
 def _factor_shape(
     code: str, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation
-) -> patsy_bridge.FactorShape:
-    parsed, shapes = (
-        expression(code),
-        [findings.shapes[code] for findings in findings_by_partition if findings.dropped.kept],
-    )
-    coded = [shape for shape in shapes if not isinstance(shape, int)]
+) -> tuple[patsy_bridge.FactorShape, list[str]]:
+    parsed = expression(code)
+    shapes = [findings.shapes[code] for findings in findings_by_partition if findings.dropped.kept]
+    coded = [shape for shape in shapes if isinstance(shape, LevelsMet)]
     if not coded:
-        return patsy_bridge.FactorShape(parsed.name, width=max(s for s in shapes if isinstance(s, int)))
-    levels = merge_levels(coded).tolist()
-    if not parsed.categorical and coded[0][1] is None:
-        refuse_disguised(parsed.name, levels[:: 1 + len(levels) // 20_000])
+        return patsy_bridge.FactorShape(parsed.name, width=max(s for s in shapes if isinstance(s, int))), []
+    levels = merge_levels([(met.used, met.order) for met in coded]).tolist()
+    if not parsed.categorical:
+        # Many levels are thinned out, but values of other types sort first or last.
+        sample = levels if len(levels) < 20_000 else [*levels[:: len(levels) // 10_000], levels[-1]]
+        refuse_disguised(parsed.name, sample, labelled=coded[0].declared)
     if len(coded) < len(shapes):
         raise ValueError(
             f"{parsed.name} is numeric in some partitions and text in others. Give it one dtype."
         )
+    anywhere = [findings.shapes.get(code) for findings in findings_by_partition]
+    every = merge_levels([(met.every, met.order) for met in anywhere if isinstance(met, LevelsMet)]).tolist()
     if (wanted := evaluation.option(code, "levels")) is not None:
-        if extra := [level for level in levels if level not in list(wanted)]:
+        every = list(wanted)
+        if extra := [level for level in levels if level not in every]:
             raise ValueError(
                 f"{parsed.name} has the value {listing(extra)}, which its levels= lacks. Add it."
             )
-        levels = [level for level in wanted if level in levels]
-    return patsy_bridge.FactorShape(parsed.name, levels=levels, contrast=evaluation.option(code, "contrast"))
+        levels = [level for level in every if level in levels]
+    contrast, notes = on_used_levels(parsed.name, evaluation.option(code, "contrast"), every, levels)
+    return patsy_bridge.FactorShape(parsed.name, levels=levels, contrast=contrast), notes
 
 
 def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.FactorShape]) -> None:
@@ -206,9 +225,9 @@ def settle(
     formula: Formula, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation
 ) -> tuple[FormulaDesign, list[str]]:
     """The design that the partitions' findings call for, with notes on doubtful levels."""
-    factors = [_factor_shape(code, findings_by_partition, evaluation) for code in formula.factors]
+    shaped = [_factor_shape(code, findings_by_partition, evaluation) for code in formula.factors]
+    factors, notes = [factor for factor, _ in shaped], [note for _, notes in shaped for note in notes]
     _refuse_huge(formula, factors)
-    notes = []
     for factor in factors:
         notes += doubt_labels(factor.label, factor.levels or ())
         if factor.levels is not None and len(factor.levels) == 1:
@@ -221,6 +240,10 @@ def settle(
                     f"The contrast of {factors[number].label} has {len(contrast)} rows, but the rows that "
                     f"are used have {len(levels)} levels."
                 )
+    if twice := [name for name, times in Counter(columns).items() if times > 1]:
+        raise ValueError(
+            f"The formula gives two columns the name {listing(twice)}. Rename the data's column."
+        )
     names = ColumnNames(expression(formula.response).name, len(columns), columns, terms)
     levels_by_factor: list[Any] = [factor.levels for factor in factors]
     return FormulaDesign(formula, evaluation.states, levels_by_factor, products, names), notes

@@ -1,17 +1,83 @@
-"""Refusing terms that cannot be computed one partition at a time."""
+"""Finding, by evaluation, the terms whose value in one row depends on the other rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from .._common import listing
+from .._common import Array, listing
 from .._frames.labels import CodedLabels
 from .._frames.table import Table
-from .evaluation import Evaluation, States
-from .expressions import LAGS, SUMMARIES, expression
-from .formula import Formula
+from .evaluation import Evaluation, Orders, States, UnlearntTransform, is_ordered
+from .expressions import LAGS, SUMMARIES, Expression, expression
+from .scope import Scope
+
+Content: TypeAlias = Array | CodedLabels | UnlearntTransform
+
+
+def _rows_of(content: Content, rows: Array) -> Content:
+    if isinstance(content, CodedLabels):
+        return replace(content, codes=content.codes[rows])
+    return content[rows] if isinstance(content, np.ndarray) else content
+
+
+def _agree(found: Content, expected: Content) -> bool:
+    if isinstance(found, CodedLabels) and isinstance(expected, CodedLabels):
+        return np.array_equal(found.into(expected.levels.tolist()), expected.codes)
+    if not (isinstance(found, np.ndarray) and isinstance(expected, np.ndarray)):
+        return True  # a stretch of missing values has no type
+    rounding = 1e-12 * np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+    return found.shape == expected.shape and np.allclose(found, expected, 1e-9, rounding, equal_nan=True)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A few rows, and the value that a factor has in them among all the rows."""
+
+    code: str
+    table: Table
+    expected: Content
+
+    def holds(self, scope: Scope, columns: frozenset[str], states: States) -> bool:
+        """Whether the factor has that value on these rows alone."""
+        try:
+            found = Evaluation(self.table, scope, columns, states)[self.code].content
+        except ValueError:  # as when there are too few rows for its quantiles
+            return False
+        return _agree(found, self.expected)
+
+
+def _telling_rows(whole: Evaluation, code: str) -> list[Array]:
+    """A stretch, a spread, one row, and each column's gaps and extremes, where filling and clipping act."""
+    count, unusual = len(whole.table), [np.zeros(0, int)]
+    for name in set(expression(code).values) & whole.columns:
+        column = whole.column(name)
+        if np.ndim(column) == 1:
+            unusual.append(np.flatnonzero(pd.isna(column))[:1])
+            if column.dtype in (np.float64, np.int64):
+                values = np.nan_to_num(np.asarray(column))
+                unusual.append(np.array([values.argmin(), values.argmax()]))
+    spread, middle = np.linspace(0, count - 1, 40).astype(int), np.array([count // 2])
+    picks = [np.arange(1, min(count, 8)), spread, middle, np.concatenate(unusual)]
+    return [np.unique(rows) for rows in picks if len(rows)]
+
+
+def probes(whole: Evaluation, code: str) -> list[Probe]:
+    """Probes of a factor; none if its code is plainly row by row."""
+    parsed = expression(code)
+    if not len(whole.table) or not (parsed.may_reach or whole.scope.has_own(parsed.functions)):
+        return []
+    content = whole[code].content
+    return [
+        Probe(code, whole.excerpt(code, rows), _rows_of(content, rows)) for rows in _telling_rows(whole, code)
+    ]
+
+
+def reaches_other_rows(whole: Evaluation, code: str) -> bool:
+    """Whether a factor's value changes with the rows around it."""
+    return not all(probe.holds(whole.scope, whole.columns, whole.states) for probe in probes(whole, code))
 
 
 def _refuse_across(name: str, cause: str) -> ValueError:
@@ -22,7 +88,7 @@ def _refuse_across(name: str, cause: str) -> ValueError:
 
 
 def refuse_reaching_terms(codes: Sequence[str]) -> None:
-    """Raise for a term that names a lag or a summary of a column."""
+    """Raise, before a partition is read, for a term that names a lag or a summary of a column."""
     for code in codes:
         if words := expression(code).words & (LAGS | SUMMARIES | {"groupby"}):
             raise _refuse_across(
@@ -30,25 +96,41 @@ def refuse_reaching_terms(codes: Sequence[str]) -> None:
             )
 
 
-def _agree(part: Any, whole: Any, rows: slice) -> bool:
-    """Whether a factor's content on some rows alone is what it is there among all rows."""
-    if isinstance(part, CodedLabels) and isinstance(whole, CodedLabels):
-        return np.array_equal(part.into(whole.levels.tolist()), whole.codes[rows])
-    if isinstance(part, CodedLabels) or isinstance(whole, CodedLabels):
-        return True  # a stretch of missing values has no type
-    return part.shape == whole[rows].shape and np.allclose(part, whole[rows], 1e-9, 1e-12, equal_nan=True)
-
-
-def probe_rows(
-    formula: Formula, states: States, frame: pd.DataFrame, codes: Sequence[str], whole: Evaluation
-) -> None:
-    """Raise for a term whose value changes with the rows around it, as a user's function may."""
+def refuse_reaching_values(partition: Evaluation, codes: Sequence[str]) -> None:
+    """Raise for a term whose value in a partition changes with the rows around it."""
     for code in codes:
-        if expression(code).bare:
-            continue
-        for rows in (slice(1, 8), slice(8, 64)):
-            few = frame.iloc[rows]
-            if len(few) and not _agree(
-                formula.on(Table(few), states)[code].content, whole[code].content, rows
-            ):
-                raise _refuse_across(expression(code).name, "depends on other rows")
+        if reaches_other_rows(partition, code):
+            raise _refuse_across(expression(code).name, "depends on other rows")
+
+
+def _only_lags(parsed: Expression) -> bool:
+    """Whether a factor names no other reach than to its neighbours. A window's summary is a lag."""
+    windowed = bool(parsed.words & {"rolling", "expanding", "ewm"})
+    return parsed.lags and (windowed or not parsed.words & (SUMMARIES | {"cut"}))
+
+
+@dataclass(frozen=True)
+class TrainingTraits:
+    """What the training rows showed that new rows cannot, and that predictions depend on."""
+
+    #: The factors that would be computed afresh from new rows. Lags are meant to be, and are not listed.
+    reaching: frozenset[str]
+    orders: Orders
+    #: For factors that call the user's code, a probe that fails if that code has changed. Never saved.
+    guards: Sequence[Probe] = ()
+
+    @classmethod
+    def of(cls, whole: Evaluation, codes: Sequence[str]) -> "TrainingTraits":
+        """The traits of the factors `codes` on the training rows."""
+        reaching, guards, orders = set(), [], {}
+        for code in codes:
+            parsed = expression(code)
+            if reaches_other_rows(whole, code):
+                if not _only_lags(parsed):
+                    reaching.add(code)
+            elif whole.scope.has_own([*parsed.functions, *parsed.values]):
+                guards += probes(whole, code)[1:2]
+            for name in set(parsed.values) & whole.columns:
+                if not parsed.bare and is_ordered(column := whole.column(name)):
+                    orders[name] = column.cat.categories.tolist()
+        return cls(frozenset(reaching), orders, guards)

@@ -1,5 +1,6 @@
 """All that patsy does for us: it parses terms, codes factors, names columns and evaluates splines."""
 
+import tokenize
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -65,12 +66,47 @@ def _balanced(node: ParseNode) -> ParseNode:
     return node
 
 
+def _code_of(node: ParseNode) -> set[str]:
+    """The code of every factor below a node."""
+    found, waiting = set(), [node]
+    while waiting:
+        node = waiting.pop()
+        waiting += node.args
+        if node.type == "PYTHON_EXPR":
+            found.add(node.token.extra)
+    return found
+
+
+def _refuse_lost_arithmetic(tree: ParseNode) -> None:
+    """Raise where an operator was surely meant as arithmetic, and a formula's algebra would drop it."""
+    if tree.type == "~" and len(tree.args) == 2 and tree.args[0].args:
+        raise SyntaxError("the response must be one term. Wrap arithmetic in I(...)")
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        waiting += node.args
+        if node.type not in ("**", "*", ":", "/") or len(codes := _code_of(node)) != 1:
+            continue
+        (code,), second = codes, node.args[1]
+        if node.type == "**" and second.type == "NUMBER":
+            raise SyntaxError(
+                f"outside I(...) the power of {code} is {code} itself. Write I({code}^{second.token.extra})"
+            )
+        if second.type == "PYTHON_EXPR" and node.type != "**":
+            raise SyntaxError(f"outside I(...) {code} times itself is {code}. Write I({code}^2)")
+
+
 def parse(formula: str) -> tuple[list[tuple[str, ...]], list[tuple[str, ...]]]:
     """The terms on each side, each as the code of its factors; the intercept has none."""
     try:
-        model = patsy.ModelDesc.from_formula(_balanced(parse_formula(formula)))
+        tree = parse_formula(formula)
+        _refuse_lost_arithmetic(tree)
+        model = patsy.ModelDesc.from_formula(_balanced(tree))
     except patsy.PatsyError as error:
-        raise SyntaxError(error.message) from error
+        hint = ". Wrap arithmetic in I(...)" if "numbers besides" in error.message else ""
+        raise SyntaxError(error.message + hint) from error
+    except (AssertionError, tokenize.TokenError, IndentationError) as error:
+        raise SyntaxError("it is not valid Python. Put a name with spaces or signs in backticks") from error
     left, right = (
         [tuple(factor.code for factor in term.factors) for term in side]
         for side in (model.lhs_termlist, model.rhs_termlist)
@@ -112,7 +148,7 @@ def code(
     termlist = [patsy.Term([factors[number] for number in term]) for term in terms]
     try:
         (design,) = patsy.design_matrix_builders([termlist], lambda: iter([{}]), patsy.EvalEnvironment([]))
-    except (patsy.PatsyError, ValueError) as error:
+    except (patsy.PatsyError, ValueError, TypeError) as error:
         coded = ", ".join(factor.label for factor in factors if factor.contrast is not None)
         raise ValueError(f"The contrasts of {coded or 'the formula'} cannot be built: {error}") from error
     products = [

@@ -1,10 +1,11 @@
 """The names that a formula can use beside the data's columns."""
 
 import builtins
+import copy
 import importlib
 import pickle
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -23,6 +24,8 @@ def log(x: Any, base: float | None = None) -> Any:
 
 
 def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> pd.Series:
+    if contrast is not None:
+        raise ValueError("a contrast is lost inside another call; make C(...) the outermost one")
     return pd.Series(data).astype(pd.CategoricalDtype(levels))
 
 
@@ -73,11 +76,19 @@ class Unsaved:
     """Stands for something of the user's that could not be stored."""
 
 
+def _snapshot(value: Any) -> Any:
+    """A copy, so that editing a variable after the fit does not change what the formula means."""
+    try:
+        return copy.deepcopy(value)
+    except Exception:  # an object that holds a lock or a file, say
+        return value
+
+
 class Scope:
     """The caller's variables that a formula uses, and the default names."""
 
     def __init__(self, variables: Mapping[str, Any]) -> None:
-        self.variables = {name: Reference.to(value) or value for name, value in variables.items()}
+        self.variables = {name: Reference.to(value) or _snapshot(value) for name, value in variables.items()}
 
     def _stored(self, name: str) -> Any:
         value = self.variables[name]
@@ -110,6 +121,12 @@ class Scope:
         """Whether `name` is a function that the user wrote."""
         return name not in _FIXED and (
             callable(value := self.variables.get(name)) or isinstance(value, Unsaved)
+        )
+
+    def has_own(self, names: Iterable[str]) -> bool:
+        """Whether any of these names is a variable of the user's, and not a library."""
+        return any(
+            name in self.variables and not isinstance(self.variables[name], Reference) for name in names
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,11 +2,12 @@
 
 import keyword
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 
 _TOKEN = re.compile(
     r"""(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
-      | `(?P<quoted>(?:[^`]|``)+)`
+      | `(?P<quoted>(?:[^`]|``)*)`
       | (?P<number>(?<![\w.)\]])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
       | (?P<name>(?<![\w.)\]`])[^\W\d]\w*(?:\.\w*)*)
       | (?P<dot>(?<![\w.)\]`'"])\.(?![\w.]))
@@ -16,15 +17,29 @@ _TOKEN = re.compile(
 _OPERATOR_WORDS = frozenset({"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"})
 
 
+def _python_spells(name: str) -> bool:
+    """Whether Python reads this name as itself. It rewrites some letters, such as the micro sign."""
+    ordinary = re.fullmatch(r"\w+", name) and unicodedata.normalize("NFKC", name) == name
+    reserved = keyword.iskeyword(name) or re.fullmatch(r"_quoted_\d+_", name)
+    return bool(ordinary and name.isidentifier() and not reserved)
+
+
 def quote(name: str) -> str:
     """A column name as it is written in a formula."""
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name.replace('`', '``')}`"
+    return name if _python_spells(name) else f"`{name.replace('`', '``')}`"
+
+
+def _bound_names(code: str) -> set[str]:
+    """The names that lambdas and comprehensions introduce."""
+    lists = re.findall(r"\blambda\b([^:]*):|\bfor\b(.*?)\bin\b", code)
+    return {name for pair in lists for name in re.findall(r"\w+", " ".join(pair))}
 
 
 def standardise(
     side: str, columns: Collection[str], known: Callable[[str], bool], others: Sequence[str] | None
 ) -> str:
     """One side of a formula with carets as powers, the dot as `others`, and odd names in backticks."""
+    bound = _bound_names(side)
 
     def replace(match: re.Match[str]) -> str:
         if match["caret"]:
@@ -33,7 +48,7 @@ def standardise(
             if not others:
                 raise ValueError("'.' stands for the other columns, on the right of '~', and there are none.")
             return f"({' + '.join(map(quote, others))})"
-        if match["quoted"]:
+        if match["quoted"] is not None:
             return quote(match["quoted"].replace("``", "`"))
         if not match["name"] or match[0] in _OPERATOR_WORDS:
             return match[0]
@@ -43,7 +58,7 @@ def standardise(
         for length in range(len(parts), 0, -1):
             if ".".join(parts[:length]) in columns:
                 return ".".join([quote(".".join(parts[:length])), *parts[length:]])
-        return match[0] if len(parts) == 1 or known(parts[0]) else quote(match[0])
+        return match[0] if len(parts) == 1 or known(parts[0]) or parts[0] in bound else quote(match[0])
 
     return _TOKEN.sub(replace, side)
 
@@ -70,7 +85,7 @@ class Aliases:
         """Replace each quoted name by an identifier."""
 
         def replace(match: re.Match[str]) -> str:
-            if not match["quoted"]:
+            if match["quoted"] is None:
                 return match[0]
             name = match["quoted"].replace("``", "`")
             alias = self._aliases.setdefault(name, f"_quoted_{len(self._aliases)}_")
@@ -91,13 +106,17 @@ def display(code: str) -> str:
 
     def replace(match: re.Match[str]) -> str:
         name = match["quoted"]
-        return (
-            name.replace("``", "`")
-            if name and (match[0] == code or re.fullmatch(r"[\w.]+", name))
-            else match[0]
-        )
+        if name and (match[0] == code or re.fullmatch(r"[\w.]+", name)):
+            return name.replace("``", "`")
+        return match[0]
 
     return _TOKEN.sub(replace, code)
+
+
+def names_in(side: str) -> list[str]:
+    """Every name that is written, and "." for each dot."""
+    found = (match["quoted"] or match["name"] or match["dot"] for match in _TOKEN.finditer(side))
+    return [name.replace("``", "`") for name in found if name]
 
 
 def removed_names(side: str) -> list[str]:

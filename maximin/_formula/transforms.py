@@ -28,6 +28,11 @@ def _numbers(value: Any) -> Array:
     return np.asarray(value, dtype=float)
 
 
+def _kept(argument: Any, keep: Array) -> Any:
+    """The kept rows of an argument that has a value for each row."""
+    return argument[keep] if getattr(argument, "shape", ())[:1] == keep.shape else argument
+
+
 @dataclass(frozen=True)
 class TransformSummary:
     """What one partition contributes to a transform's state."""
@@ -55,9 +60,10 @@ class TransformCall:
         """Reduce the kept rows."""
         keep = keep & self.finite
         if not isinstance(self.kind, str):
-            parts = tuple(arg[keep] if np.shape(arg)[:1] == keep.shape else arg for arg in self.args)
-        elif self.kind in ("bs", "cr", "cc"):  # knots are quantiles, which need the values
-            parts = (self.data[0][keep].ravel(),)
+            options = {name: _kept(value, keep) for name, value in self.options.items()}
+            return TransformSummary(self.kind, options, tuple(_kept(arg, keep) for arg in self.args))
+        if self.kind in ("bs", "cr", "cc"):  # knots are quantiles, which need the values
+            parts: tuple[Any, ...] = (self.data[0][keep].ravel(),)
         elif not keep.any():
             parts = (0,)
         else:
@@ -114,7 +120,7 @@ def finish(summaries: Sequence[TransformSummary]) -> State:
     if not isinstance(kind, str):
         transform = kind()
         for summary in summaries:
-            transform.memorize_chunk(*summary.parts, **options)
+            transform.memorize_chunk(*summary.parts, **summary.options)
         transform.memorize_finish()
         return {"object": transform}
     if kind in ("bs", "cr", "cc"):

@@ -10,8 +10,9 @@ from pandas.api import types
 
 from .._common import Array, counted, listing
 from .._groups.rules import Rule
-from .table import Table, clean
-from .text import doubt_labels, refuse_disguised
+from .conversion import clean, decoded, is_foreign_column
+from .table import Table
+from .text import as_text, doubt_labels, refuse_disguised
 
 
 def in_order(values: Sequence[Any]) -> list[int]:
@@ -33,6 +34,7 @@ class CodedLabels:
     @classmethod
     def of(cls, column: pd.Series) -> "CodedLabels":
         """Code a column."""
+        column = decoded(column)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return cls(column.cat.codes.to_numpy(), column.cat.categories.rename(column.name), True)
         try:
@@ -119,7 +121,7 @@ def group_keys(table: Table, groups: Any) -> list[Any]:
             return list(groups) if table.columns or not isinstance(groups[0], str) else [groups]
     if isinstance(groups, pd.MultiIndex):
         return [groups.get_level_values(level) for level in range(groups.nlevels)]
-    if getattr(groups, "ndim", 1) == 2:
+    if len(getattr(groups, "shape", ())) == 2:
         frame = table.align(groups, "groups")
         return [frame.iloc[:, j] for j in range(frame.shape[1])]
     return [groups]
@@ -164,9 +166,9 @@ def _weights(table: Table, weights: Any) -> Array:
 
 def order_key(table: Table, order_by: Any) -> pd.Series:
     """The column that `Blocks` sorts by."""
-    column = clean(table.lookup(order_by, "order_by"))
-    if types.infer_dtype(column, skipna=True) in ("string", "mixed", "mixed-integer"):
-        texts = column.dropna().astype(str)
+    column = clean(table.lookup(order_by, "order_by"), exact=True)
+    if types.infer_dtype(column, skipna=True) in ("string", "bytes", "mixed", "mixed-integer"):
+        texts = column.dropna().map(as_text).astype(str)
         if not (texts.str.match(r"\d{4}\D").all() and texts.str.len().nunique() <= 1):
             raise ValueError(
                 f"order_by {column.name!r} is text, which would be sorted alphabetically. Convert it with "
@@ -207,6 +209,10 @@ def defining_columns(table: Table, groups: Any, weights: Any) -> set[str]:
         key = key.key if isinstance(key, pd.Grouper) else key
         if isinstance(key, str | int):
             names.add(str(key))
-        elif isinstance(key, pd.Series) and table.holds(table.lookup(key, "groups or weights")):
-            names.add(str(key.name))
+        elif isinstance(key, pd.Series) or is_foreign_column(key):
+            column = table.lookup(key, "groups or weights")
+            if table.holds(column):
+                names.add(str(column.name))
+            elif column.name is None and is_foreign_column(key):  # an Arrow column has no name
+                names.update(name for name in table.columns if table.holds(column.rename(name)))
     return names

@@ -9,8 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._common import Array, counted, listing, suggestion
-
-_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+from .conversion import clean, compressed, foreign_column, foreign_frame, is_foreign_column, is_sparse
 
 
 def is_dask(data: Any) -> bool:
@@ -18,27 +17,12 @@ def is_dask(data: Any) -> bool:
     return hasattr(type(data), "__dask_graph__")
 
 
-def clean(column: pd.Series) -> pd.Series:
-    """A column as float64, int64, bool (nullable only if it has gaps), or else as it stands."""
-    dtype = column.dtype
-    if dtype == np.float64 or dtype == np.int64 or isinstance(dtype, pd.CategoricalDtype):
-        return column
-    if isinstance(dtype, pd.SparseDtype):
-        return clean(column.sparse.to_dense())
-    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return column.astype(object).astype("category")
-    kind = types.infer_dtype(column, skipna=True)
-    if kind == "boolean":
-        return column.astype("boolean" if column.hasnans else bool)
-    if kind == "integer" and not column.hasnans and (not len(column) or column.max() < 2**63):
-        return column.astype(np.int64)
-    if kind in (*_NUMBER_KINDS, "integer-na") or str(dtype).startswith("null"):
-        present, values = column.notna().to_numpy(), np.full(len(column), np.nan)
-        values[present] = column[present].to_numpy(dtype=float)
-        return pd.Series(values, column.index, name=column.name, copy=False)
-    if types.is_object_dtype(dtype) and not column.notna().any():
-        return pd.Series(np.nan, column.index, name=column.name)
-    return column
+def _as_values(value: Any) -> Any:
+    """An entry of a dict of columns, with other libraries' containers converted."""
+    if is_sparse(value):
+        dense = compressed(value).toarray()
+        return dense[:, 0] if dense.shape[1] == 1 else dense
+    return foreign_column(value).array if is_foreign_column(value) else value
 
 
 def _to_frame(data: Any) -> pd.DataFrame:
@@ -48,22 +32,24 @@ def _to_frame(data: Any) -> pd.DataFrame:
         return data.to_frame().T
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
-    if type(data).__module__.startswith("polars"):
-        data = data.collect() if hasattr(data, "collect") else data
-    if hasattr(data, "to_pandas"):
-        try:
-            frame = data.to_pandas()
-        except ImportError:  # Polars without pyarrow
-            return pd.DataFrame({column.name: column.to_numpy() for column in data})
-        # Their dictionary encodings list levels as first met, which must not pick the reference level.
-        for name, dtype in frame.dtypes.items():
-            if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
-                frame[name] = frame[name].cat.reorder_categories(dtype.categories.sort_values())
-        return frame
+    if is_foreign_column(data):
+        raise TypeError("data is a single column; pass the whole frame.")
+    if hasattr(data, "to_pandas") or type(data).__module__.startswith("polars"):
+        return foreign_frame(data)
     raise TypeError(
         "data must be a pandas, Polars or Dask data frame, an Arrow table or a dict of arrays; "
         f"got {type(data).__name__}."
     )
+
+
+def _as_pandas(value: Any, role: str) -> pd.Series | pd.DataFrame:
+    """Unlabelled values as a Series, or as a frame if they have columns."""
+    if not (isinstance(value, list | tuple | pd.Index | np.ndarray) or types.is_extension_array_dtype(value)):
+        value = np.asarray(value)
+    dimensions = getattr(value, "ndim", 1)
+    if dimensions not in (1, 2):
+        raise ValueError(f"{role} must be a column name or have one value for each row.")
+    return pd.DataFrame(value) if dimensions == 2 else pd.Series(value, copy=False)
 
 
 class Table:
@@ -73,7 +59,8 @@ class Table:
         self._matrices: dict[str, Any] = {}
         #: Whether the index is the user's own, so that a Series is matched to it by label.
         self.indexed = isinstance(data, pd.DataFrame)
-        self._frame = self._from_mapping(data) if isinstance(data, Mapping) else _to_frame(data)
+        is_dict = isinstance(data, Mapping) and not is_sparse(data)
+        self._frame = self._from_mapping(data) if is_dict else _to_frame(data)
         self._picked: Array | None = None
         if subset is not None:
             self._picked = self._positions(subset)
@@ -87,6 +74,7 @@ class Table:
         return table
 
     def _from_mapping(self, data: Mapping[Any, Any]) -> pd.DataFrame:
+        data = {name: _as_values(value) for name, value in data.items()}
         lengths = {name: len(value) for name, value in data.items() if np.ndim(value)}
         length = next(iter(lengths.values()), 1)
         if odd := [name for name in lengths if lengths[name] != length]:
@@ -102,7 +90,7 @@ class Table:
     def _positions(self, subset: Any) -> Array:
         if isinstance(subset, str) or np.ndim(subset) != 1:
             raise ValueError("subset must be a boolean mask, such as data['year'] > 1950, or index labels.")
-        values = clean(pd.Series(subset))
+        values = clean(pd.Series(_as_values(subset)))
         if types.is_bool_dtype(values):
             return np.flatnonzero(self.align(subset, "subset").fillna(False).to_numpy(dtype=bool))
         if len(values) == len(self._frame) > 2 and values.isin([0, 1]).all():
@@ -186,6 +174,12 @@ class Table:
         """Outside values as a Series or frame on these rows: by label if both have labels."""
         index = self._frame.index
         labelled = isinstance(value, pd.Series | pd.DataFrame)
+        if is_foreign_column(value):
+            value = foreign_column(value)
+        elif hasattr(value, "to_pandas") and hasattr(value, "columns"):
+            value = foreign_frame(value)
+        elif is_sparse(value):
+            value = _as_values(value)
         if labelled and self.indexed and not value.index.equals(index):
             if self._picked is not None and value.index.equals(self.index):
                 return value
@@ -196,18 +190,8 @@ class Table:
                     "Pass .to_numpy() of it if its rows are in the data's order."
                 )
             return self._pick(value.reindex(index))
-        if not labelled:
-            if isinstance(value, np.ma.MaskedArray) or not isinstance(
-                value, list | tuple | pd.Index | pd.Categorical
-            ):
-                value = (
-                    value
-                    if isinstance(value, np.ndarray) or types.is_extension_array_dtype(value)
-                    else np.asarray(value)
-                )
-                if value.ndim not in (1, 2):
-                    raise ValueError(f"{role} must be a column name or have one value for each row.")
-            value = pd.DataFrame(value) if getattr(value, "ndim", 1) == 2 else pd.Series(value, copy=False)
+        if not isinstance(value, pd.Series | pd.DataFrame):
+            value = _as_pandas(value, role)
         if len(value) == len(index):
             return self._pick(value.set_axis(index))
         if self._picked is not None and len(value) == len(self._picked):

@@ -1,11 +1,15 @@
 """Recognising text that a file reader should have turned into numbers, dates or missing values."""
 
+import datetime
+import decimal
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from pandas.api import types
 
 from .._common import Array, is_number, listing, warn
 
@@ -21,8 +25,14 @@ _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4}|\d\d?\
 _SENTINELS = frozenset(sign * (10.0**digits - 1) for digits in range(2, 10) for sign in (-1, 1))
 
 
+def as_text(value: Any) -> Any:
+    """Bytes, as readers of SAS and HDF5 files give them, as text; anything else as it is."""
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+
+
 def _is_marker(value: Any) -> bool:
-    return isinstance(value, str) and value.strip().casefold() in _MARKERS
+    text = as_text(value)
+    return isinstance(text, str) and text.strip().casefold() in _MARKERS
 
 
 def _parses(text: str) -> bool:
@@ -31,6 +41,20 @@ def _parses(text: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _on_signs(texts: list[str]) -> list[str]:
+    """What to do about the characters around numbers. Those that carry meaning are never just removed."""
+    advice = []
+    if any("−" in text for text in texts):
+        advice.append("use .str.replace('−', '-') for the typographic minus")
+    if any(re.fullmatch(r"\(.*\)|.*\d\D*-", text.strip()) for text in texts):
+        advice.append("write negative numbers with a leading '-', not with brackets or a trailing one")
+    if any(re.search("[<>]", text) for text in texts):
+        advice.append("decide which number a limit such as '<5' stands for")
+    if symbol := re.search(r"[^\d,.'’\s+eE|()<>−-]+", " | ".join(texts)):
+        advice.append(f"remove {symbol[0]!r} (with read_csv's converters= or .str.replace)")
+    return advice
 
 
 def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
@@ -49,29 +73,71 @@ def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
         options.append(f"thousands={separator[1]!r}")
     if others:
         options.append(f"na_values={others[:3]!r}")
-    if symbol := re.search(r"[^\d,.'’\s+eE|-]+", " | ".join(odd)):
-        advice.append(f"remove {symbol[0]!r} (with read_csv's converters= or .str.replace)")
+    advice += _on_signs(odd)
     if options:
         advice.append(f"read it with read_csv(..., {', '.join(options)})")
     return (odd + others + numbers)[0], " and ".join(advice) or "convert it with pandas.to_numeric"
 
 
-def refuse_disguised(name: str, values: Iterable[Any], override: bool = True) -> None:
-    """Raise if the distinct `values` are mostly numbers or dates that were read as text."""
+def refuse_mixed(name: str, values: Sequence[Any], labelled: bool, keep: str) -> None:
+    """Raise if `values` are mostly numbers, beside value labels or cells of another type."""
+    others = [value for value in values if not (is_number(value) or isinstance(value, decimal.Decimal))]
+    if not others or 2 * len(others) > len(values):
+        return
+    if labelled:
+        raise ValueError(
+            f"Column {name!r} holds numbers, of which some have a label such as {others[0]!r}. Read it with "
+            f"read_stata or read_spss(..., convert_categoricals=False).{keep}"
+        )
+    if odd := [value for value in others if not isinstance(value, str | bytes)]:
+        raise ValueError(
+            f"Column {name!r} holds numbers and also {odd[0]!r}, as when a spreadsheet has formatted one "
+            "cell differently. Correct such cells, or make them missing with "
+            f"pandas.to_numeric(..., errors='coerce').{keep}"
+        )
+
+
+def refuse_disguised(name: str, values: Iterable[Any], override: bool = True, labelled: bool = False) -> None:
+    """Raise if the distinct `values` are mostly numbers or dates that were read as something else.
+
+    `labelled` values are a categorical's levels, which were declared; only a mixture is doubted there.
+    """
+    labelled = labelled or (isinstance(values, pd.Categorical) and any(map(is_number, values)))
     values = list(values)
+    keep = f" To treat each value as a level, write C({name})." if override else ""
+    refuse_mixed(name, values, labelled, keep)
+    if labelled:
+        return
+    first = "decode it with .str.decode('utf-8'), then " if any(isinstance(v, bytes) for v in values) else ""
+    values = list(map(as_text, values))
     texts = [value for value in values if isinstance(value, str)]
     votes = sum(not _is_marker(value) for value in values)
-    keep = f" To treat each value as a level, write C({name})." if override else ""
     dates = [text for text in texts if _DATE.fullmatch(text.strip())]
-    if 2 * len(dates) > votes:
+    if 2 * (len(dates) + sum(isinstance(value, datetime.date) for value in values)) > votes and texts:
         raise ValueError(
-            f"Column {name!r} holds dates as text, such as {dates[0]!r}. Read it with "
-            f"read_csv(..., parse_dates=[{name!r}]) and make a numeric trend of it.{keep}"
+            f"Column {name!r} holds dates as text, such as {(dates or texts)[0]!r}: {first}read it with "
+            f"read_csv(..., parse_dates=[{name!r}]) or pandas.to_datetime, and make a numeric trend.{keep}"
         )
     numbers = [text for text in texts if _NUMBER.fullmatch(text.strip())]
     if texts and 2 * (len(numbers) + sum(map(is_number, values))) > votes:
         example, remedy = _remedy(numbers, sorted(set(texts) - set(numbers)))
-        raise ValueError(f"Column {name!r} holds numbers as text, such as {example!r}: {remedy}.{keep}")
+        raise ValueError(
+            f"Column {name!r} holds numbers as text, such as {example!r}: {first}{remedy}.{keep}"
+        )
+
+
+def time_trend(code: str, column: pd.Series) -> str | None:
+    """A term that turns a column of dates or times into a number; None for any other column."""
+    kind = types.infer_dtype(column.dropna().iloc[:100] if column.dtype == object else column)
+    if kind in ("datetime64", "datetime", "date"):
+        return f"I((pd.to_datetime({code}, utc=True) - pd.Timestamp('2000-01-01', tz='UTC')).dt.days)"
+    if kind in ("timedelta64", "timedelta"):
+        return f"I(pd.to_timedelta({code}).dt.total_seconds())"
+    if kind == "period":
+        return f"I({code}.astype(object).map(lambda p: p.ordinal, na_action='ignore'))"
+    if kind == "time":
+        return f"I({code}.astype(object).map(lambda t: t.hour + t.minute / 60, na_action='ignore'))"
+    return None
 
 
 def doubt_labels(name: str, labels: Iterable[Any]) -> list[str]:
@@ -79,7 +145,7 @@ def doubt_labels(name: str, labels: Iterable[Any]) -> list[str]:
     spellings, notes = defaultdict(list), []
     labels = list(labels)
     for label in labels:
-        spellings[" ".join(str(label).split()).casefold()].append(label)
+        spellings[" ".join(str(as_text(label)).split()).casefold()].append(label)
     if alike := [label for same in spellings.values() if len(same) > 1 for label in same]:
         notes.append(
             f"In {name}, the labels {listing(alike, 8)} differ only in case, spacing or type, and are kept "
@@ -92,7 +158,7 @@ def doubt_labels(name: str, labels: Iterable[Any]) -> list[str]:
     ]:
         notes.append(
             f"In {name}, {listing(markers)} is treated as a label of its own. If it marks a missing value, "
-            f"read the data with read_csv(..., na_values={markers[:3]!r})."
+            f"use .replace({markers[:3]!r}, None), or read the data with na_values=."
         )
     return [warn(note) for note in notes]
 

@@ -58,7 +58,7 @@ def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> Fit
     return FitColumn(params, None if errors is None else errors[shown], facts)
 
 
-def foreign_column(result: Any, errors: bool) -> FitColumn:
+def statsmodels_column(result: Any, errors: bool) -> FitColumn:
     """The column of a statsmodels result."""
     model = getattr(result, "model", None)
     params = result.params

@@ -11,9 +11,10 @@ from scipy import sparse
 
 from .._common import Array, SparseMatrix, counted, listing
 from .._formula.evaluation import refuse_infinite
+from .._frames.conversion import clean, compressed, foreign_column, is_foreign_column, is_sparse
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import RowAttributes, defining_columns
-from .._frames.table import Table, clean, is_dask
+from .._frames.table import Table, is_dask
 from .._frames.text import refuse_disguised
 from .._matrices.observations import ColumnNames, NewRows, Observations
 from .._matrices.rows import DenseRows, Rows
@@ -33,6 +34,8 @@ def _numeric(column: pd.Series, role: str) -> Array:
 
 
 def _is_frame(data: Any) -> bool:
+    if is_sparse(data):
+        return False
     return isinstance(data, pd.DataFrame | dict) or (hasattr(data, "to_pandas") and hasattr(data, "columns"))
 
 
@@ -40,11 +43,16 @@ def _table(exog: Any, index: pd.Index | None = None) -> tuple[Table, Any]:
     """The rows of `exog`, and the matrix itself unless it is a frame."""
     if is_dask(exog):
         raise TypeError("Dask data need a formula: use maximin(formula, data, groups).")
+    if is_foreign_column(exog):
+        column = foreign_column(exog)
+        exog = {column.name or "x1": column.array}
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if _is_frame(exog):
         return Table(exog), None
-    if not sparse.issparse(exog):
+    if is_sparse(exog):
+        exog = compressed(exog)
+    else:
         exog = (
             np.ma.filled(exog.astype(float), np.nan)
             if isinstance(exog, np.ma.MaskedArray)
@@ -123,8 +131,11 @@ class ArrayDesign:
 
     def new_rows(self, data: Any) -> NewRows:
         """The predictors of new data."""
-        if not _is_frame(data) and not sparse.issparse(data) and np.ndim(data) == 1 and self.names.count > 1:
-            data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None, :]
+        if not _is_frame(data) and np.ndim(data) == 1 and self.names.count > 1:  # one row
+            if is_sparse(data):
+                data = compressed(data).T
+            else:
+                data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None, :]
         table, given = _table(data)
         matrix = self._matrix(table, given)
         keep = DroppedRows.take(np.ones(len(table), bool), _gaps(matrix, self.names))[1]

@@ -17,7 +17,7 @@ from .._common import Array
 from .._formula.evaluation import States
 from .._formula.formula import Formula, FormulaDesign, parse_formula
 from .._formula.learning import Partition, PartitionFindings, check_findings, learn_states, settle
-from .._formula.locality import probe_rows, refuse_reaching_terms
+from .._formula.locality import refuse_reaching_terms, refuse_reaching_values
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import CodedLabels, RowAttributes, defining_columns, merge_levels
 from .._frames.table import Table, is_dask
@@ -56,7 +56,7 @@ class _PartitionReader:
         part = self.part(frame)
         if not len(frame):
             return PartitionFindings(DroppedRows(), {}, Counter(), {}), None
-        probe_rows(self.formula, self.states, frame, self.formula.codes, part.evaluation)
+        refuse_reaching_values(part.evaluation, self.formula.codes)
         labels = part.attributes.labels
         if labels is None:
             return part.findings(), None
@@ -297,8 +297,7 @@ def _predict_partition(
     frame: pd.DataFrame, predict: Callable[..., pd.Series], design: Any, groups: Any
 ) -> pd.Series:
     if isinstance(design, FormulaDesign) and len(frame):
-        head = design.formula.on(Table(frame.iloc[:1000]), design.states)
-        probe_rows(design.formula, design.states, frame, design.formula.factors, head)
+        refuse_reaching_values(design.on(Table(frame.iloc[:1000])), design.formula.factors)
     return predict(frame, groups) if len(frame) else pd.Series(index=frame.index, dtype=float)
 
 

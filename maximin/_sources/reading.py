@@ -1,6 +1,7 @@
 """From what the user passes to a `Source`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from .._common import check_choice
 from .._formula.formula import FormulaDesign, parse_formula
 from .._formula.learning import Partition, check_findings, learn_states, settle
+from .._formula.locality import TrainingTraits
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import RowAttributes, defining_columns
 from .._frames.table import Table, is_dask
@@ -45,10 +47,8 @@ def from_formula(
         DroppedRows().report(missing)
     attributes = RowAttributes(table, groups, weights)
     if isinstance(formula, FormulaDesign):
-        design, part = (
-            formula,
-            Partition(formula.formula, formula.formula.on(table, formula.states), attributes),
-        )
+        design, part = formula, Partition(formula.formula, formula.on(table), attributes)
+        design.warn_of_reach(part.evaluation, design.formula.codes)
         notes = check_findings(design.formula, [part.findings()], missing)
     else:
         parsed, outside, notes = parse_formula(
@@ -61,6 +61,7 @@ def from_formula(
         notes += check_findings(parsed, findings_by_partition, missing)
         design, doubts = settle(parsed, findings_by_partition, part.evaluation)
         notes += doubts
+        design = replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes))
     return MemorySource(design, part.observations(design), table, attributes, part.keep, notes)
 
 
