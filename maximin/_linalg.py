@@ -66,6 +66,18 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale * scale[:, None], scale
 
 
+def symmetric_root(covariance: Array) -> Array:
+    """An R with R'R = covariance, for one matrix or a stack; a negative variance counts as zero.
+
+    Unlike a pivoted factor, it does not jump with rounding in the data.
+    """
+    spreads = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None, :]
+    scale = inverse_root(spreads**2)
+    variances, axes = np.linalg.eigh(covariance * scale * scale.swapaxes(-1, -2))
+    roots = np.sqrt(np.where(variances > 1e-13, variances, 0.0))
+    return (axes * roots[..., None, :]) @ axes.swapaxes(-1, -2) * spreads
+
+
 def solve_gram(matrix: Array, vector: Array, tolerance: float = 1e-14) -> tuple[Array, int]:
     """A solution of consistent normal equations, and the rank of their matrix."""
     scaled, scale = unit_diagonal(matrix)

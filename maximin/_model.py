@@ -207,7 +207,8 @@ class Maximin:
             How rows depend on each other, for intervals and bounds: not at all, within clusters, or
             within blocks of consecutive rows of a group.
         cov_kwds : dict, optional
-            ``{"groups": name or labels}`` for "cluster"; ``{"length": rows}`` for "block", by
+            ``{"groups": name or labels}`` for "cluster", with two to cluster two ways;
+            ``{"length": rows}`` for "block", by
             default the square root of the group's size.
         seed : int or None, default 0
             Fixes random groups, splits and intervals. None draws a fresh one.
@@ -245,7 +246,8 @@ class Maximin:
         )
         preparer = FitPreparer(self._source, self._center, options)
         dependence = RowDependence.read(self._source, options)
-        return MaximinResults(*fit_once(preparer, self._notes, self._weight_column), dependence)
+        notes = self._notes + dependence.notes
+        return MaximinResults(*fit_once(preparer, notes, self._weight_column), dependence)
 
     def fit_path(
         self,

@@ -1,5 +1,6 @@
 """Group labels, row order and weights, aligned with a table's rows."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -87,23 +88,45 @@ def merge_levels(parts: Sequence[tuple[pd.Index, pd.Index | None]]) -> pd.Index:
     return met if len(parts) == 1 else met[in_order(met.tolist())]
 
 
-def _by_grouper(table: Table, grouper: pd.Grouper) -> CodedLabels:
-    places = pd.DataFrame({"_place": np.arange(len(table))}, index=table.index)
-    if grouper.key is not None:
-        places[grouper.key] = table.raw(grouper.key, "groups: column").array
-    codes = np.full(len(table), -1)
-    levels: list[Any] = []
-    try:
-        for level, rows in places.groupby(grouper, observed=True)["_place"]:
-            if len(rows):
-                codes[rows.to_numpy()] = len(levels)
-                levels.append(level)
-    except (TypeError, KeyError) as error:
-        raise ValueError(
-            f"groups={grouper!r} does not fit the data: {error} A frequency needs dates; see "
-            "pandas.to_datetime."
-        ) from error
-    return CodedLabels(codes, pd.Index(levels, name=grouper.key or table.index.name))
+@dataclass(frozen=True)
+class TimeBins:
+    """A pandas.Grouper. Its bins start from the data's first time, so a partition needs the whole `span`."""
+
+    grouper: pd.Grouper
+    span: Sequence[Any] = ()
+
+    def times(self, table: Table) -> pd.Series:
+        """The values that are binned."""
+        if self.grouper.key is not None:
+            return table.raw(self.grouper.key, "groups: column")
+        try:
+            return pd.Series(table.index.get_level_values(self.grouper.level or 0))
+        except (KeyError, IndexError) as error:
+            raise ValueError(f"groups={self.grouper!r} does not fit the data: {error}") from error
+
+    def code(self, table: Table) -> CodedLabels:
+        """Each row's bin."""
+        times = self.times(table)
+        if self.grouper.freq is None:
+            return CodedLabels.of(times)
+        index = pd.Index(times.array, name=times.name)
+        if self.span:
+            index = index.append(pd.Index(self.span, index.dtype, name=times.name))
+        places, grouper = pd.Series(np.arange(len(index)), index)[index.notna()], copy.copy(self.grouper)
+        grouper.key = grouper.level = None
+        codes = np.full(len(index), -1)
+        levels: list[Any] = []
+        try:
+            for level, rows in places.groupby(grouper):
+                if len(rows):
+                    codes[rows.to_numpy()] = len(levels)
+                    levels.append(level)
+        except TypeError as error:
+            raise ValueError(
+                f"groups={self.grouper!r} does not fit the data: {error} A frequency needs dates; see "
+                "pandas.to_datetime."
+            ) from error
+        return CodedLabels(codes[: len(table)], pd.Index(levels, name=times.name))
 
 
 def group_keys(table: Table, groups: Any) -> list[Any]:
@@ -112,7 +135,8 @@ def group_keys(table: Table, groups: Any) -> list[Any]:
         raise ValueError("groups is needed: a column name, labels, Blocks(...) or RandomGroups(...).")
     if isinstance(groups, list | tuple) and groups:
         if all(
-            isinstance(key, pd.Grouper) or (isinstance(key, str) and key in table.names) for key in groups
+            isinstance(key, pd.Grouper | TimeBins) or (isinstance(key, str) and key in table.names)
+            for key in groups
         ):
             return list(groups)
         if len(groups) < min(len(table), 10) and all(
@@ -127,15 +151,16 @@ def group_keys(table: Table, groups: Any) -> list[Any]:
     return [groups]
 
 
+def code_key(table: Table, key: Any, role: str) -> CodedLabels:
+    """Each row's label under one of `group_keys`."""
+    if isinstance(key, pd.Grouper):
+        key = TimeBins(key)
+    return key.code(table) if isinstance(key, TimeBins) else CodedLabels.of(table.lookup(key, role))
+
+
 def code_labels(table: Table, groups: Any, role: str = "groups") -> CodedLabels:
     """Each row's known group."""
-    keys = group_keys(table, groups)
-    return CodedLabels.crossed(
-        [
-            _by_grouper(table, k) if isinstance(k, pd.Grouper) else CodedLabels.of(table.lookup(k, role))
-            for k in keys
-        ]
-    )
+    return CodedLabels.crossed([code_key(table, key, role) for key in group_keys(table, groups)])
 
 
 def check_labels(labels: pd.Index, sizes: Array) -> list[str]:
@@ -206,6 +231,7 @@ def defining_columns(table: Table, groups: Any, weights: Any) -> set[str]:
     keys = [getattr(groups, "order_by", None)] if isinstance(groups, Rule) else group_keys(table, groups)
     names = set()
     for key in [*keys, weights]:
+        key = key.grouper if isinstance(key, TimeBins) else key
         key = key.key if isinstance(key, pd.Grouper) else key
         if isinstance(key, str | int):
             names.add(str(key))

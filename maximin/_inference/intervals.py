@@ -9,18 +9,20 @@ also shows the estimator's bias, by which the intervals are widened.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from .._common import Array, SparseMatrix, listing
+from .._common import Array, listing
 from .._fitting.preparation import PreparedFit
-from .._linalg import DENSE_SIDE, one_thread, unit_diagonal
+from .._linalg import DENSE_SIDE, one_thread
+from .._matrices.observations import Observations
 from .._moments.gram import GramMoments, GramQuadratics
 from .._solvers.certificate import Solution
 from .._solvers.estimator import identified
 from .._solvers.losses import Losses
 from .._solvers.problem import MaximinSolver
 from .._sources.base import NeedsRows
-from .units import RowDependence, SamplingUnits, independent_units
+from .covariance import score_covariance
+from .units import FEWEST_UNITS, RowDependence
 
 _DRAWS = 300
 # Refits about the estimate show only part of the bias, as noise has pulled tied groups apart.
@@ -76,47 +78,30 @@ def _bilinear(products: Array, beta: Array) -> Array:
     return np.concatenate(parts, axis=-1)
 
 
-def _influence(
-    cells: GramMoments,
-    groups: GramMoments,
-    units: SamplingUnits,
-    centres: Array,
-    beta: Array,
-    inflation: Array,
-) -> SparseMatrix:
-    """Each unit's effect on every group's `_bilinear` moments and, last, on the overall means."""
-    share = cells.mass / groups.mass[units.group] * inflation[units.group]
-    own = (
-        _bilinear(cells.about(centres[units.group]), beta)
-        - _bilinear(groups.about(centres), beta)[units.group]
-    )
-    size, rows = own.shape[1], np.repeat(units.unit, own.shape[1])
-    columns = (units.group[:, None] * size + np.arange(size)).ravel()
-    by_group = sparse.csr_array(((own * share[:, None]).ravel(), (rows, columns)))
-    total = groups.mass.sum()
-    # Group sizes are taken as fixed, so only deviations from a group's means move the overall ones.
-    by_mean = np.zeros((by_group.shape[0], cells.means.shape[1]))
-    np.add.at(
-        by_mean,
-        units.unit,
-        (cells.means - groups.means[units.group]) * (share * groups.mass[units.group] / total)[:, None],
-    )
-    return sparse.hstack([by_group, sparse.csr_array(by_mean)], "csr")
+@dataclass(frozen=True)
+class _LossScores:
+    """A row's effect on its group's `_bilinear` moments and, after them, on the overall means of (x, y)."""
 
+    beta: Array
+    #: For each group: its centre, its means of (x, y) and of the `_bilinear` terms, and its weight.
+    centres: Array
+    means: Array
+    expected: Array
+    mass: Array
 
-def _noise(influence: SparseMatrix, generator: np.random.Generator) -> Array:
-    """Gaussian draws with covariance influence' influence: exactly so, if there are draws enough."""
-    size = influence.shape[1]
-    if size >= _DRAWS:
-        noise = np.array([generator.standard_normal(influence.shape[0]) @ influence for _ in range(_DRAWS)])
-        return noise - noise.mean(axis=0)
-    covariance, scale = unit_diagonal((influence.T @ influence).toarray())
-    # The symmetric root, unlike a pivoted one, does not jump with rounding in the data.
-    variances, axes = np.linalg.eigh(covariance)
-    root = (axes * np.sqrt(np.where(variances > 1e-13, variances, 0.0))) @ axes.T
-    normal = generator.standard_normal((_DRAWS, size))
-    normal = np.linalg.qr(normal - normal.mean(axis=0))[0] * np.sqrt(_DRAWS)
-    return normal @ root / np.where(scale > 0, scale, np.inf)
+    def __call__(self, data: Observations, rows: Array, group: Array) -> Array:
+        joint = np.column_stack([data.rows.block(rows), data.response[rows]])
+        centred, weight = joint - self.centres[group], data.weights_at(rows)[:, None]
+        x, y = centred[:, :-1], centred[:, -1]
+        fitted = x @ self.beta
+        own = np.column_stack([x * (y - fitted)[:, None], fitted**2, y**2]) - self.expected[group]
+        # Group sizes are taken as fixed, so only deviations from a group's means move the overall ones.
+        return np.hstack(
+            [
+                own * (weight / self.mass[group, None]),
+                (joint - self.means[group]) * (weight / self.mass.sum()),
+            ]
+        )
 
 
 def draw(prepared: PreparedFit, solution: Solution, dependence: RowDependence | None) -> PerturbedFits:
@@ -126,27 +111,26 @@ def draw(prepared: PreparedFit, solution: Solution, dependence: RowDependence | 
     if dependence is None or not prepared.source.has_rows:
         raise NeedsRows("Computing intervals")
     size, beta, center = len(solution.beta), solution.beta, prepared.sample.center
-    units = independent_units(prepared, dependence, (size + 1) ** 2)
-    cells = next(prepared.source.moments([units.picker], grams=True))
-    assert isinstance(cells, GramMoments)
-    count = len(prepared.labels)
-    groups = cells.merge(units.members)
-    whole = groups.merge([np.arange(count)])
+    groups = next(prepared.source.moments([prepared.grouping], grams=True))
+    assert isinstance(groups, GramMoments)
+    whole = groups.merge([np.arange(len(prepared.labels))])
     quadratics, centres = groups.centred(center, whole), groups.centres(center, whole)
     penalty = identified(prepared.estimator.penalty, quadratics)[0]
 
+    scores = _LossScores(beta, centres, groups.means, _bilinear(groups.about(centres), beta), groups.mass)
+    covariance = score_covariance(prepared, dependence, scores)
+    pieces, rows, rank = covariance.counts, groups.counts, len(penalty.free) + (center != "none")
+    if (few := pieces < FEWEST_UNITS).any():
+        raise dependence.too_few(f"the group {listing(prepared.labels[few])} has fewer than {FEWEST_UNITS}")
     # As in a cluster-robust covariance, make up for the mean and the coefficients that were fitted.
-    pieces, rows, rank = np.bincount(units.group), groups.counts, len(penalty.free) + (center != "none")
-    inflation = np.sqrt(pieces / (pieces - 1) * (rows - 1) / (rows - rank))
-    noise = _noise(
-        _influence(cells, groups, units, centres, beta, inflation),
-        np.random.default_rng((dependence.seed, 4)),
+    noise = covariance.corrected((rows - 1) / (rows - rank)).draws(
+        _DRAWS, np.random.default_rng((dependence.seed, 4))
     )
-    changes, mean_changes = noise[:, : -size - 1].reshape(_DRAWS, count, size + 2), noise[:, -size - 1 :]
 
-    deviations = np.zeros((_DRAWS, size))
+    deviations, mean_changes = np.zeros((_DRAWS, size)), np.zeros((_DRAWS, size + 1))
     with one_thread:
-        for row, change in enumerate(changes):
+        for row, drawn in enumerate(noise):
+            change, mean_changes[row] = drawn[:, : size + 2], drawn[:, size + 2 :].sum(axis=0)
             if center == "pooled":  # the centre itself is estimated
                 shift = (groups.means - centres)[:, :, None] * mean_changes[row]
                 change = change - _bilinear(shift + shift.transpose(0, 2, 1), beta)

@@ -180,3 +180,27 @@ def test_bounds_for_overlapping_groups():
     data, _ = mm.simulate.known_groups(REGULAR[:1], 3000)
     res = mm.maximin("y ~ x1 + x2 + x3", data, mm.RandomGroups(8, size=400))
     assert 0 < res.bounds().worst_case_lower < res.explained_variance.min()
+
+
+def test_two_cluster_variables_cluster_two_ways():
+    rng, (unit, time) = np.random.default_rng(0), np.divmod(np.arange(1500), 30)
+    data = pd.DataFrame({"unit": unit, "time": time})
+    data["x"] = rng.normal(size=50)[unit] + rng.normal(size=30)[time]
+    data["y"] = data["x"] + rng.normal(size=50)[unit] + rng.normal(size=30)[time]
+    both = data[["unit", "time"]]
+    peer = smf.ols("y ~ x", data).fit(cov_type="cluster", cov_kwds={"groups": both.to_numpy()})
+    for clusters in (both.to_numpy(), both, ["unit", "time"]):
+        res = mm.maximin("y ~ x", data, mm.Blocks(1), cov_type="cluster", cov_kwds={"groups": clusters})
+        assert_allclose(res.bse, peer.bse, rtol=1e-6)
+    assert "by unit (50 clusters) and by time (30 clusters)" in " ".join(str(res.summary()).split())
+    assert res.bounds().worst_case_lower < mm.maximin("y ~ x", data, mm.Blocks(1)).bounds().worst_case_lower
+    with pytest.raises(ValueError, match="one or two"):
+        mm.maximin(
+            "y ~ x", data, mm.Blocks(1), cov_type="cluster", cov_kwds={"groups": ["unit", "time", "x"]}
+        )
+
+
+def test_large_groups_have_exact_standard_errors():
+    data = peers.frame(rows=5000).eval("y = y + x * z * z")
+    peer = smf.ols("y ~ x + z", data).fit(cov_type="HC1")
+    assert_allclose(mm.maximin("y ~ x + z", data, mm.Blocks(1)).bse, peer.bse, rtol=1e-6)

@@ -1,0 +1,178 @@
+"""The sandwich covariance of sums of per-row scores, group by group, under any dependence of rows."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .._common import Array
+from .._fitting.preparation import PreparedFit
+from .._groups.ranges import RowLayout
+from .._groups.rules import Grouping
+from .._linalg import symmetric_root
+from .._matrices.observations import Observations
+from .._sources.base import Source
+from .units import RowDependence, SamplingUnits, clustered, crossed_codes, grouped_rows, independent_units
+
+#: A vector for each of some rows, given their groups. It must pickle.
+RowScores: TypeAlias = Callable[[Observations, Array, Array], Array]
+#: Beyond this side, the covariance of all groups' scores together is not formed.
+_JOINT_SIDE = 1_500
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What independent units add to each group's summed scores: a row of `values` for each cell."""
+
+    values: Array
+    #: The group and the unit of each cell, sorted by group.
+    group: Array
+    unit: Array
+    #: How many units there are in each group, and in all.
+    counts: Array
+    total: int
+
+    def scaled(self, factors: Array) -> "Influence":
+        """The same with each group's scores multiplied by a number."""
+        return replace(self, values=self.values * factors[self.group, None])
+
+    @cached_property
+    def _bounds(self) -> Array:
+        return np.searchsorted(self.group, np.arange(len(self.counts) + 1))
+
+    def blocks(self) -> Array:
+        """The covariance of each group's sum."""
+        return np.array([part.T @ part for part in np.split(self.values, self._bounds[1:-1])])
+
+    def summed(self) -> Array:
+        """The covariance of the sum over all groups."""
+        by_unit = (
+            sparse.csr_array((np.ones(len(self.unit)), (self.unit, np.arange(len(self.unit))))) @ self.values
+        )
+        return by_unit.T @ by_unit
+
+    def joint(self) -> Array:
+        """The covariance of all groups' sums, side by side."""
+        size = self.values.shape[1]
+        places = (self.unit.repeat(size), (self.group[:, None] * size + np.arange(size)).ravel())
+        matrix = sparse.csr_array((self.values.ravel(), places), shape=(self.units, len(self.counts) * size))
+        return (matrix.T @ matrix).toarray()
+
+    @cached_property
+    def units(self) -> int:
+        """How many multipliers `multiplied` takes."""
+        return int(self.unit.max()) + 1
+
+    def multiplied(self, multipliers: Array) -> Array:
+        """Each group's sum, with each unit's part times its multiplier."""
+        cells = len(self.unit)
+        weights = sparse.csr_array(
+            (multipliers[self.unit], np.arange(cells), self._bounds), shape=(len(self.counts), cells)
+        )
+        return weights @ self.values
+
+
+@dataclass(frozen=True)
+class ScoreCovariance:
+    """The covariance of each of `ways` added up, less that of their `overlap`, which is counted twice."""
+
+    ways: Sequence[Influence]
+    overlap: Influence | None = None
+
+    @property
+    def counts(self) -> Array:
+        """Each group's units, in the way that has fewest."""
+        return np.min([way.counts for way in self.ways], axis=0)
+
+    def mapped(self, change: Callable[[Influence], Influence]) -> "ScoreCovariance":
+        """The same change to every part."""
+        return ScoreCovariance(
+            list(map(change, self.ways)), None if self.overlap is None else change(self.overlap)
+        )
+
+    def corrected(self, factors: Array) -> "ScoreCovariance":
+        """Each group's variance times a factor, and times m / (m - 1) for its m units."""
+        return self.mapped(
+            lambda part: part.scaled(np.sqrt(factors * part.counts / np.maximum(part.counts - 1, 1)))
+        )
+
+    def combined(self, measure: Callable[[Influence], Array]) -> Array:
+        """A covariance matrix of each part, combined."""
+        total = np.sum([measure(way) for way in self.ways], axis=0)
+        return total if self.overlap is None else total - measure(self.overlap)
+
+    def draws(self, count: int, generator: np.random.Generator) -> Iterator[Array]:
+        """Gaussian draws of every group's sum. With draws enough, their covariance is exactly this one."""
+        groups, size = len(self.counts), self.ways[0].values.shape[1]
+        side = groups * size
+        if side < count or (self.overlap is not None and side <= _JOINT_SIDE):
+            normal = generator.standard_normal((count, side))
+            normal -= normal.mean(axis=0)
+            if side < count:
+                normal = np.linalg.qr(normal)[0] * np.sqrt(count)
+            yield from (normal @ symmetric_root(self.combined(Influence.joint))).reshape(count, groups, size)
+            return
+        # In opposite pairs, so that the mean is zero. Any overlap stays in, which errs on the safe side.
+        for _ in range(count // 2):
+            draw = np.sum([way.multiplied(generator.standard_normal(way.units)) for way in self.ways], axis=0)
+            yield from (draw, -draw)
+
+
+def _cell_totals(units: SamplingUnits, scores: RowScores, data: Observations, layout: RowLayout) -> Array:
+    rows, cells = units.assign(layout)
+    totals = None
+    for span in data.rows.spans(len(rows)):
+        values, first = scores(data, rows[span], units.group[cells[span]]), cells[span].min()
+        if totals is None:
+            totals = np.zeros((len(units.group), values.shape[1]))
+        adding = sparse.csr_array((np.ones(len(values)), (cells[span] - first, np.arange(len(values)))))
+        totals[first : first + adding.shape[0]] += adding @ values
+    return np.zeros(1) if totals is None else totals
+
+
+def unit_influence(source: Source, units: SamplingUnits, scores: RowScores) -> Influence:
+    """The scores added up within each cell."""
+    totals = source.gather(partial(_cell_totals, units, scores), operator.add)
+    return Influence(totals, units.group, units.unit, np.bincount(units.group), len(np.unique(units.unit)))
+
+
+def _row_products(
+    grouping: Grouping, count: int, scores: RowScores, data: Observations, layout: RowLayout
+) -> Array:
+    rows, group = grouped_rows(grouping, layout)
+    products = None
+    for span in data.rows.spans(len(rows)):
+        values = scores(data, rows[span], group[span])
+        if products is None:
+            products = np.zeros((count, values.shape[1], values.shape[1]))
+        present, starts = np.unique(group[span], return_index=True)
+        for g, part in zip(present, np.split(values, starts[1:]), strict=True):
+            products[g] += part.T @ part
+    return np.zeros(1) if products is None else products
+
+
+def from_blocks(blocks: Array, counts: Array) -> Influence:
+    """Independent groups with these covariances, as a few stand-in units for the `counts` of each."""
+    groups, size = blocks.shape[:2]
+    values = symmetric_root(blocks).reshape(groups * size, size)
+    return Influence(
+        values, np.arange(groups).repeat(size), np.arange(len(values)), counts, int(counts.sum())
+    )
+
+
+def score_covariance(prepared: PreparedFit, dependence: RowDependence, scores: RowScores) -> ScoreCovariance:
+    """The covariance of the groups' sums of scores, without any small-sample correction."""
+    source, sizes = prepared.source, prepared.sample.groups.counts
+    if dependence.kind == "robust":
+        blocks = source.gather(partial(_row_products, prepared.grouping, len(sizes), scores), operator.add)
+        return ScoreCovariance([from_blocks(blocks, sizes)])
+    ways = [unit_influence(source, units, scores) for units in independent_units(prepared, dependence, None)]
+    if len(ways) == 1:
+        return ScoreCovariance(ways)
+    return ScoreCovariance(
+        ways, unit_influence(source, clustered(prepared, crossed_codes(*dependence.clusters)), scores)
+    )
