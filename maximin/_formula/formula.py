@@ -157,13 +157,18 @@ class FormulaDesign:
     levels: Sequence[Sequence[Any] | None]
     products: Sequence[patsy_bridge.Product]
     names: ColumnNames
-    #: None where the training rows were never seen at once: with Dask, and in files of format 1.
+    #: None in files of format 1.
     traits: TrainingTraits | None = None
+
+    @property
+    def orders(self) -> Orders | None:
+        """The levels of the ordered columns, if it is known which were ordered."""
+        return None if self.traits is None else self.traits.orders
 
     def on(self, table: Table) -> Evaluation:
         """Prepare to evaluate on new rows, and warn of terms that will not be what they were."""
         formula, traits = self.formula, self.traits
-        evaluation = formula.on(table, self.states, orders=None if traits is None else traits.orders)
+        evaluation = formula.on(table, self.states, orders=self.orders)
         for guard in () if traits is None else traits.guards:
             if not guard.holds(formula.scope, formula.columns, self.states):
                 warn(

@@ -109,6 +109,13 @@ def _only_lags(parsed: Expression) -> bool:
     return parsed.lags and (windowed or not parsed.words & (SUMMARIES | {"cut"}))
 
 
+def ordered_columns(whole: Evaluation, codes: Sequence[str]) -> Orders:
+    """The levels of the ordered categoricals that the factors compute with."""
+    names = {name for code in codes if not expression(code).bare for name in expression(code).values}
+    columns = {name: whole.column(name) for name in sorted(names & whole.columns)}
+    return {name: column.cat.categories.tolist() for name, column in columns.items() if is_ordered(column)}
+
+
 @dataclass(frozen=True)
 class TrainingTraits:
     """What the training rows showed that new rows cannot, and that predictions depend on."""
@@ -122,7 +129,7 @@ class TrainingTraits:
     @classmethod
     def of(cls, whole: Evaluation, codes: Sequence[str]) -> "TrainingTraits":
         """The traits of the factors `codes` on the training rows."""
-        reaching, guards, orders = set(), [], {}
+        reaching, guards = set(), []
         for code in codes:
             parsed = expression(code)
             if reaches_other_rows(whole, code):
@@ -130,7 +137,4 @@ class TrainingTraits:
                     reaching.add(code)
             elif whole.scope.has_own([*parsed.functions, *parsed.values]):
                 guards += probes(whole, code)[1:2]
-            for name in set(parsed.values) & whole.columns:
-                if not parsed.bare and is_ordered(column := whole.column(name)):
-                    orders[name] = column.cat.categories.tolist()
-        return cls(frozenset(reaching), orders, guards)
+        return cls(frozenset(reaching), ordered_columns(whole, codes), guards)

@@ -169,7 +169,8 @@ def independent_units(
                 partial(_shared, grouping, count), groups.repeat(count), np.tile(np.arange(count), len(sizes))
             )
         ]
-    blocks, lengths = dependence.kind == "block", 1
+    blocks = dependence.kind == "block"
+    lengths: int | Array = 1
     if blocks:
         lengths = dependence.length or np.sqrt(sizes).astype(int)
     counts = np.clip(sizes // lengths, 1, most)

@@ -3,9 +3,8 @@
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import dask
@@ -13,25 +12,47 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from .._common import Array
-from .._formula.evaluation import States
+from .._common import Array, Labelled
+from .._formula.evaluation import Orders, States
 from .._formula.formula import Formula, FormulaDesign, parse_formula
 from .._formula.learning import Partition, PartitionFindings, check_findings, learn_states, settle
-from .._formula.locality import refuse_reaching_terms, refuse_reaching_values
+from .._formula.locality import TrainingTraits, ordered_columns, refuse_reaching_terms, refuse_reaching_values
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import CodedLabels, RowAttributes, defining_columns, merge_levels
-from .._frames.table import Table, is_dask
-from .._groups.ranges import CellPicker, RowLayout
-from .._groups.rules import Blocks, Grouping, Rule
+from .._frames.table import Table
+from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
+from .._groups.rules import Blocks, Grouping
 from .._matrices.observations import Observations
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments
 from .._moments.gram import GramMoments
 from .base import Measure, Source, fitted_rows, local_layout
+from .dask_frames import (
+    Checksum,
+    SortKey,
+    as_column,
+    each_partition,
+    sort_key,
+    sorted_by,
+    task,
+    with_arguments,
+    with_time_spans,
+)
 
 T = TypeVar("T")
 _BATCH_VALUES = 2**22  # moments that one task may return for several pickers
 _MOST_VALUES = 5 * 10**8  # and for one
+
+
+@dataclass(frozen=True)
+class _FirstPass:
+    """What one partition holds."""
+
+    findings: PartitionFindings
+    checksum: Checksum
+    #: Its group labels, their declared order, and their sizes.
+    labelled: tuple[pd.Index, pd.Index | None, Array] | None = None
+    orders: Orders = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -42,30 +63,30 @@ class _PartitionReader:
     states: States
     groups: Any
     weights: str | None
+    orders: Orders | None = None
 
     def part(self, frame: pd.DataFrame) -> Partition:
         table = Table(frame)
-        return Partition(
-            self.formula, self.formula.on(table, self.states), RowAttributes(table, self.groups, self.weights)
-        )
+        evaluation = self.formula.on(table, self.states, orders=self.orders)
+        return Partition(self.formula, evaluation, RowAttributes(table, self.groups, self.weights))
 
     def summaries(self, frame: pd.DataFrame) -> Any:
         return self.part(frame).summaries() if len(frame) else (DroppedRows(), {})
 
-    def findings(self, frame: pd.DataFrame) -> tuple[PartitionFindings, Any]:
-        part = self.part(frame)
+    def first_pass(self, frame: pd.DataFrame) -> _FirstPass:
         if not len(frame):
-            return PartitionFindings(DroppedRows(), {}, Counter(), {}), None
+            return _FirstPass(PartitionFindings(DroppedRows(), {}, Counter(), {}), Checksum.of(frame))
+        part, labelled = self.part(frame), None
         refuse_reaching_values(part.evaluation, self.formula.codes)
-        labels = part.attributes.labels
-        if labels is None:
-            return part.findings(), None
-        met = labels.among(part.keep)
-        return part.findings(), (
-            met.levels,
-            labels.levels if labels.declared else None,
-            np.bincount(met.codes[part.keep]),
-        )
+        if (labels := part.attributes.labels) is not None:
+            met = labels.among(part.keep)
+            labelled = (
+                met.levels,
+                labels.levels if labels.declared else None,
+                np.bincount(met.codes[part.keep]),
+            )
+        orders = ordered_columns(part.evaluation, self.formula.codes)
+        return _FirstPass(part.findings(), Checksum.of(frame), labelled, orders)
 
 
 @dataclass(frozen=True)
@@ -77,41 +98,53 @@ class _PartitionTask:
     labels: pd.Index | None
     sizes: Array
     nobs: int
+    #: The columns that are read.
+    columns: list[Any]
 
-    def read(self, frame: pd.DataFrame, starts: Array) -> tuple[Partition, Observations, RowLayout]:
+    def _codes(self, part: Partition) -> Array | None:
+        labels = part.attributes.labels
+        return None if labels is None or self.labels is None else labels.into(self.labels.tolist())[part.keep]
+
+    def measure(
+        self, measures: Sequence[Measure[T]], frame: pd.DataFrame, starts: Array, checksum: Checksum
+    ) -> list[T]:
+        # Known groups go with their rows, but a rule goes by position.
+        checksum.require(Checksum.of(frame[self.columns]), ordered=self.labels is None)
         part = self.reader.part(frame)
-        data, labels = part.observations(self.design), part.attributes.labels
-        codes = (
-            None if labels is None or self.labels is None else labels.into(self.labels.tolist())[part.keep]
-        )
+        data = part.observations(self.design)
         order = np.arange(len(data.response))
-        if len(order) != starts[-1]:
-            raise ValueError(
-                "The Dask frame gave other rows when it was computed again. Call .persist() on it first."
-            )
         layout = local_layout(
-            codes, len(self.sizes), order, int(starts[0]), self.nobs, starts[1:-1], self.sizes
+            self._codes(part), len(self.sizes), order, int(starts[0]), self.nobs, starts[1:], self.sizes
         )
-        return part, data, layout
-
-    def measure(self, measures: Sequence[Measure[T]], frame: pd.DataFrame, starts: Array) -> list[T]:
-        _, data, layout = self.read(frame, starts)
         return [measure(data, layout) for measure in measures]
 
+    def outline(self, key: SortKey | None, frame: pd.DataFrame) -> tuple[Checksum, pd.Series]:
+        """A partition's checksum, and the sort key (or a zero) of each kept row."""
+        keep = self.reader.part(frame).keep if len(frame) else np.zeros(0, bool)
+        values = pd.Series(np.zeros(len(frame), np.int8)) if key is None else key(frame)
+        return Checksum.of(frame[self.columns]), values[keep].reset_index(drop=True)
+
     def fitted(
-        self, picker: CellPicker, values: tuple[Array, Array, bool], frame: pd.DataFrame, starts: Array
+        self,
+        values: tuple[Array, Array, bool],
+        formed: Sequence[tuple[Checksum, Array]] | None,
+        frame: pd.DataFrame,
+        partition_info: Any = None,
     ) -> pd.Series:
-        part, data, layout = self.read(frame, starts)
-        return pd.Series(fitted_rows(data, picker(layout), *values), frame.index[part.keep])
+        """A partition's fitted values. `formed` has each partition's groups, where a rule formed them."""
+        part = self.reader.part(frame) if len(frame) else None
+        if part is None or not part.keep.any():
+            return pd.Series(index=frame.index[:0], dtype=float)
+        codes = self._codes(part)
+        if formed is not None:
+            checksum, codes = formed[partition_info["number"]]
+            checksum.require(Checksum.of(frame[self.columns]), ordered=True)
+        cells = [] if codes is None else rows_by_code(codes, len(values[1]))
+        return pd.Series(fitted_rows(part.observations(self.design), cells, *values), frame.index[part.keep])
 
 
 def _cell_moments(picker: CellPicker, data: Observations, layout: RowLayout) -> GramMoments:
     return accumulate(data, picker(layout))
-
-
-def _task(function: Callable[..., Any], *bound: Any) -> Any:
-    """A delayed function, whose bound arguments Dask neither inspects nor hashes."""
-    return dask.delayed(partial(function, *bound), pure=False)
 
 
 def _join_all(join: Callable[[T, T], T], *parts: list[T]) -> list[T]:
@@ -119,67 +152,6 @@ def _join_all(join: Callable[[T, T], T], *parts: list[T]) -> list[T]:
     for part in parts[1:]:
         joined = [join(a, b) for a, b in zip(joined, part, strict=True)]
     return joined
-
-
-def as_column(data: Any, value: Any, name: str) -> tuple[Any, Any]:
-    """An argument as column names of the frame, adding columns for Dask series."""
-    if isinstance(value, list | tuple) and len(value) < 10:
-        keys = []
-        for number, key in enumerate(value):
-            data, key = as_column(data, key, f"{name}{number}")
-            keys.append(key)
-        return data, keys
-    if isinstance(value, pd.Grouper):
-        if value.freq is not None and value.freq.n != 1 and getattr(value, "origin", "") != "epoch":
-            raise ValueError(
-                f"The bins of {name}={value!r} would start anew in each partition. Add origin='epoch'."
-            )
-    elif is_dask(value):
-        name = (
-            value.name
-            if value.name in data.columns and value._name == data[value.name]._name
-            else f"({name})"
-        )
-        return data.assign(**{name: value}), name
-    elif not (value is None or isinstance(value, str)):
-        raise ValueError(f"With Dask data, {name} must be a column name or a Dask series.")
-    return data, value
-
-
-def _extent(name: str, frame: pd.DataFrame) -> tuple[bool, Any, Any] | None:
-    key = RowAttributes(Table(frame), Blocks(1, name), None).order
-    assert key is not None
-    key = key.cat.codes[key.notna()] if isinstance(key.dtype, pd.CategoricalDtype) else key.dropna()
-    return (key.is_monotonic_increasing, key.iloc[0], key.iloc[-1]) if len(key) else None
-
-
-def _numbered(frame: pd.DataFrame, name: str, partition_info: Any = None) -> pd.DataFrame:
-    first = (partition_info["number"] if partition_info else 0) << 40
-    return frame.assign(**{"(key)": Table(frame).raw(name).array, "(row)": first + np.arange(len(frame))})
-
-
-def _in_order(data: Any, name: str) -> Any:
-    """The frame sorted by a column, equal values in their order; as it is if already sorted."""
-    extents = [e for e in dask.compute(*map(_task(_extent, name), data.to_delayed())) if e is not None]
-    if all(e[0] for e in extents) and all(a[2] <= b[1] for a, b in pairwise(extents)):
-        return data
-    numbered = data.map_partitions(_numbered, name, meta=_numbered(dd.utils.make_meta(data), name))
-    return numbered.sort_values(["(key)", "(row)"], shuffle_method="tasks")
-
-
-def _with_arguments(data: Any, groups: Any, weights: Any, subset: Any) -> tuple[Any, Any, Any]:
-    """The rows of `subset`, with groups and weights as names of their columns."""
-    data, weights = as_column(data, weights, "weights")
-    if isinstance(groups, Blocks):
-        data, order_by = as_column(data, groups.order_by, "order_by")
-        groups = replace(groups, order_by=order_by)
-    elif not isinstance(groups, Rule):
-        data, groups = as_column(data, groups, "groups")
-    if subset is not None:
-        if not (is_dask(subset) and pd.api.types.is_bool_dtype(subset.dtype)):
-            raise ValueError("With Dask data, subset must be a boolean Dask series.")
-        data = data[subset]
-    return data, groups, weights
 
 
 def _tally(labelled: Sequence[Any]) -> tuple[pd.Index | None, Array]:
@@ -212,7 +184,7 @@ class DaskSource(Source):
     ) -> None:
         if not isinstance(data, dd.DataFrame):
             raise TypeError(f"data must be a Dask DataFrame; got {type(data).__name__}.")
-        data, groups, weights = _with_arguments(data, groups, weights, subset)
+        data, groups, weights = with_arguments(data, groups, weights, subset)
         self._meta = dd.utils.make_meta(data)
         table = Table(self._meta)
         RowAttributes(table, groups, weights)  # names a missing column before any work is done
@@ -224,53 +196,52 @@ class DaskSource(Source):
         refuse_reaching_terms(parsed.codes)
         parsed.require(table, parsed.codes)
         needed = parsed.columns | reserved
-        data = data[[name for name in data.columns if str(name) in needed]]
+        columns = [name for name in data.columns if str(name) in needed]
+        self._data, self._key, data = data, None, data[columns]
         if isinstance(groups, Blocks) and groups.order_by is not None:
-            data = _in_order(data, groups.order_by)
+            key = sort_key(data, groups.order_by)
+            if (ordered := sorted_by(data, key)) is not data:
+                self._key, data = key, ordered[columns]
         self._partitions = data.to_delayed()
 
         if isinstance(formula, str):
             reader = self._learn(_PartitionReader(parsed, {}, groups, weights), missing)
         else:
-            reader = _PartitionReader(parsed, formula.states, groups, weights)
-        findings_by_partition, labelled = zip(
-            *dask.compute(*map(_task(reader.findings), self._partitions)), strict=True
-        )
-        notes += check_findings(parsed, findings_by_partition, missing)
+            reader = _PartitionReader(parsed, formula.states, groups, weights, formula.orders)
+        passes = dask.compute(*map(task(reader.first_pass), self._partitions))
+        findings = [found.findings for found in passes]
+        notes += check_findings(parsed, findings, missing)
         design = formula
         if isinstance(design, str):
-            design, doubts = settle(parsed, findings_by_partition, parsed.on(table, reader.states))
-            notes += doubts
+            design, doubts = settle(parsed, findings, parsed.on(table, reader.states))
+            orders = {name: order for found in passes for name, order in found.orders.items()}
+            design, notes = replace(design, traits=TrainingTraits(frozenset(), orders)), notes + doubts
 
-        kept, (labels, counts) = (
-            np.array([findings.dropped.kept for findings in findings_by_partition]),
-            _tally(labelled),
-        )
-        both = np.column_stack([kept, counts])
-        self._starts = np.column_stack([np.cumsum(both, axis=0) - both, kept])
-        super().__init__(design, labels, counts.sum(axis=0), int(kept.sum()), notes)
-        self._job = _PartitionTask(reader, design, labels, self.sizes, self.nobs)
+        self._kept = np.array([found.dropped.kept for found in findings])
+        self._checksums = [found.checksum for found in passes]
+        labels, counts = _tally([found.labelled for found in passes])
+        both = np.column_stack([self._kept, counts])
+        self._starts = np.cumsum(both, axis=0) - both
+        super().__init__(design, labels, counts.sum(axis=0), int(self._kept.sum()), notes)
+        self._task = _PartitionTask(reader, design, labels, self.sizes, self.nobs, columns)
 
     def _learn(self, reader: _PartitionReader, missing: str) -> _PartitionReader:
         """Learn the transforms on the workers, with a pass for each level of nesting."""
         while reader.formula.may_have_state:
-            summaries = list(map(_task(reader.summaries), self._partitions))
-            if not (states := _task(partial(learn_states, missing=missing))(summaries).compute()):
+            summaries = list(map(task(reader.summaries), self._partitions))
+            if not (states := task(partial(learn_states, missing=missing))(summaries).compute()):
                 break
             reader = replace(reader, states=reader.states | states)
         return reader
 
-    def _each(self, task: Any) -> list[Any]:
-        return [
-            task(part, starts)
-            for part, starts in zip(self._partitions, self._starts, strict=True)
-            if starts[-1]
-        ]
-
     def _reduce(self, measures: Sequence[Measure[T]], join: Callable[[T, T], T]) -> list[T]:
-        level = self._each(_task(self._job.measure, measures))
+        measure = task(self._task.measure, measures)
+        level = [
+            measure(self._partitions[number], self._starts[number], self._checksums[number])
+            for number in np.flatnonzero(self._kept)
+        ]
         while len(level) > 1:
-            level = [_task(_join_all, join)(*level[i : i + 4]) for i in range(0, len(level), 4)]
+            level = [task(_join_all, join)(*level[i : i + 4]) for i in range(0, len(level), 4)]
         return level[0].compute()
 
     def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
@@ -288,9 +259,26 @@ class DaskSource(Source):
     def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
         return self._reduce([measure], join)[0]
 
-    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Any:
-        parts = self._each(_task(self._job.fitted, grouping, (beta, intercepts, residual)))
-        return dd.from_delayed(parts, meta=pd.Series(index=self._meta.index, dtype=float))
+    def _formed_groups(self, data: dd.DataFrame, grouping: Grouping) -> list[tuple[Checksum, Array]]:
+        """For each partition of the frame as it was given: its checksum, and the group of each kept row."""
+        checksums, keys = zip(*each_partition(data, self._task.outline, self._key), strict=True)
+        reduce(operator.add, self._checksums).require(
+            reduce(operator.add, checksums), ordered=self._key is None
+        )
+        order = pd.concat([key for key in keys if len(key)]).argsort(kind="stable").to_numpy()
+        codes = np.empty(self.nobs, np.min_scalar_type(grouping.count))
+        for number, rows in enumerate(grouping(RowLayout(RowRange(order, 0, self.nobs), []))):
+            codes[rows] = number
+        return list(zip(checksums, np.split(codes, np.cumsum(list(map(len, keys)))[:-1]), strict=True))
+
+    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
+        # Mapping over the user's own frame keeps the partitions aligned with it. A series built any
+        # other way would be assigned by index label, and labels may repeat.
+        formed = None
+        if self.labels is None and len(intercepts) > 1:
+            formed = self._formed_groups(self._data, grouping)
+        fitted = partial(self._task.fitted, (beta, intercepts, residual), formed)
+        return self._data.map_partitions(fitted, meta=pd.Series(index=self._meta.index, dtype=float))
 
 
 def _predict_partition(
@@ -304,7 +292,7 @@ def _predict_partition(
 def predict_lazily(predict: Callable[..., pd.Series], design: Any, data: Any, groups: Any) -> Any:
     """A Dask series of predictions."""
     data, groups = as_column(data, groups, "groups")
-    meta = dd.utils.make_meta(data)
+    meta, groups = dd.utils.make_meta(data), with_time_spans(data, groups)
     if isinstance(design, FormulaDesign):
         refuse_reaching_terms(design.formula.factors)
         design.formula.require(Table(meta), design.formula.factors)

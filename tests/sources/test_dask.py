@@ -127,3 +127,58 @@ def test_a_cluster_that_loses_a_worker(data, tmp_path):
     expected = mm.maximin(FORMULA + " + twice(k)", data, "g", **options)
     assert_same(res, expected)
     assert_allclose(predictions, expected.predict(data), rtol=1e-6)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_blocks_follow_a_categorical_as_in_memory(data, known):
+    if known:
+        data["o"] = pd.Categorical(data["g"], ["west", "south", "east", "north"], ordered=True)
+        frame = split(data)
+    else:
+        frame, data = split(data).assign(o=lambda d: d["k"].astype("category")), data.assign(o=data["k"])
+    assert_same(*(mm.maximin("y ~ x + z", rows, mm.Blocks(5, "o")) for rows in (frame, data)))
+
+
+@pytest.mark.parametrize(
+    "bins", [{"freq": "5MS"}, {"freq": "100D"}, {"freq": "2400h", "origin": "start"}, {"freq": "2QS"}]
+)
+def test_time_bins_do_not_depend_on_the_partitions(data, bins):
+    res, expected = (
+        mm.maximin("y ~ x + z", rows, pd.Grouper(key="day", **bins)) for rows in (split(data), data)
+    )
+    assert_same(res, expected)
+    by_index = dd.from_pandas(data.set_index("day"), 3)
+    assert_allclose(mm.maximin("y ~ x + z", by_index, pd.Grouper(**bins)).params, expected.params)
+    assert_allclose(
+        res.predict(split(data), pd.Grouper(key="day", **bins)).compute().dropna(), expected.fittedvalues
+    )
+
+
+def test_rows_that_change_order_matter_only_to_a_rule(data):
+    restless = split(data).map_partitions(lambda part: part.sample(frac=1), meta=data.iloc[:0])
+    assert_same(mm.maximin("y ~ x + z", restless, "g"), mm.maximin("y ~ x + z", data, "g"))
+    with pytest.raises(ValueError, match="persist"):
+        mm.maximin("y ~ x + z", restless, mm.RandomGroups(4))
+    assert mm.maximin("y ~ x + z", restless.persist(), mm.RandomGroups(4)).converged
+
+
+def test_rows_whose_values_change_are_refused(data):
+    noisy = split(data).map_partitions(
+        lambda part: part.assign(z=np.random.default_rng().normal(size=len(part))), meta=data.iloc[:0]
+    )
+    with pytest.raises(ValueError, match="persist"):
+        mm.maximin("y ~ x + z", noisy, "g")
+
+
+@pytest.mark.parametrize("groups", ["g", mm.RandomGroups(3), mm.Blocks(3, "k")])
+@pytest.mark.parametrize("parquet", [False, True])
+def test_fitted_values_are_assigned_to_their_own_rows(data, groups, parquet, tmp_path):
+    data = data.dropna() if parquet else data  # Dask joins small files, whose labels then repeat
+    frame = dd.from_pandas(data, 6).reset_index(drop=True)  # each partition counts from 0
+    if parquet:
+        frame.to_parquet(tmp_path, write_index=False)
+        frame = dd.read_parquet(tmp_path)
+    found = frame.assign(fit=mm.maximin("y ~ x", frame, groups).fittedvalues)[["day", "fit"]].compute()
+    assert_allclose(
+        found.sort_values("day")["fit"], mm.maximin("y ~ x", data, groups).fittedvalues.reindex(data.index)
+    )
