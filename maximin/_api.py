@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._common import check_choice, is_number
 from ._formula.patsy_bridge import caller_variables
 from ._group_moments import GroupMoments
 from ._model import Maximin
@@ -71,7 +72,7 @@ def maximin(
 
 
 def load(
-    path: str | os.PathLike[str], *, variables: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], *, variables: Mapping[str, Any] | None = None, max_bytes: float = 4e9
 ) -> MaximinResults | GroupMoments:
     """Open what `MaximinResults.save` or `GroupMoments.save` wrote.
 
@@ -83,6 +84,8 @@ def load(
         The file.
     variables : dict, optional
         Your own functions or objects that the formula names, which a file cannot hold.
+    max_bytes : float, default 4e9
+        A file that would unpack to more than this is refused before anything is unpacked.
 
     Returns
     -------
@@ -90,15 +93,16 @@ def load(
         Results give the same summary and predictions as before; what needs the training rows
         raises an error that says so.
     """
-    kind, contents = archive.read(path)
+    if not (is_number(max_bytes) and max_bytes > 0):
+        raise ValueError(f"max_bytes must be a positive number; got {max_bytes!r}.")
+    kind, contents = archive.read(path, max_bytes)
     try:
-        return (
-            GroupMoments._restore(contents)
-            if kind == "moments"
-            else MaximinResults._restore(contents, variables or {})
-        )
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{str(path)!r} is damaged: its contents are incomplete ({error}).") from error
+        check_choice("its kind", kind, ("moments", "results"))
+        if kind == "moments":
+            return GroupMoments._restore(contents)
+        return MaximinResults._restore(contents, variables or {})
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{str(path)!r} is damaged: its contents are inconsistent ({error}).") from error
 
 
 def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool = False) -> "Summary":

@@ -6,7 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ Array: TypeAlias = NDArray[Any]
 SparseMatrix: TypeAlias = sparse.csr_array | sparse.csc_array
 #: A value for each column or row: a Series if they have labels, and else an array.
 Labelled: TypeAlias = pd.Series | Array
+
+T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -30,6 +32,19 @@ def warn(message: str, category: type[Warning] = UserWarning) -> str:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
     return message
+
+
+class Copied(Generic[T]):
+    """An attribute that hands out copies, so that editing what it returns changes nothing."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        return self if instance is None else vars(instance)[self._name].copy()  # type: ignore[return-value]
+
+    def __set__(self, instance: object, value: T) -> None:
+        vars(instance)[self._name] = value
 
 
 def plain(value: Any) -> Any:

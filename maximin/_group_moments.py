@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._common import Array, listing
+from ._common import Array, Copied, listing
 from ._frames.labels import CodedLabels, merge_levels
 from ._groups.rules import Grouping, Rule
 from ._linalg import MAX_SIDE
@@ -31,6 +31,8 @@ class GroupMoments:
     groups : pandas.Index
         The groups' labels.
     """
+
+    groups = Copied[pd.Index]()
 
     def __init__(self, design: ArrayDesign, groups: pd.Index, moments: GramMoments, dropped: int) -> None:
         self._design, self._moments, self._dropped = design, moments, dropped
@@ -139,9 +141,6 @@ class GroupMoments:
     @classmethod
     def _restore(cls, contents: Mapping[str, Any]) -> "GroupMoments":
         design = ArrayDesign(parts.restore_design(contents["design"], {}).names)
-        return cls(
-            design,
-            parts.restore_labels(contents["labels"]),
-            parts.restore_moments(contents["moments"]),
-            contents["dropped"],
-        )
+        labels = parts.restore_labels(contents["labels"])
+        moments = parts.restore_moments(contents["moments"], len(labels), design.names.count)
+        return cls(design, labels, moments, contents["dropped"])

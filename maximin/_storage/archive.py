@@ -1,71 +1,51 @@
-"""A zip archive of one JSON document and the arrays that it refers to. Nothing in it is pickled."""
+"""A zip archive of one JSON document and the arrays that it refers to."""
 
-import datetime
-import decimal
+import io
 import json
-import math
 import os
 import secrets
+import stat
 import zipfile
-import zlib
-from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
-import pandas as pd
 
-from .._common import Array, plain
+from .._common import Array
+from .migration import migrated
+from .values import decode, encode
 
-FORMAT = 1
+FORMAT = 2
 _DOCUMENT = "maximin.json"
 
 
-def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
-    stamp = pd.Timestamp(text)
-    try:
-        return stamp if zone is None else stamp.tz_convert(zone)
-    except (KeyError, ValueError):  # a zone with no name here: the text still has its offset
-        return stamp
+def _existing(target: Path) -> os.stat_result | None:
+    """The status of the file that would be replaced. Raises if it must not be."""
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
+    if not target.exists():
+        return None
+    if not target.is_file():
+        raise OSError(
+            f"{str(target)!r} is not a regular file, so it is not replaced. Give the name of a file."
+        )
+    if not os.access(target, os.W_OK):
+        raise PermissionError(f"{str(target)!r} is read-only. Change that, or save under another name.")
+    return target.stat()
 
 
-#: A tag for each type that JSON lacks, how to take a value apart, and how to rebuild it.
-_TYPES: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
-    "float": (float, lambda v: [repr(v)], float),
-    "tuple": (tuple, list, lambda *items: items),
-    "set": (set | frozenset, lambda v: sorted(v, key=repr), lambda *items: set(items)),
-    "range": (range, lambda v: [v.start, v.stop, v.step], range),
-    "mapping": (Mapping, lambda v: [list(item) for item in v.items()], lambda *items: dict(items)),
-    "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
-    "decimal": (decimal.Decimal, lambda v: [str(v)], decimal.Decimal),
-    "timestamp": (datetime.datetime, lambda v: [v.isoformat(), v.tzinfo and str(v.tzinfo)], _timestamp),
-    "date": (datetime.date, lambda v: [v.isoformat()], datetime.date.fromisoformat),
-    "time": (datetime.time, lambda v: [v.isoformat()], datetime.time.fromisoformat),
-    "timedelta": (datetime.timedelta, lambda v: [pd.Timedelta(v).isoformat()], pd.Timedelta),
-    "period": (pd.Period, lambda v: [v.start_time.isoformat(), v.freqstr], pd.Period),
-    "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
-}
-
-
-def encode(value: Any, arrays: list[Array]) -> Any:
-    """A value as JSON, with numeric arrays moved to `arrays`. TypeError if there is no such form."""
-    value = plain(value)
-    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiubU":
-        arrays.append(value)
-        return {"$": "array", "of": [len(arrays) - 1]}
-    if isinstance(value, list):
-        return [encode(item, arrays) for item in value]
-    if isinstance(value, dict) and all(isinstance(key, str) and key != "$" for key in value):
-        return {key: encode(item, arrays) for key, item in value.items()}
-    for tag, (kind, parts, _) in _TYPES.items():
-        if isinstance(value, kind):
-            return {"$": tag, "of": encode(parts(value), arrays)}
-    raise TypeError(
-        f"{value!r} is of the type {type(value).__name__}, which cannot be saved. Use text or numbers as "
-        "labels."
-    )
+def _copy_access(scratch: Path, old: os.stat_result) -> None:
+    """Give the new file the old one's owner and mode, and never to a group that had no access."""
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(scratch, -1, old.st_gid)
+            os.chown(scratch, old.st_uid, -1)
+        if scratch.stat().st_gid != old.st_gid:
+            mode &= ~stat.S_IRWXG
+    scratch.chmod(mode)
 
 
 def write(path: str | os.PathLike[str], kind: str, contents: dict[str, Any]) -> None:
@@ -75,11 +55,10 @@ def write(path: str | os.PathLike[str], kind: str, contents: dict[str, Any]) -> 
         {"format": FORMAT, "kind": kind, "contents": encode(contents, arrays)}, allow_nan=False
     )
     target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
-    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
+    old, scratch = _existing(target), target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        with open(scratch, "xb") as file:
+        # What replaces a file is private until it is whole, and then takes that file's mode.
+        with open(scratch, "xb", opener=partial(os.open, mode=0o666 if old is None else 0o600)) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr(_DOCUMENT, document)
                 for number, array in enumerate(arrays):
@@ -87,44 +66,66 @@ def write(path: str | os.PathLike[str], kind: str, contents: dict[str, Any]) -> 
                         np.save(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
+        if old is not None:
+            _copy_access(scratch, old)
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
-    """The kind and the contents of a file."""
+class _Refused(ValueError):
+    """The file may well be sound, and the message says why it is not read."""
+
+
+def _array(raw: bytes) -> Array:
+    """The array in a .npy member, whose header must describe exactly the bytes that follow it."""
+    stream, npy = io.BytesIO(raw), np.lib.format
+    header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    shape, fortran, dtype = header(stream)
+    return (
+        np.frombuffer(raw, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C").copy()
+    )
+
+
+def _unpack(file: BinaryIO, name: str, max_bytes: float) -> dict[str, Any]:
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        if (size := sum(member.file_size for member in members)) > max_bytes:
+            raise _Refused(
+                f"{name!r} would unpack to {size:,} bytes, above the limit of {max_bytes:,.0f}. If it is "
+                "not damaged and you trust it, raise max_bytes=."
+            )
+        unread = {member.filename: member for member in members}
+
+        def read(member: str) -> bytes:
+            # Reading to the stated end checks the checksum, and never unpacks more than was stated.
+            found = unread.pop(member)
+            with archive.open(found) as stream:
+                return stream.read(found.file_size + 1)
+
+        text = read(_DOCUMENT)
+        if (version := json.loads(text)["format"]) > FORMAT:
+            raise _Refused(
+                f"{name!r} has format version {version}, from a newer release; this one reads up to "
+                f"{FORMAT}. Upgrade maximin-effects."
+            )
+        document = decode(text, lambda number: _array(read(f"{number}.npy")))
+        if unread or version < 1 or len({member.filename for member in members}) < len(members):
+            raise ValueError("the members are not those that the document names")
+        return document
+
+
+def read(path: str | os.PathLike[str], max_bytes: float) -> tuple[str, dict[str, Any]]:
+    """The kind and the contents of a file, in the current format."""
     with open(path, "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
-
-                def decode(item: dict[str, Any]) -> Any:
-                    if item.get("$") != "array":
-                        return _TYPES[item["$"]][2](*item["of"]) if "$" in item else item
-                    with archive.open(f"{item['of'][0]}.npy") as member:
-                        return np.lib.format.read_array(member, allow_pickle=False)
-
-                text = archive.read(_DOCUMENT)
-                version = json.loads(text)["format"]
-                if version <= FORMAT:
-                    document = json.loads(text, object_hook=decode)
-                    return document["kind"], document["contents"]
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            KeyError,
-            ValueError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-        ) as error:
+            document = _unpack(file, str(path), max_bytes)
+            return document["kind"], migrated(document["kind"], document["contents"], document["format"])
+        except _Refused as error:
+            raise ValueError(*error.args) from None
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile and NumPy answer damage with a dozen kinds of error
             raise ValueError(
                 f"{str(path)!r} is truncated or damaged, or is not a file that maximin saved."
             ) from error
-    raise ValueError(
-        f"{str(path)!r} has format version {version}, from a newer release; this one reads up to {FORMAT}. "
-        "Upgrade maximin-effects."
-    )

@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from .._formula.formula import Formula, FormulaDesign
+from .._formula.locality import TrainingTraits
 from .._formula.scope import Reference, Scope, Unsaved
 from .._matrices.observations import ColumnNames
 from .._moments.gram import GramMoments
 from .._sources.arrays import ArrayDesign
 from .._sources.base import Design
-from .archive import encode
+from .consistency import check_design, check_moments
+from .values import keeps_its_type
 
 Fields = Mapping[str, Any]
 From = TypeVar("From")
@@ -45,18 +47,24 @@ def store_moments(moments: GramMoments) -> Fields:
     }
 
 
-def restore_moments(stored: Fields) -> GramMoments:
-    return GramMoments(stored["counts"], stored["mass"], stored["means"], stored["scatter"])
+def restore_moments(stored: Fields, groups: int, columns: int) -> GramMoments:
+    moments = GramMoments(stored["counts"], stored["mass"], stored["means"], stored["scatter"])
+    check_moments(moments, groups, columns)
+    return moments
+
+
+def _store_traits(traits: TrainingTraits) -> Fields:
+    return {"reaching": sorted(traits.reaching), "orders": dict(traits.orders)}
+
+
+def _restore_traits(stored: Fields) -> TrainingTraits:
+    return TrainingTraits(frozenset(stored["reaching"]), stored["orders"])
 
 
 def _store_variable(value: Any) -> Fields:
     if isinstance(value, Reference):
         return {"module": value.module, "attribute": value.attribute}
-    try:
-        encode(value, [])
-    except TypeError:
-        return {}
-    return {"value": value}
+    return {"value": value} if keeps_its_type(value) else {}
 
 
 def _restore_variable(stored: Fields) -> Any:
@@ -86,12 +94,19 @@ def store_design(design: Design) -> Fields:
             "states": [[*key, None if "object" in state else state] for key, state in design.states.items()],
             "levels": [None if levels is None else list(levels) for levels in design.levels],
             "products": [[list(factor) for factor in product] for product in design.products],
+            "traits": if_present(_store_traits, design.traits),
         }
     return stored
 
 
 def restore_design(stored: Fields, variables: Fields) -> Design:
     """`variables` supplies what could not be saved."""
+    design = _restore_design(stored, variables)
+    check_design(design)
+    return design
+
+
+def _restore_design(stored: Fields, variables: Fields) -> Design:
     names = ColumnNames(stored["response"], stored["count"], stored["columns"], stored["terms"])
     if (saved := stored["formula"]) is None:
         return ArrayDesign(names)
@@ -112,4 +127,6 @@ def restore_design(stored: Fields, variables: Fields) -> Design:
         for code, call, state in saved["states"]
     }
     products = [[(number, contrast) for number, contrast in product] for product in saved["products"]]
-    return FormulaDesign(formula, states, saved["levels"], products, names)
+    return FormulaDesign(
+        formula, states, saved["levels"], products, names, if_present(_restore_traits, saved["traits"])
+    )

@@ -16,6 +16,7 @@ from .._solvers.estimator import Estimator
 from .._solvers.penalty import Penalty
 from .._sources.base import Source
 from . import archive
+from .consistency import check_effects, check_record, require, require_shapes
 from .parts import (
     Fields,
     if_present,
@@ -101,7 +102,10 @@ def _store_refitting(prepared: PreparedFit | None) -> Fields | None:
 
 
 def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
-    source = Source.of_moments(record.design, record.labels, restore_moments(stored["moments"]), [])
+    size = record.design.names.count
+    moments = restore_moments(stored["moments"], len(record.labels), size)
+    require_shapes("the penalty's scales", (size,), stored["inverse_scale"])
+    source = Source.of_moments(record.design, record.labels, moments, [])
     estimator = Estimator(
         Penalty(record.q or 2.0, stored["inverse_scale"], stored["unpenalised"]),
         lam="max" if record.maximal else record.lam,
@@ -156,9 +160,15 @@ def restore(contents: Fields, variables: Fields) -> SavedFit:
         selection=if_present(_restore_scores, contents["cv"]),
         **{field: contents[key] for key, field in _PLAIN.items()},
     )
-    return SavedFit(
+    check_record(record)
+    saved = SavedFit(
         record,
         if_present(_restore_effects, contents["pooled"]),
         if_present(_restore_draws, contents["draws"]),
         if_present(partial(_restore_refitting, record=record), contents["refitting"]),
     )
+    if saved.pooled is not None:
+        check_effects(saved.pooled, record)
+    if saved.draws is not None:
+        require(saved.draws.deviations.shape[1:] == record.effects.beta.shape, "the intervals' draws")
+    return saved

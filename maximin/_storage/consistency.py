@@ -1,0 +1,62 @@
+"""Checks that the parts of a loaded file fit together."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._fitting.record import Effects, FitRecord
+from .._formula.formula import FormulaDesign
+from .._moments.base import CENTRINGS
+from .._moments.gram import GramMoments
+from .._sources.base import Design
+
+
+def require(holds: object, what: str) -> None:
+    """Raise unless something holds of a file's contents."""
+    if not holds:
+        raise ValueError(f"{what} do not fit the rest")
+
+
+def require_shapes(what: str, shape: tuple[int, ...], *arrays: Any) -> None:
+    """Raise unless each is a numeric array of this shape."""
+    require(
+        all(isinstance(a, np.ndarray) and a.shape == shape and a.dtype.kind in "fiu" for a in arrays), what
+    )
+
+
+def check_design(design: Design) -> None:
+    """The names, terms and contrasts must describe the same columns."""
+    names = design.names
+    require(names.columns is None or len(names.columns) == names.count, "the columns' names")
+    require(all(0 <= a <= b <= names.count for a, b in (names.terms or {}).values()), "the terms")
+    if isinstance(design, FormulaDesign):
+        require(len(design.levels) == len(design.formula.factors), "the factors")
+        for number, contrast in itertools.chain(*design.products):
+            levels = design.levels[number]
+            require(levels is None if contrast is None else len(contrast) == len(levels or ()), "the levels")
+
+
+def check_moments(moments: GramMoments, groups: int, columns: int) -> None:
+    """The moments must be those of so many groups and columns."""
+    require_shapes("the moments", (groups,), moments.counts, moments.mass)
+    require_shapes("the moments", (groups, columns + 1), moments.means)
+    require_shapes("the moments", (groups, columns + 1, columns + 1), moments.scatter)
+
+
+def check_effects(effects: Effects, record: FitRecord) -> None:
+    """Coefficients must have a value for each column, and scores for each group."""
+    require_shapes("the coefficients", (record.design.names.count,), effects.beta)
+    require_shapes("the groups' scores", (len(record.labels),), effects.intercepts, effects.explained)
+    require(len(effects.means) == 2, "the means")
+
+
+def check_record(record: FitRecord) -> None:
+    """A fit's values must agree on the numbers of groups, columns and rows."""
+    check_effects(record.effects, record)
+    require_shapes("the groups", (len(record.labels),), record.counts, record.mean_square, record.weights)
+    require(record.labels.is_unique and record.center in CENTRINGS, "the labels or the centring")
+    require(record.overlaps or record.counts.sum() == record.nobs, "the numbers of rows")
+    require(
+        0 <= (record.constant_column or 0) < record.design.names.count, "the intercept's column and value"
+    )
