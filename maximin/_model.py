@@ -51,6 +51,9 @@ class Maximin:
     Statistics 43(4), 1801-1830.
     """
 
+    #: Whether an unpenalised fit may have more columns than rows, as scikit-learn expects.
+    _interpolates = False
+
     def __init__(
         self,
         endog: Any,
@@ -213,7 +216,8 @@ class Maximin:
         seed : int or None, default 0
             Fixes random groups, splits and intervals. None draws a fresh one.
         tol : float, default 1e-8
-            The duality gap that counts as converged, relative to the centred response's mean square.
+            The duality gap that counts as converged, relative to the response's variance in the
+            groups that bind.
         progress : bool, optional
             Whether to show a progress bar; by default, for long runs in a terminal or notebook.
         **unknown
@@ -244,7 +248,7 @@ class Maximin:
             tol=tol,
             progress=progress,
         )
-        preparer = FitPreparer(self._source, self._center, options)
+        preparer = FitPreparer(self._source, self._center, options, self._interpolates)
         dependence = RowDependence.read(self._source, options)
         notes = self._notes + dependence.notes
         return MaximinResults(*fit_once(preparer, notes, self._weight_column), dependence)

@@ -3,6 +3,8 @@
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as _pd
+from scipy import sparse as _sparse
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -13,10 +15,26 @@ except ImportError as error:
     ) from error
 
 from . import _common
+from ._fitting.options import Options as _Options
 from ._groups.rules import Blocks as _Blocks
 from ._model import Maximin as _Maximin
 
 __all__ = ["MaximinRegressor"]
+
+
+def _named(X: Any, names: Any) -> _pd.DataFrame:
+    if _sparse.issparse(X):
+        columns = _sparse.csc_matrix(X)
+        return _pd.DataFrame(
+            {name: _pd.arrays.SparseArray.from_spmatrix(columns[:, j]) for j, name in enumerate(names)}
+        )
+    return _pd.DataFrame(X, columns=names, copy=False)
+
+
+def _by_position(values: Any) -> Any:
+    if isinstance(values, _pd.Series | _pd.DataFrame):
+        return values.reset_index(drop=True)
+    return values
 
 
 class MaximinRegressor(RegressorMixin, BaseEstimator):
@@ -88,7 +106,7 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> "MaximinRegressor":
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> "MaximinRegressor":
         """Fit the model.
 
         Parameters
@@ -99,6 +117,8 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
             The response.
         groups : array_like, optional
             Each row's group. With neither these nor a `rule`, the fit is the pooled one, and warns.
+        sample_weight : array_like, optional
+            Row weights, as in weighted least squares.
 
         Returns
         -------
@@ -106,6 +126,10 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
             This estimator.
         """
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), y_numeric=True, ensure_min_samples=2)
+        if hasattr(self, "feature_names_in_"):
+            X = _named(X, self.feature_names_in_)
+        # scikit-learn matches rows by position, whatever their index.
+        groups, sample_weight = (_by_position(values) for values in (groups, sample_weight))
         options = self.get_params(deep=False)
         center, rule = options.pop("center"), options.pop("rule")
         if groups is None and rule is None:
@@ -113,9 +137,13 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
                 "No groups were passed to fit, so all rows form one group and this is the pooled fit."
             )
             rule = _Blocks(1)
-        self.results_ = _Maximin(
-            y, X, rule if groups is None else groups, center=center, missing="raise"
-        ).fit(**options)
+        model = _Maximin(
+            y, X, rule if groups is None else groups, center=center, weights=sample_weight, missing="raise"
+        )
+        model._interpolates = True
+        if isinstance(options["cv"], list) and not _Options(model._rule, **options | {"cv": None}).searched:
+            options["cv"] = None  # scikit-learn's tools may set explicit splits, and nothing needs them
+        self.results_ = model.fit(**options)
         self.coef_, self.intercept_ = self.results_._effects.beta.copy(), self.results_.intercept
         return self
 

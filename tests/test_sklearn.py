@@ -3,6 +3,7 @@ import peers
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from pandas.testing import assert_series_equal
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -38,3 +39,14 @@ def test_without_groups_the_rule_applies_or_the_fit_warns():
     with pytest.warns(UserWarning, match="pooled fit"):
         pooled = MaximinRegressor().fit(x, y)
     assert_allclose(pooled.coef_, np.linalg.lstsq(x - x.mean(axis=0), y, rcond=None)[0])
+
+
+def test_column_names_and_weights_reach_the_fit():
+    data, options = (
+        peers.frame().sample(frac=1, random_state=0),
+        {"penalty": "lasso", "lam": 0.3, "penalty_factor": {"z": 0}},
+    )
+    fitted = MaximinRegressor(**options).fit(data[["x", "z"]], data["y"], data["g"], sample_weight=data["k"])
+    assert_series_equal(
+        fitted.results_.params, mm.maximin("y ~ x + z", data, "g", weights="k", **options).params.iloc[1:]
+    )

@@ -103,7 +103,11 @@ class PreparedFit:
 class FitPreparer:
     """Builds the `PreparedFit` for each group count that a fit considers."""
 
-    def __init__(self, source: Source, center: str | None, options: Options) -> None:
+    def __init__(
+        self, source: Source, center: str | None, options: Options, interpolate: bool = False
+    ) -> None:
+        #: The most unpenalised columns that the rows allow; with `interpolate` the surplus is set to 0.
+        self._room = MAX_SIDE if interpolate else min(source.nobs, MAX_SIDE)
         self.source, self.options, self._center = source, options, center
         self.grams = options.lam != "max"
         self.factors = options.factors(source.design.names)
@@ -111,7 +115,7 @@ class FitPreparer:
         self._check_room(source.design.names.count if options.lam == 0 else self.free_columns)
 
     def _check_room(self, columns: int) -> None:
-        if columns > min(self.source.nobs, MAX_SIDE):
+        if columns > self._room:
             limit = f"rows ({self.source.nobs:,})" if columns > self.source.nobs else f"{MAX_SIDE:,}"
             raise ValueError(
                 f"An unpenalised fit cannot have more columns ({columns:,}) than {limit}. Use "

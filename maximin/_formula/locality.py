@@ -50,18 +50,20 @@ class Probe:
 
 
 def _telling_rows(whole: Evaluation, code: str) -> list[Array]:
-    """A stretch, a spread, one row, and each column's gaps and extremes, where filling and clipping act."""
-    count, unusual = len(whole.table), [np.zeros(0, int)]
-    for name in set(expression(code).values) & whole.columns:
+    """Sets of rows whose summaries differ from the whole's, with those where filling and clipping act."""
+    count = len(whole.table)
+    spread = np.linspace(0, count - 1, 40).astype(int)
+    picks, unusual = [np.arange(1, min(count, 8)), spread, np.array([count // 2])], [spread[:0]]
+    for name in sorted(set(expression(code).values) & whole.columns):
         column = whole.column(name)
-        if np.ndim(column) == 1:
-            unusual.append(np.flatnonzero(pd.isna(column))[:1])
-            if column.dtype in (np.float64, np.int64):
-                values = np.nan_to_num(np.asarray(column))
-                unusual.append(np.array([values.argmin(), values.argmax()]))
-    spread, middle = np.linspace(0, count - 1, 40).astype(int), np.array([count // 2])
-    picks = [np.arange(1, min(count, 8)), spread, middle, np.concatenate(unusual)]
-    return [np.unique(rows) for rows in picks if len(rows)]
+        if np.ndim(column) != 1:
+            continue
+        unusual.append(np.flatnonzero(pd.isna(column))[:1])
+        if column.dtype in (np.float64, np.int64):
+            values = np.nan_to_num(np.asarray(column))
+            unusual.append(np.array([values.argmin(), values.argmax()]))
+            picks.append(spread[np.argsort(values[spread])[:12]])
+    return [np.unique(rows) for rows in [*picks, np.concatenate(unusual)] if len(rows)]
 
 
 def probes(whole: Evaluation, code: str) -> list[Probe]:

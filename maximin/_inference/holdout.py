@@ -38,7 +38,7 @@ def leave_one_group_out(prepared: PreparedFit, solution: Solution) -> tuple[pd.D
     variance = sample.variance or 1.0
     table = pd.DataFrame(
         {"nobs": sample.groups.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
-        labels,
+        labels.copy(),
     )
     worst, worst_pooled = ours.min() / variance, pooled.min() / variance
     finding = "does not help"

@@ -173,7 +173,7 @@ def independent_units(
     lengths: int | Array = 1
     if blocks:
         lengths = dependence.length or np.sqrt(sizes).astype(int)
-    counts = np.clip(sizes // lengths, 1, most)
+    counts = np.clip(sizes // lengths, 1, most).astype(int)
     return [
         SamplingUnits(
             partial(_by_position, grouping, counts, blocks), groups.repeat(counts), np.arange(counts.sum())

@@ -61,10 +61,21 @@ def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> Fit
 def statsmodels_column(result: Any, errors: bool) -> FitColumn:
     """The column of a statsmodels result."""
     model = getattr(result, "model", None)
+    if np.ndim(result.params) != 1:
+        raise ValueError(
+            f"compare takes one column of coefficients a fit, and {type(model).__name__} has several."
+        )
     params = result.params
-    params = (
-        params if isinstance(params, pd.Series) else pd.Series(params, getattr(model, "exog_names", None))
-    )
+    if not isinstance(params, pd.Series):
+        # Some models add parameters, such as variances, after the columns' coefficients.
+        names = list(
+            getattr(getattr(model, "data", None), "param_names", None)
+            or getattr(model, "exog_names", None)
+            or ()
+        )
+        params = pd.Series(
+            params, [*names, *(f"param {j + 1}" for j in range(len(names), len(params)))][: len(params)]
+        )
     facts = {"Dep. variable": label(getattr(model, "endog_names", ""), 24), "Method": type(model).__name__}
     if hasattr(result, "nobs"):
         facts["Observations"] = f"{int(result.nobs):,}"

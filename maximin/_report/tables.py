@@ -13,6 +13,11 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_NOTES = "Notes:\n"
+_TABLE_STYLE = (
+    "border-collapse: collapse; border-top: 2px solid; border-bottom: 2px solid; margin: 0 0 1.5em; "
+    "font-variant-numeric: tabular-nums; white-space: nowrap;"
+)
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%#_{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
@@ -44,7 +49,14 @@ def label(value: Any, most: int = 60) -> str:
 def paragraphs(sentences: Sequence[str]) -> str:
     """Notes as a wrapped list."""
     return "\n".join(
-        textwrap.fill(text, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+        textwrap.fill(
+            text,
+            WIDTH,
+            initial_indent="- ",
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
         for text in sentences
     )
 
@@ -74,6 +86,7 @@ class TextTable:
             txt_fmt={"colwidths": widths, "header_align": "r", "colsep": "  ", "table_dec_below": "="},
             ltx_fmt={"replacements": {}, "header_align": "r"},
         )
+        table.maximin_aligns = self.aligns
         if header:
             table[0][0].data, table[0][0].datatype = header[0], "stub"
         return table
@@ -91,31 +104,70 @@ class TextTable:
         return sum(self._widths) + 2 * (len(self._widths) - 1)
 
 
-class Report(Summary):
-    """Tables and closing notes, as text (`str`), `as_html`, `as_latex` or `as_csv`."""
+def _from_table(table: SimpleTable) -> TextTable:
+    """The text of a statsmodels table as it stands now, with whatever the user has edited."""
+    rows = [[str(cell.data).strip() for cell in row] for row in table]
+    headed = any(cell.datatype == "header" for cell in table[0])
+    aligns = getattr(table, "maximin_aligns", "r")
+    return TextTable(rows[int(headed) :], rows[0] if headed else None, table.title or "", aligns)
 
-    def __init__(self, grids: Sequence[TextTable], notes: Sequence[str]) -> None:
+
+def _html_table(table: TextTable) -> str:
+    """A table with numbers on the right. Styles are inline, as notebooks strip style sheets."""
+
+    def row(cells: Sequence[str], tag: str, style: str = "") -> str:
+        sides = ["left", *({"l": "left", "r": "right"}[a] for a in table.aligns * len(cells))]
+        return "<tr>{}</tr>".format(
+            "".join(
+                f'<{tag} style="text-align: {side}; padding: 2px 10px;{style}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=False)
+            )
+        )
+
+    parts = [f'<table style="{_TABLE_STYLE}">']
+    if table.title:
+        parts.append(
+            f'<caption style="caption-side: top; font-weight: bold;">{html.escape(table.title)}</caption>'
+        )
+    if table.header is not None:
+        parts.append(f"<thead>{row(table.header, 'th', ' border-bottom: 1px solid;')}</thead>")
+    return "\n".join([*parts, "<tbody>", *(row(cells, "td") for cells in table.rows), "</tbody></table>"])
+
+
+class Report(Summary):
+    """Tables and closing notes, as text (`str`), `as_html`, `as_latex` or `as_csv`.
+
+    Every form is made from `tables` and `extra_txt`, so that edits of those reach them all.
+    """
+
+    def __init__(self, tables: Sequence[TextTable], notes: Sequence[str]) -> None:
         super().__init__()
-        self._grids, self._notes = grids, notes
-        width = max(WIDTH, *(grid.width for grid in grids))
-        self.tables = [grid.render(width=width) for grid in grids]
-        self.extra_txt = f"Notes:\n{paragraphs(notes)}" if notes else None
+        width = max(WIDTH, *(table.width for table in tables))
+        self.tables = [table.render(width=width) for table in tables]
+        self.extra_txt = f"{_NOTES}{paragraphs(notes)}" if notes else None
 
     def __repr__(self) -> str:
         return self.as_text()
 
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines after the notes."""
+        lines = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join([*filter(None, [self.extra_txt]), *lines])
+
+    @property
+    def _notes(self) -> list[str]:
+        unwrapped = (self.extra_txt or "").removeprefix(_NOTES).replace("\n  ", " ")
+        return [line.removeprefix("- ") for line in unwrapped.splitlines() if line]
+
     def as_html(self) -> str:
         """The tables and notes as HTML."""
-        tables = [grid.render(html.escape).as_html() for grid in self._grids]
-        items = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
         # The classes tell MathJax, in notebooks, not to read dollar signs as mathematics.
-        parts = [
-            '<div class="tex2jax_ignore mathjax_ignore">',
-            *tables,
-            f"<ul>{items}</ul>" if items else "",
-            "</div>",
-        ]
-        return "\n".join(filter(None, parts))
+        parts = ['<div class="tex2jax_ignore mathjax_ignore" style="overflow-x: auto;">']
+        parts += [_html_table(_from_table(table)) for table in self.tables]
+        if self._notes:
+            items = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
+            parts.append(f'<ul style="max-width: 52em;">{items}</ul>')
+        return "\n".join([*parts, "</div>"])
 
     def as_latex(self) -> str:
         """The tables and notes as LaTeX, for a document that uses the booktabs package."""
@@ -123,14 +175,16 @@ class Report(Summary):
         def escape(text: str) -> str:
             return text.translate(_LATEX)
 
-        tables = [grid.render(escape).as_latex_tabular() for grid in self._grids]
+        tables = [_from_table(table).render(escape).as_latex_tabular() for table in self.tables]
         return "\n\n".join([*tables, *(f"\\noindent {escape(note)}" for note in self._notes)])
 
     def as_csv(self) -> str:
         """The tables and notes as comma-separated values."""
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
-        for grid in self._grids:
-            writer.writerows([*([grid.header] if grid.header else []), *grid.rows, []])
+        for table in map(_from_table, self.tables):
+            if table.header is not None:
+                writer.writerow(table.header)
+            writer.writerows([*table.rows, []])
         writer.writerows([note] for note in self._notes)
         return out.getvalue()

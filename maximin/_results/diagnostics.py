@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._common import Array, Copied
 from .._fitting.path import SolvedPath
 from .._fitting.selection import CVScores
 
@@ -51,6 +52,9 @@ class CVResults(_Readable):
         The row that was chosen.
     """
 
+    table = Copied[pd.DataFrame]()
+    best = Copied[pd.Series]()
+
     def __init__(self, selection: CVScores) -> None:
         self.table, self.best = selection.table.copy(), selection.best.copy()
         self._title = f"Cross-validation, scheme {selection.scheme!r}"
@@ -94,6 +98,9 @@ class Bounds(_Readable):
         What the bounds mean, and which assumptions the data contradict.
     """
 
+    table = Copied[pd.DataFrame]()
+    notes = Copied[list[str]]()
+
     def __init__(self, worst_case_lower: float, table: pd.DataFrame, notes: list[str]) -> None:
         self.worst_case_lower, self.table, self.notes = worst_case_lower, table, notes
 
@@ -112,6 +119,8 @@ class LeaveOneGroupOut(_Readable):
     verdict : str
         One sentence on the worst unseen group.
     """
+
+    table = Copied[pd.DataFrame]()
 
     def __init__(self, table: pd.DataFrame, verdict: str) -> None:
         self.table, self.verdict = table, verdict
@@ -142,6 +151,13 @@ class MaximinPath:
     lam_max : float
         The smallest lam at which every penalised coefficient is zero.
     """
+
+    lams = Copied[Array]()
+    params = Copied[pd.DataFrame | Array]()
+    intercept = Copied[Array]()
+    explained_variance = Copied[pd.DataFrame]()
+    duality_gap = Copied[Array]()
+    converged = Copied[Array]()
 
     def __init__(self, path: SolvedPath) -> None:
         self._names, self._constant = path.prepared.source.design.names, path.prepared.constant

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, check_probability
+from .._common import Array, Copied, Labelled, check_probability
 from .._fitting.preparation import PreparedFit, group_labels
 from .._fitting.record import Effects, FitRecord, group_intercepts, warn_unconverged
 from .._groups.rules import Grouping, Rule
@@ -54,7 +54,8 @@ class MaximinResults(LinearFit):
     vanishes : bool
         Whether no coefficients beat zero in every group at once, so that the estimate is zero.
     converged : bool
-        Whether `duality_gap` is at most `tol` times the centred response's mean square.
+        Whether `duality_gap` is at most `tol` times the centred response's mean square in the
+        groups that bind.
     duality_gap : float
         An upper bound on how far the objective is from its optimum. It is relative for
         ``lam="max"`` and ``criterion="r2"``.
@@ -63,6 +64,8 @@ class MaximinResults(LinearFit):
     cv : CVResults or None
         The cross-validation path, if anything was searched.
     """
+
+    notes = Copied[list[str]]()
 
     def __init__(
         self, record: FitRecord, prepared: PreparedFit | None, dependence: RowDependence | None
@@ -75,6 +78,7 @@ class MaximinResults(LinearFit):
         self.notes = list(record.notes)
         self.cv = None if record.selection is None else CVResults(record.selection)
         self._pooled: Effects | None = None
+        self._rows: dict[bool, Labelled] = {}
         self._draws: _intervals.PerturbedFits | None = None
 
     def _need(self, what: str) -> PreparedFit:
@@ -114,7 +118,7 @@ class MaximinResults(LinearFit):
     @property
     def group_weights(self) -> pd.Series:
         """The least favourable mixture of the groups; those with a positive weight bind."""
-        return pd.Series(self._record.weights, self._record.labels, name="weight", copy=True)
+        return pd.Series(self._record.weights, self._labels, name="weight", copy=True)
 
     @property
     def group_table(self) -> pd.DataFrame:
@@ -136,17 +140,22 @@ class MaximinResults(LinearFit):
         return table
 
     def _in_sample(self, residual: bool) -> Labelled:
+        if residual not in self._rows:
+            self._rows[residual] = self._predict_rows(residual)
+        return self._rows[residual].copy()
+
+    def _predict_rows(self, residual: bool) -> Labelled:
         prepared = self._need("Computing fitted values or residuals")
         own = self.center == "group" and not self._record.overlaps
         intercepts = self._effects.intercepts if own else np.array([self.intercept])
         return prepared.source.predict(prepared.grouping, self._effects.beta, intercepts, residual)
 
-    @cached_property
+    @property
     def fittedvalues(self) -> Labelled:
         """The predictions for the rows used, with each group's own intercept where it has one."""
         return self._in_sample(residual=False)
 
-    @cached_property
+    @property
     def resid(self) -> Labelled:
         """The response less `fittedvalues`."""
         return self._in_sample(residual=True)
@@ -371,4 +380,4 @@ def _group_table(
         "pooled_explained_variance": pooled,
         "pooled_r2": pooled / variance,
     }
-    return pd.DataFrame(columns, labels)
+    return pd.DataFrame(columns, labels.copy())

@@ -1,6 +1,5 @@
 """Coefficients that can predict: what the maximin and the pooled fit have in common."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,12 @@ class LinearFit:
         columns = self._record.design.names.columns
         return values if columns is None else pd.Series(values, pd.Index(columns))
 
-    @cached_property
+    @property
+    def _labels(self) -> pd.Index:
+        """The groups' labels, as an index whose name the user may change."""
+        return self._record.labels.copy()
+
+    @property
     def params(self) -> Labelled:
         """The coefficients in the data's units: a Series, or an array if the columns have no names."""
         return self._by_column(self._effects.parameters(self._record.constant))
@@ -36,7 +40,7 @@ class LinearFit:
     @property
     def explained_variance(self) -> pd.Series:
         """How much the fit lowers each group's mean squared error; negative where it raises it."""
-        return pd.Series(self._effects.explained, self._record.labels, name="explained_variance", copy=True)
+        return pd.Series(self._effects.explained, self._labels, name="explained_variance", copy=True)
 
     def _intercepts(self, table: Table, groups: Any) -> Array:
         if isinstance(groups, Rule):
@@ -77,7 +81,7 @@ class LinearFit:
         values = np.full(len(new.complete), np.nan)
         values[new.complete] = new.rows.times(self._effects.beta)
         values += self.intercept if groups is None else self._intercepts(new.table, groups)
-        return pd.Series(values, new.table.index) if new.labelled else values
+        return pd.Series(values, new.table.index.copy()) if new.labelled else values
 
     def __repr__(self) -> str:
         worst = self._effects.explained.min()

@@ -4,6 +4,9 @@ The linear program is: minimise t over weights w on the simplex, with |w'c_j| <=
 column j. Few columns bind, so they are added as they are found violated.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import highspy
 import numpy as np
 
@@ -21,13 +24,23 @@ def _largest(sizes: Array, above: float) -> Array:
     return found if len(found) <= _BATCH else found[np.argpartition(sizes[found], -_BATCH)[-_BATCH:]]
 
 
+@contextmanager
+def _own_scheduler() -> Iterator[None]:
+    """HiGHS's first run fixes the number of threads, and a later run that wants another number fails."""
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
+
+
 class _Program:
     """The program on the columns added so far, in the variables (w, t / unit)."""
 
     def __init__(self, balance: Array, unit: float) -> None:
         self.count, self.unit, self.fixed = len(balance), unit, 1 + balance.shape[1]
         self.highs = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
+        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, "threads": 1}
         for name, value in options.items():
             self.highs.setOptionValue(name, value)
         self.highs.addVars(self.count + 1, np.zeros(self.count + 1), np.full(self.count + 1, _INFINITY))
@@ -54,7 +67,8 @@ class _Program:
             self.highs.setOptionValue("primal_feasibility_tolerance", tolerance)
             self.highs.setOptionValue("dual_feasibility_tolerance", tolerance)
             self.highs.setOptionValue("simplex_iteration_limit", 500 + 20 * self.highs.getNumRow())
-            self.highs.run()
+            with _own_scheduler():
+                self.highs.run()
             if self.highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 break
             self.highs.clearSolver()

@@ -1,10 +1,15 @@
 """The quadratic programs that OSQP solves. Its answers are starting points, never certificates."""
 
+import threading
+
 import numpy as np
 import osqp
 from scipy import sparse
 
 from .._common import Array
+
+#: OSQP swaps the process's handler of Ctrl-C in and out. Two solves at once would leave its own in place.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def _solve(hessian: Array, linear: Array, rows: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -27,7 +32,8 @@ def _solve(hessian: Array, linear: Array, rows: Array, lower: Array, upper: Arra
         max_iter=100,
         adaptive_rho_interval=50,
     )
-    result = solver.solve(raise_error=False)
+    with _ONE_AT_A_TIME:
+        result = solver.solve(raise_error=False)
     if result.info.status == "interrupted":  # OSQP catches Ctrl-C itself
         raise KeyboardInterrupt
     if not np.abs(np.append(result.x, result.y)).max() < 1e8:

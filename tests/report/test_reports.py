@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import peers
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
@@ -172,3 +173,24 @@ def test_summary_ranks_groups_by_the_criterion(criterion):
     if criterion != "regret":
         merit = table["r2"] if criterion == "r2" else -(res.resid**2) @ np.eye(60)[group]
         assert set(shown) == set(np.argsort(merit)[:15])
+
+
+def test_edits_of_a_summary_reach_every_format(firms):
+    summary = firms.summary()
+    summary.add_extra_txt(["Source: my survey"])
+    summary.tables[1][2][0].data = "market value"
+    for text in (str(summary), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert all(
+            words in " ".join(text.split()) for words in ("my survey", "market value", "least variance")
+        )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_compare_takes_results_with_extra_parameters(firms, grunfeld):
+    y, x = grunfeld["invest"].to_numpy(), sm.add_constant(grunfeld[["value"]].to_numpy())
+    for other in (
+        sm.MixedLM(y, x, grunfeld["firm"]).fit(),
+        sm.NegativeBinomial(y.round(), np.log1p(x)).fit(disp=0),
+    ):
+        text = str(mm.compare([firms, other], standard_errors=True))
+        assert all(f"{value:.5g}" in text for value in other.params)
