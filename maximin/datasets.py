@@ -8,7 +8,7 @@ from ._common import check_choice as _check_choice
 
 __all__ = ["describe", "load"]
 
-_NAMES = ("cps1988", "eustockmarkets", "gasoline", "grunfeld")
+_NAMES = ("cps1988", "eustockmarkets", "gasoline", "grunfeld", "star")
 _FOLDER = _Path(__file__).parent / "_data"
 
 
@@ -17,7 +17,7 @@ def load(name: str) -> _pd.DataFrame:
 
     Parameters
     ----------
-    name : {"cps1988", "eustockmarkets", "gasoline", "grunfeld"}
+    name : {"cps1988", "eustockmarkets", "gasoline", "grunfeld", "star"}
         The data set; `describe` explains its columns.
 
     Returns
@@ -34,7 +34,7 @@ def describe(name: str) -> str:
 
     Parameters
     ----------
-    name : {"cps1988", "eustockmarkets", "gasoline", "grunfeld"}
+    name : {"cps1988", "eustockmarkets", "gasoline", "grunfeld", "star"}
         The data set.
 
     Returns

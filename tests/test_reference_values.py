@@ -98,7 +98,13 @@ def test_the_papers_two_dimensional_example():
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [("cps1988", (28155, 7)), ("gasoline", (342, 6)), ("grunfeld", (220, 5)), ("eustockmarkets", (1860, 4))],
+    [
+        ("cps1988", (28155, 7)),
+        ("gasoline", (342, 6)),
+        ("grunfeld", (220, 5)),
+        ("eustockmarkets", (1860, 4)),
+        ("star", (5748, 8)),
+    ],
 )
 def test_data_sets_carry_their_description(name, shape):
     data, text = mm.datasets.load(name), mm.datasets.describe(name)
