@@ -78,6 +78,23 @@ def symmetric_root(covariance: Array) -> Array:
     return (axes * roots[..., None, :]) @ axes.swapaxes(-1, -2) * spreads
 
 
+def whitening(gram: Array) -> Array:
+    """A W with W' gram W the identity, for a Gram matrix of full rank."""
+    scaled, scale = unit_diagonal(gram)
+    variances, axes = np.linalg.eigh(scaled)
+    return scale[:, None] * (axes / np.sqrt(np.maximum(variances, np.finfo(float).eps))) @ axes.T
+
+
+def generalised_inverses(grams: Array) -> tuple[Array, Array, Array]:
+    """For a stack of Gram matrices: an inverse of each, its rank, and the coefficients that it determines."""
+    scale = inverse_root(np.diagonal(grams, axis1=1, axis2=2))
+    variances, axes = np.linalg.eigh(grams * scale[:, None, :] * scale[:, :, None])
+    kept = variances > 1e-12
+    roots = scale[:, :, None] * axes * inverse_root(variances * kept)[:, None, :]
+    determined = (axes**2 * ~kept[:, None, :]).sum(axis=2) < 1e-8
+    return roots @ roots.swapaxes(1, 2), kept.sum(axis=1), determined
+
+
 def solve_gram(matrix: Array, vector: Array, tolerance: float = 1e-14) -> tuple[Array, int]:
     """A solution of consistent normal equations, and the rank of their matrix."""
     scaled, scale = unit_diagonal(matrix)

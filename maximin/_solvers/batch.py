@@ -1,0 +1,203 @@
+"""Many unpenalised maximin problems that share their Gram matrices, solved side by side.
+
+Use it for draws from a bootstrap or a posterior. A primal-dual interior-point method takes the same
+steps for every draw, so NumPy does the looping. Each answer is checked by its duality gap, and those
+that fail go to the main solver, as do problems with many columns.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import generalised_inverses, one_thread, whitening
+from .._moments.gram import GramQuadratics
+from .losses import Losses, evening
+from .penalty import Penalty
+from .problem import MaximinSolver
+
+#: Above this many columns the main solver, which starts near the answer, is the faster one.
+_MOST_COLUMNS = 40
+#: Draws are taken in chunks of about this many gradients' entries, which stay in the cache.
+_CHUNK_VALUES = 100_000
+_MOST_STEPS = 50
+#: The gap that is aimed for and the one that is accepted, in units of the smallest losses.
+_AIMED_GAP, _ACCEPTED_GAP = 1e-10, 1e-6
+#: This multiple of the pooled loss is added, to choose among ties as the main solver does.
+_TIE_BREAK = 1e-5
+#: A step stops this far along the way to a boundary.
+_TO_BOUNDARY = 0.99
+
+
+@dataclass(frozen=True)
+class LossDraws:
+    """For each draw and group, the loss `offset + scale * (b'S b - 2 cross'b)`."""
+
+    grams: Array
+    share: Array
+    mean_square: Array
+    cross: Array
+    scale: Array
+    offset: Array
+
+    @classmethod
+    def under(
+        cls, criterion: str, grams: Array, share: Array, cross: Array, mean_squares: Array
+    ) -> "LossDraws":
+        """A criterion's losses, from draws of each group's c and of its response's mean square."""
+        scale, offset = np.ones(mean_squares.shape), np.zeros(mean_squares.shape)
+        if criterion == "r2":
+            scale = 1 / mean_squares
+        elif criterion == "mse":
+            offset = mean_squares
+        elif criterion == "regret":
+            offset = np.einsum("bgi,gij,bgj->bg", cross, generalised_inverses(grams)[0], cross, optimize=True)
+        return cls(grams, share, mean_squares.mean(axis=0), cross, scale, offset)
+
+    def losses(self, draw: int) -> Losses:
+        """One draw, for the main solver."""
+        quadratics = GramQuadratics(self.grams, self.cross[draw], self.mean_square, self.share)
+        return Losses(quadratics, mix=self.scale[draw], offset=self.offset[draw])
+
+
+@dataclass(frozen=True)
+class BatchSolution:
+    """A row of coefficients and of group weights for each draw, and each draw's relative gap."""
+
+    betas: Array
+    weights: Array
+    gaps: Array
+
+
+class _InteriorPoint:
+    """Minimises t + pooled loss * `tie_break`, with loss - t + slack = 0 in every group.
+
+    The losses are of size 1, and their pooled Gram matrix is the identity.
+    """
+
+    def __init__(
+        self, grams: Array, cross: Array, scale: Array, offset: Array, pooled: Array, tie_break: float
+    ) -> None:
+        self.grams, self.cross, self.scale, self.offset = grams, cross, scale, offset
+        self.pooled, self.tie_break = pooled, tie_break
+        draws, groups, size = cross.shape
+        self._stacked = grams.reshape(groups * size, size).T
+        self.beta, self.level = np.zeros((draws, size)), offset.max(axis=1) + 1
+        self.slack = self.level[:, None] - offset
+        sizes = 1 + scale * np.trace(grams, axis1=1, axis2=2) / size
+        self.weights = 1 / sizes / (1 / sizes).sum(axis=1, keepdims=True)
+
+    def _times(self, beta: Array) -> Array:
+        return (beta @ self._stacked).reshape(self.cross.shape)
+
+    def values(self) -> tuple[Array, Array]:
+        """Each loss, and its gradient."""
+        products = self._times(self.beta)
+        values = self.offset + self.scale * _dot(products - 2 * self.cross, self.beta)
+        return values, 2 * self.scale[..., None] * (products - self.cross)
+
+    def _mixture(self, weights: Array) -> tuple[Array, Array]:
+        """The Gram matrix and the c of a mixture of the losses, with the pooled one's part."""
+        size, scaled = self.beta.shape[1], weights * self.scale
+        gram = (scaled @ self.grams.reshape(len(self.grams), -1)).reshape(-1, size, size)
+        return gram + self.tie_break * np.eye(size), _mix(scaled, self.cross) + self.tie_break * self.pooled
+
+    def gaps(self) -> Array:
+        """The objective less the best value of the current mixture."""
+        weights = self.weights / self.weights.sum(axis=1, keepdims=True)
+        gram, cross = self._mixture(weights)
+        bound = (weights * self.offset).sum(axis=1) - (cross * _solve(gram, cross)).sum(axis=1)
+        pooled = (self.beta * (self.beta - 2 * self.pooled)).sum(axis=1)
+        return self.values()[0].max(axis=1) + self.tie_break * pooled - bound
+
+    def step(self, moving: Array) -> None:
+        """One predictor-corrector step for the draws marked `moving`."""
+        (values, gradients), weights, slack = self.values(), self.weights, self.slack
+        normals = np.concatenate([gradients, np.full((*values.shape, 1), -1.0)], axis=2)
+        stiffness = weights / slack
+        system = (normals * stiffness[..., None]).swapaxes(1, 2) @ normals
+        system[:, :-1, :-1] += 2 * self._mixture(weights)[0]
+        np.einsum("bii->bi", system)[...] *= 1 + 1e-15  # never singular to rounding
+        costs = np.column_stack([2 * self.tie_break * (self.beta - self.pooled), np.ones(len(values))])
+
+        def direction(target: Array | float, excess: Array) -> tuple[Array, Array, Array]:
+            """Newton's step towards weights * slack = target, where the constraints are off by `excess`."""
+            pull = (target + weights * excess) / slack
+            move = -_solve(system, costs + _mix(pull, normals))
+            change = _dot(normals, move)
+            return move, -excess - change, pull + stiffness * change - weights
+
+        def longest(slack_move: Array, weight_move: Array) -> Array:
+            shrinking = np.maximum(-slack_move / slack, -weight_move / weights).max(axis=1, keepdims=True)
+            return _TO_BOUNDARY / np.maximum(shrinking, _TO_BOUNDARY)
+
+        excess = values - self.level[:, None] + slack
+        move, slack_move, weight_move = direction(0.0, excess)
+        size, now = longest(slack_move, weight_move), (weights * slack).mean(axis=1, keepdims=True)
+        reached = ((weights + size * weight_move) * (slack + size * slack_move)).mean(axis=1, keepdims=True)
+        curvature = self.scale * _dot(self._times(move[:, :-1]), move[:, :-1])
+        target = now * (reached / now) ** 2 - size * slack_move * weight_move
+        move, slack_move, weight_move = direction(target, excess + size * curvature)
+        size = longest(slack_move, weight_move) * moving[:, None]
+        self.beta, self.level = self.beta + size * move[:, :-1], self.level + (size * move)[:, -1]
+        self.slack, self.weights = slack + size * slack_move, weights + size * weight_move
+
+    def run(self) -> Array:
+        """Step until every gap is small, and return the gaps."""
+        for _ in range(_MOST_STEPS):
+            moving = (self.weights * self.slack).sum(axis=1) > _AIMED_GAP
+            if not moving.any():
+                break
+            self.step(moving)
+        return self.gaps()
+
+
+def _dot(vectors: Array, other: Array) -> Array:
+    return (vectors @ other[..., None])[..., 0]
+
+
+def _mix(weights: Array, vectors: Array) -> Array:
+    return (weights[:, None, :] @ vectors)[:, 0]
+
+
+def _solve(matrices: Array, vectors: Array) -> Array:
+    return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+
+
+def _side_by_side(draws: LossDraws, found: BatchSolution) -> None:
+    """Fill `found` by the interior-point method."""
+    count, groups, size = draws.cross.shape
+    sizes = draws.scale.mean(axis=0) * draws.mean_square
+    unit = float(np.average(sizes, weights=evening(sizes)))
+    weight = draws.scale.mean() / unit
+    whitener = whitening(np.tensordot(draws.share * weight, draws.grams, 1))
+    grams, scale = weight * whitener.T @ draws.grams @ whitener, draws.scale / draws.scale.mean()
+    tie_break = _TIE_BREAK * min(1 / (weight * draws.share @ draws.mean_square), 1.0)
+    for part in np.array_split(np.arange(count), min(1 + count * groups * size // _CHUNK_VALUES, count)):
+        cross, offset = weight * draws.cross[part] @ whitener, draws.offset[part] / unit
+        offset = offset - offset.max(axis=1, keepdims=True)
+        method = _InteriorPoint(grams, cross, scale[part], offset, draws.share @ cross, tie_break)
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            found.gaps[part] = method.run()
+            # Where no group gains, the effect vanishes: what is left of it is the tie-break's.
+            gain = -method.values()[0].max(axis=1)
+            method.beta[(gain <= _AIMED_GAP) & ~offset.any(axis=1)] = 0.0
+            found.betas[part] = method.beta @ whitener.T
+            found.weights[part] = method.weights / method.weights.sum(axis=1, keepdims=True)
+
+
+def solve_all(draws: LossDraws) -> BatchSolution:
+    """The maximin fit of every draw. The pooled Gram matrix must have full rank."""
+    count, groups, size = draws.cross.shape
+    found = BatchSolution(np.zeros((count, size)), np.zeros((count, groups)), np.full(count, np.inf))
+    with one_thread:
+        if 0 < size <= _MOST_COLUMNS and draws.mean_square.any():
+            _side_by_side(draws, found)
+        last = None
+        for draw in np.flatnonzero(~(found.gaps <= _ACCEPTED_GAP)):
+            solver = MaximinSolver(draws.losses(draw), Penalty.none(size), _ACCEPTED_GAP, warm=True)
+            last = solver.solve(0.0, last)
+            found.betas[draw], found.weights[draw] = last.beta, last.weights
+            found.gaps[draw] = last.gap / (last.unit or 1.0)
+    return found
