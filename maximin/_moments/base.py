@@ -72,6 +72,19 @@ class RowSpace(Protocol):
 
 
 @dataclass(frozen=True)
+class GroupScores:
+    """How one set of coefficients does in each of some sets of rows."""
+
+    explained: Array
+    #: The loss without the coefficients: the response's mean square about its centre.
+    mean_square: Array
+    #: The intercept that goes with the coefficients in each set.
+    intercepts: Array
+    #: The sampling variance of `explained`, times the rows, at the predictors as they are.
+    row_variance: Array
+
+
+@dataclass(frozen=True)
 class PredictionMoments:
     """Per-group moments of the response y and one prediction f, about each group's means."""
 
@@ -86,11 +99,13 @@ class PredictionMoments:
         dy, df = self.mean_y - y, self.mean_f - f
         return 2 * (self.covariance + dy * df) - self.var_f - df**2, self.var_y + dy**2
 
-    def score(self, center: str, training: tuple[float, float]) -> tuple[Array, Array]:
-        """As `about`, under a centring; `training` is what `Sample.means` gives."""
-        if center == "group":
-            return self.about(self.mean_y, self.mean_f)
-        return self.about(*training)
+    def scores(self, center: str, training: tuple[float, float]) -> GroupScores:
+        """The scores under a centring; `training` is what `Sample.means` gives."""
+        y, f = (self.mean_y, self.mean_f) if center == "group" else training
+        explained, mean_square = self.about(y, f)
+        signal = self.var_f + (self.mean_f - f) ** 2
+        row_variance = np.maximum(4 * signal * mean_square - (explained + signal) ** 2, 0.0)
+        return GroupScores(explained + 0.0, mean_square, y - f + np.zeros(len(explained)), row_variance)
 
 
 class Moments(Protocol):
@@ -150,6 +165,11 @@ class Sample:
         """The response's mean square about its centre, averaged over the groups by size."""
         return float(self.quadratics.share @ self.quadratics.mean_square)
 
+    @property
+    def centred_away(self) -> Array:
+        """How many coefficients the centring fits in each group."""
+        return np.full(len(self.groups.counts), int(self.center == "group"))
+
     def only(self, groups: Array) -> "Sample":
         """The sample of some of these disjoint groups."""
         return Sample(self.groups.merge(list(groups[:, None])), self.center)
@@ -175,7 +195,11 @@ class Sample:
             centres[:, place], centres[:, -1] = moments.mean_f, moments.mean_y
         return centres
 
+    def scores(self, beta: Array, held_out: Moments) -> GroupScores:
+        """How `beta` does in other sets of rows."""
+        training = self.means(beta) if self.center == "pooled" else (0.0, 0.0)
+        return held_out.project(beta).scores(self.center, training)
+
     def score(self, beta: Array, held_out: Moments) -> Array:
         """The explained variance of `beta` in other sets of rows."""
-        training = self.means(beta) if self.center == "pooled" else (0.0, 0.0)
-        return held_out.project(beta).score(self.center, training)[0]
+        return self.scores(beta, held_out).explained

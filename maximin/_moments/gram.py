@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common import Array
 from .._linalg import solve_gram, unit_diagonal
+from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING
 from .base import Moments, PredictionMoments
 
@@ -64,6 +65,21 @@ class GramQuadratics:
 
 
 @dataclass(frozen=True)
+class Centring:
+    """What is subtracted from the predictors and the response in each set of rows."""
+
+    centres: Array
+
+    def applied(self, data: Observations, rows: Array, sets: Array) -> Array:
+        """Some rows, centred, with the response as the last column."""
+        joint = np.empty((len(rows), data.rows.shape[1] + 1), order=data.rows.order)
+        data.rows.fill(rows, joint[:, :-1])
+        joint[:, -1] = data.response[rows]
+        joint -= self.centres[sets]
+        return joint
+
+
+@dataclass(frozen=True)
 class GramMoments:
     """Means of (x, y) for each set of rows, and weighted sums of products about those means."""
 
@@ -77,6 +93,17 @@ class GramMoments:
         """Empty sets."""
         size = columns + 1
         return cls(np.zeros(sets, int), np.zeros(sets), np.zeros((sets, size)), np.zeros((sets, size, size)))
+
+    @classmethod
+    def about_zero(
+        cls, counts: Array, mass: Array, grams: Array, cross: Array, mean_square: Array
+    ) -> "GramMoments":
+        """Sets with means of zero that have these S, c and mean squares."""
+        size = cross.shape[1] + 1
+        products = np.empty((len(counts), size, size))
+        products[:, :-1, :-1], products[:, -1, -1] = grams, mean_square
+        products[:, -1, :-1] = products[:, :-1, -1] = cross
+        return cls(counts, mass, np.zeros((len(counts), size)), products * mass[:, None, None])
 
     def __add__(self, other: "GramMoments") -> "GramMoments":
         """Merge each set with its counterpart."""
@@ -131,19 +158,15 @@ class GramMoments:
         outside = np.abs(means - scaled @ solution).max() > 1e-6 * np.abs(means).max()
         return bool(rank < len(means) < self.counts[0] and outside)
 
-    def about(self, centres: Array | float) -> Array:
-        """Each set's mean products of (x, y) about `centres`."""
-        steps = self.means - centres
-        products = self.scatter / self.mass[:, None, None]
-        if steps.any():
-            products += steps[:, :, None] * steps[:, None, :]
-        return products
-
     def centres(self, center: str, whole: Moments) -> Array:
         """What a centring subtracts from (x, y) in each set."""
         assert isinstance(whole, GramMoments)
         chosen = {"group": self.means, "pooled": whole.means, "none": np.zeros(1)}[center]
         return np.broadcast_to(chosen, self.means.shape)
+
+    def centring(self, center: str, whole: Moments) -> Centring:
+        """The same centring, for rows."""
+        return Centring(self.centres(center, whole))
 
     def centred(self, center: str, whole: Moments) -> GramQuadratics:
         steps, share = self.means - self.centres(center, whole), self.mass / self.mass.sum()

@@ -5,6 +5,7 @@ steps for every draw, so NumPy does the looping. Each answer is checked by its d
 that fail go to the main solver, as do problems with many columns.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -23,7 +24,7 @@ _MOST_COLUMNS = 40
 _CHUNK_VALUES = 100_000
 _MOST_STEPS = 50
 #: The gap that is aimed for and the one that is accepted, in units of the smallest losses.
-_AIMED_GAP, _ACCEPTED_GAP = 1e-10, 1e-6
+_AIMED_GAP, ACCEPTED_GAP = 1e-10, 1e-6
 #: This multiple of the pooled loss is added, to choose among ties as the main solver does.
 _TIE_BREAK = 1e-5
 #: A step stops this far along the way to a boundary.
@@ -68,6 +69,16 @@ class BatchSolution:
     betas: Array
     weights: Array
     gaps: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["BatchSolution"]) -> "BatchSolution":
+        """Several chunks of draws as one."""
+        return cls(
+            *(
+                np.concatenate([getattr(part, name) for part in parts])
+                for name in ("betas", "weights", "gaps")
+            )
+        )
 
 
 class _InteriorPoint:
@@ -195,8 +206,8 @@ def solve_all(draws: LossDraws) -> BatchSolution:
         if 0 < size <= _MOST_COLUMNS and draws.mean_square.any():
             _side_by_side(draws, found)
         last = None
-        for draw in np.flatnonzero(~(found.gaps <= _ACCEPTED_GAP)):
-            solver = MaximinSolver(draws.losses(draw), Penalty.none(size), _ACCEPTED_GAP, warm=True)
+        for draw in np.flatnonzero(~(found.gaps <= ACCEPTED_GAP)):
+            solver = MaximinSolver(draws.losses(int(draw)), Penalty.none(size), ACCEPTED_GAP, warm=True)
             last = solver.solve(0.0, last)
             found.betas[draw], found.weights[draw] = last.beta, last.weights
             found.gaps[draw] = last.gap / (last.unit or 1.0)

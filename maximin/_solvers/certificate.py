@@ -32,6 +32,8 @@ class Solution:
     vanishes: bool = False
     #: For an iteration that does not aim at the optimum, whether it came to rest.
     settled: bool | None = None
+    #: For a posterior mean, the coefficients of each draw.
+    draws: Array | None = None
 
     def converged(self, tol: float) -> bool:
         """Whether the method did what it set out to do."""

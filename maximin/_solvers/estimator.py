@@ -1,20 +1,23 @@
 """An estimator with every choice made, which can be applied to any sample of groups."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._common import Array
 from .._linalg import dependent_columns, one_thread
 from .._moments.base import Quadratics, Sample
+from .._moments.gram import GramQuadratics
 from .certificate import Solution
 from .groupwise import GroupError, best_explained
 from .losses import Losses, evening
 from .magging import Magging
 from .penalty import Penalty
+from .posterior import ExtraNoise
 from .problem import MaximinSolver, Solver
 from .reweighted import Reweighted
+from .shrunk import Shrunk
 
 
 def _relative(sample: Sample, columns: Array) -> Losses:
@@ -86,11 +89,28 @@ class Estimator:
     rescale: str = "maximin"
     target: Quadratics | None = None
     tol: float = 1e-8
+    #: For the shrunk method.
+    seed: int = 0
+    noise: ExtraNoise = field(default_factory=ExtraNoise)
 
     @property
     def pooled(self) -> "Estimator":
         """The pooled fit under the same penalty: the soft method's limit at zeta = 0."""
         return replace(self, method="soft", zeta=0.0, criterion="explained", target=None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the exact method without a penalty, or one that solves that problem for draws."""
+        return self.method in ("exact", "shrunk") and not len(self.penalty.penalised)
+
+    def on_columns(self, columns: Array) -> "Estimator":
+        """The same estimator for moments of only some columns."""
+        penalty, target = self.penalty, self.target
+        if target is not None:
+            gram = target.gram(target.share, columns)[None]
+            target = GramQuadratics(gram, np.zeros((1, len(columns))), np.ones(1), np.ones(1))
+        free = np.flatnonzero(np.isin(columns, penalty.free))
+        return replace(self, penalty=Penalty(penalty.q, penalty.inverse_scale[columns], free), target=target)
 
     def solver(self, sample: Sample, warm: bool = False) -> Solver:
         """Set up the method on a sample. `warm` marks one of many similar fits."""
@@ -104,6 +124,8 @@ class Estimator:
             assert self.zeta is not None
             return Reweighted(sample.quadratics, penalty, self.zeta, self.tol, warm)
         losses = CRITERIA[self.criterion](sample, penalty.live)
+        if self.method == "shrunk":
+            return Shrunk(sample, penalty, self.criterion, self.noise, self.seed, warm)
         # A soft maximum this sharp is within rounding of the exact one.
         if self.zeta is not None and self.zeta < np.inf and self.zeta * losses.unit(losses.even) < 1e10:
             losses = replace(losses, zeta=self.zeta)
@@ -119,7 +141,7 @@ class Estimator:
         pooled = self.rescale == "pooled"
         return solver.maximal(Losses.blend(sample.pooled, sample.pooled.share) if pooled else None)
 
-    def fit(self, sample: Sample, start: Solution | None = None) -> Solution:
+    def fit(self, sample: Sample, start: Solution | None = None, warm: bool = False) -> Solution:
         """Set up and solve, for a sample like the one that gave `start`, if any."""
         with one_thread:
-            return self.run(self.solver(sample, warm=start is not None), sample, start)
+            return self.run(self.solver(sample, warm or start is not None), sample, start)

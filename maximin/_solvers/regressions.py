@@ -1,0 +1,119 @@
+"""Every group's own least-squares regression at once, from its moments."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import TINY, generalised_inverses, solve_gram
+from .._moments.base import Sample
+from .._moments.gram import GramQuadratics
+
+#: A group's residual variance is moderated towards the pooled one by this many degrees of freedom.
+PRIOR_FREEDOM = 4
+#: A column with a smaller share of its pooled variance in a group varies there by rounding alone.
+_FLAT = 1e-24
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each group's matrix times its vector, for one set of vectors or for several draws of them."""
+    if vectors.ndim == 3:
+        return (vectors.swapaxes(0, 1) @ matrices.swapaxes(1, 2)).swapaxes(0, 1)
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class GroupRegressions:
+    """The S_g, c_g and mean squares of the groups, on columns whose pooled Gram matrix has full rank."""
+
+    grams: Array
+    cross: Array
+    mean_square: Array
+    mass: Array
+    #: Each group's rows, less the coefficients that its centring fitted.
+    rows: Array
+
+    @classmethod
+    def of(cls, sample: Sample, columns: Array) -> "GroupRegressions":
+        """The regressions of a sample's groups on some of its columns."""
+        quadratics, groups = sample.quadratics, sample.groups
+        if isinstance(quadratics, GramQuadratics):
+            grams = quadratics.grams[:, columns[:, None], columns]
+        else:
+            grams = np.array([sample.group(g).gram(np.ones(1), columns) for g in range(len(groups.counts))])
+        varies = np.diagonal(grams, axis1=1, axis2=2) > _FLAT * quadratics.diagonal[columns]
+        grams *= varies[:, :, None] & varies[:, None, :]
+        cross = quadratics.cross[:, columns] * varies
+        return cls(grams, cross, quadratics.mean_square, groups.mass, groups.counts - sample.centred_away)
+
+    @cached_property
+    def share(self) -> Array:
+        """Each group's share of the total weight."""
+        return self.mass / self.mass.sum()
+
+    @cached_property
+    def pooled_gram(self) -> Array:
+        """The groups' Gram matrices, averaged by weight."""
+        return np.tensordot(self.share, self.grams, 1)
+
+    @cached_property
+    def pooled(self) -> Array:
+        """The pooled slopes."""
+        return solve_gram(self.pooled_gram, self.share @ self.cross)[0]
+
+    @cached_property
+    def _inverted(self) -> tuple[Array, Array, Array]:
+        return generalised_inverses(self.grams)
+
+    @property
+    def inverses(self) -> Array:
+        """A generalised inverse of each Gram matrix."""
+        return self._inverted[0]
+
+    @property
+    def ranks(self) -> Array:
+        """How many combinations of slopes each group determines."""
+        return self._inverted[1]
+
+    @property
+    def determined(self) -> Array:
+        """Which slopes each group determines."""
+        return self._inverted[2]
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Each group's own slopes; in the directions that it leaves open, the pooled ones."""
+        return self.pooled + times(self.inverses, self.cross - self.grams @ self.pooled)
+
+    @property
+    def freedom(self) -> Array:
+        """Each group's residual degrees of freedom."""
+        return np.maximum(self.rows - self.ranks, 0)
+
+    @cached_property
+    def unexplained(self) -> Array:
+        """Each group's mean squared residual under its own slopes."""
+        return np.maximum(self.mean_square - (self.slopes * self.cross).sum(axis=1), 0.0)
+
+    @cached_property
+    def variances(self) -> Array:
+        """Each group's residual variance at unit weight, moderated towards that of the others."""
+        squares, freedom = self.mass * self.unexplained, self.freedom
+        measured = (freedom > 0) & (squares > 0)
+        floor = 1e-14 * self.mass * self.mean_square / np.maximum(self.rows, 1) + TINY**0.25
+        if not measured.any():
+            return floor
+        # A geometric mean, so that one group on a huge scale does not set every group's noise.
+        typical = np.exp(
+            np.average(
+                np.log(squares[measured] / freedom[measured]) + 1 / freedom[measured],
+                weights=freedom[measured],
+            )
+        )
+        return (squares + PRIOR_FREEDOM * typical) / (freedom + PRIOR_FREEDOM) + floor
+
+    @property
+    def precisions(self) -> Array:
+        """The precision of each group's own slopes, if its rows are independent with one variance."""
+        return self.grams * (self.mass / self.variances)[:, None, None]

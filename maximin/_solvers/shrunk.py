@@ -1,0 +1,94 @@
+"""The maximin effect of the groups' true slopes: the mean of exact fits to draws from their posterior.
+
+Use it where groups are many or small, so that the worst one in the sample is mostly the unluckiest.
+"""
+
+import numpy as np
+
+from .._common import Array
+from .._moments.base import Sample
+from .batch import ACCEPTED_GAP, BatchSolution, LossDraws, solve_all
+from .certificate import Solution
+from .penalty import Penalty
+from .posterior import MOST_VALUES, ExtraNoise, posterior_slopes
+from .problem import Solver
+from .regressions import PRIOR_FREEDOM, GroupRegressions, times
+
+#: The draws of a fit, and of one among many refits.
+_DRAWS, _WARM_DRAWS = 1000, 200
+
+
+def can_shrink(groups: int, columns: int) -> bool:
+    """Whether the posterior of so many slopes can be held."""
+    return groups * columns**2 <= MOST_VALUES
+
+
+def posterior_fits(
+    groups: GroupRegressions, criterion: str, factor: float, common: Array | None, count: int, seed: int
+) -> BatchSolution:
+    """The exact fit under a criterion for each draw of the groups' slopes."""
+    generator, found = np.random.default_rng((seed, 5)), []
+    noise = groups.variances * groups.rows / groups.mass
+    for slopes in posterior_slopes(groups, factor, common, count, generator):
+        cross = times(groups.grams, slopes)
+        freedom = groups.freedom + PRIOR_FREEDOM
+        unexplained = noise * freedom / generator.chisquare(freedom, slopes.shape[:2])
+        mean_squares = unexplained + (cross * slopes).sum(axis=2)
+        found.append(solve_all(LossDraws.under(criterion, groups.grams, groups.share, cross, mean_squares)))
+    return BatchSolution.joined(found)
+
+
+class Shrunk(Solver):
+    """Borrows strength between the groups. It takes no penalty."""
+
+    def __init__(
+        self, sample: Sample, penalty: Penalty, criterion: str, noise: ExtraNoise, seed: int, warm: bool
+    ) -> None:
+        self.sample, self.penalty, self.criterion = sample, penalty, criterion
+        self.noise, self.seed, self.warm = noise, seed, warm
+        if not can_shrink(len(sample.groups.counts), len(penalty.free)):
+            raise ValueError(
+                f"method='shrunk' needs the groups times the squared columns to be at most {MOST_VALUES:,}. "
+                "Use fewer of either, or method='exact'."
+            )
+
+    @property
+    def lam_max(self) -> float:
+        return 0.0
+
+    def solve(self, lam: float, start: Solution | None = None) -> Solution:
+        columns, size, count = (
+            self.penalty.free,
+            len(self.penalty.inverse_scale),
+            _WARM_DRAWS if self.warm else _DRAWS,
+        )
+        groups = GroupRegressions.of(self.sample, columns)
+        if not len(columns) or not groups.mean_square.any():
+            return Solution(
+                np.zeros(size), groups.share, 0.0, 1.0, vanishes=True, draws=np.zeros((count, size))
+            )
+        if not groups.freedom.any():
+            raise ValueError(
+                "method='shrunk' needs some group with more rows than coefficients, to measure the noise. "
+                "Use larger groups or fewer columns."
+            )
+        common = None if self.noise.common is None else self.noise.common[np.ix_(columns, columns)]
+        fits = posterior_fits(groups, self.criterion, self.noise.factor, common, count, self.seed)
+        draws = np.zeros((count, size))
+        draws[:, columns] = fits.betas
+        beta = draws.mean(axis=0)
+        if len(groups.mass) == 1:  # the mean is known exactly
+            beta[columns] = groups.pooled
+        gap = float(max(fits.gaps.max(), 0.0))
+        return Solution(
+            beta,
+            fits.weights.mean(axis=0),
+            gap,
+            1.0,
+            vanishes=not beta.any(),
+            settled=gap <= ACCEPTED_GAP,
+            draws=draws,
+        )
+
+    def constrain(self, kappa: float) -> Solution:
+        raise ValueError("method='shrunk' takes no penalty.")
