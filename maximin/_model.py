@@ -1,6 +1,7 @@
 """The model, which wires the stages together."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from ._common import check_choice, check_count, counted
@@ -12,6 +13,7 @@ from ._formula.patsy_bridge import caller_variables
 from ._frames.labels import check_labels
 from ._group_moments import GroupMoments
 from ._groups.rules import Rule
+from ._inference.analysis import Analysis, measure_noise
 from ._inference.units import RowDependence
 from ._moments.base import CENTRINGS
 from ._results.diagnostics import MaximinPath
@@ -192,9 +194,11 @@ class Maximin:
         penalty_factor : array_like or dict, optional
             A multiplier of the penalty for each column, or by column or term name with 1 for the
             others. A 0 leaves the column unpenalised.
-        method : {"exact", "soft", "magging", "reweighted"}
-            The maximin estimator; a smooth version of it, the choice for predicting new groups;
-            an aggregate of the groups' own fits; or the paper's approximate iteration.
+        method : {"exact", "shrunk", "soft", "magging", "reweighted"}
+            The maximin estimator; the maximin effect of the groups' true slopes, estimated by
+            borrowing strength between them, the choice for many small groups; a smooth maximum, the
+            choice for predicting new groups; an aggregate of the groups' own fits; or the paper's
+            approximate iteration.
         zeta : float, list of float or "cv", optional
             For "soft", the sharpness of the maximum, in one over units of variance; 0 is the pooled
             fit, infinity the exact one, and the default is "cv". For "reweighted", the exponent,
@@ -214,7 +218,7 @@ class Maximin:
             ``{"length": rows}`` for "block", by
             default the square root of the group's size.
         seed : int or None, default 0
-            Fixes random groups, splits and intervals. None draws a fresh one.
+            Fixes random groups, splits, draws and tests. None draws a fresh one.
         tol : float, default 1e-8
             The duality gap that counts as converged, relative to the response's variance in the
             groups that bind.
@@ -251,7 +255,8 @@ class Maximin:
         preparer = FitPreparer(self._source, self._center, options, self._interpolates)
         dependence = RowDependence.read(self._source, options)
         notes = self._notes + dependence.notes
-        return MaximinResults(*fit_once(preparer, notes, self._weight_column), dependence)
+        fit = fit_once(preparer, notes, self._weight_column, partial(measure_noise, dependence))
+        return MaximinResults(Analysis.of(fit, dependence))
 
     def fit_path(
         self,

@@ -3,8 +3,16 @@
 Their members are public, and their constructors are not.
 """
 
-from ._results.diagnostics import Bounds, CVResults, LeaveOneGroupOut, MaximinPath
+from ._results.diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut, MaximinPath
 from ._results.fit import MaximinResults
 from ._results.linear import LinearFit
 
-__all__ = ["Bounds", "CVResults", "LeaveOneGroupOut", "LinearFit", "MaximinPath", "MaximinResults"]
+__all__ = [
+    "Bounds",
+    "CVResults",
+    "Heterogeneity",
+    "LeaveOneGroupOut",
+    "LinearFit",
+    "MaximinPath",
+    "MaximinResults",
+]

@@ -1,9 +1,16 @@
 import matplotlib
 import pytest
+from matplotlib import pyplot as plt
 
 import maximin as mm
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

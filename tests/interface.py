@@ -45,6 +45,7 @@ def examples():
         "MaximinResults": res,
         "pooled": res.pooled,
         "cv": res.cv,
+        "heterogeneity": model.fit().heterogeneity(),
         "bounds": res.bounds(),
         "leave_one_group_out": res.leave_one_group_out(),
         "path": model.fit_path(penalty="lasso", n_lams=2),

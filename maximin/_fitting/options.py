@@ -112,7 +112,7 @@ class Options:
 
     def _check_values(self) -> None:
         check_choice("penalty", self.penalty, (None, *_EXPONENTS, "lq"))
-        check_choice("method", self.method, ("exact", "reweighted", "soft", "magging"))
+        check_choice("method", self.method, ("exact", "reweighted", "soft", "magging", "shrunk"))
         check_choice("criterion", self.criterion, tuple(CRITERIA))
         check_choice("rescale", self.rescale, ("maximin", "pooled"))
         check_choice("cov_type", self.cov_type, tuple(_COVARIANCES))
@@ -167,6 +167,15 @@ class Options:
                 and self.zeta is not None
                 and (is_open(self.zeta) or not 0 < self.zeta <= 1),
                 f"With method='reweighted', zeta must be a number above 0 and at most 1; got {self.zeta!r}.",
+            ),
+            (
+                method == "shrunk"
+                and (self.penalty is not None or self.criterion not in ("explained", "r2")),
+                "method='shrunk' goes with no penalty, and with criterion='explained' or 'r2'.",
+            ),
+            (
+                method == "shrunk" and self.rule is not None and self.rule._overlaps,
+                "method='shrunk' needs groups that do not overlap. Drop size= from RandomGroups.",
             ),
             (self.target is not None and method != "magging", "target goes with method='magging'."),
             (

@@ -172,6 +172,7 @@ class FitPreparer:
             rescale=options.rescale,
             target=self._target(sample),
             tol=options.tol,
+            seed=options.seed,
         )
         return PreparedFit(self.source, grouping, sample, estimator)
 

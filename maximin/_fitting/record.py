@@ -29,13 +29,8 @@ class Effects:
     def of(cls, prepared: PreparedFit, beta: Array) -> "Effects":
         """Score coefficients on a prepared fit's groups."""
         sample = prepared.sample
-        groups, means = sample.groups.project(beta), sample.means(beta)
-        return cls(
-            beta,
-            means,
-            group_intercepts(groups.mean_y - groups.mean_f, sample.center, means),
-            groups.score(sample.center, means)[0] + 0.0,
-        )
+        scores = sample.scores(beta, sample.groups)
+        return cls(beta, sample.means(beta), scores.intercepts, scores.explained)
 
     def parameters(self, constant: tuple[int, float] | None) -> Array:
         """The slopes, with the intercept in the constant column if there is one."""
@@ -48,11 +43,6 @@ class Effects:
     def intercept(self) -> float:
         """The intercept for rows of no known group."""
         return self.means[0] - self.means[1]
-
-
-def group_intercepts(own: Array, center: str, means: tuple[float, float]) -> Array:
-    """Each group's `own` intercept if groups are centred apart, and else the common one."""
-    return own if center == "group" else np.full(len(own), means[0] - means[1])
 
 
 @dataclass(frozen=True)
@@ -92,9 +82,46 @@ class FitRecord:
     notes: tuple[str, ...]
 
     @property
+    def binds(self) -> Array:
+        """Which groups determine the fit. None do where the weights are soft, or are averages over draws."""
+        sharp = self.zeta in (None, np.inf) and self.method != "shrunk"
+        return binding(self.weights, self.mean_square) & sharp
+
+    @property
     def constant_column(self) -> int | None:
         """The column that stands for the intercept."""
         return None if self.constant is None else self.constant[0]
+
+
+#: The chance of a vanishing effect from which a shrunk fit mentions it.
+_WORTH_TELLING = 0.05
+#: What a vanishing estimate does not show.
+NO_EVIDENCE = (
+    "Noise alone can do that, above all with many or small groups, so it does not show that the groups' true "
+    "effects conflict; heterogeneity() tests that."
+)
+
+
+def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
+    labels, quadratics, estimator = prepared.labels, prepared.sample.quadratics, prepared.estimator
+    opening = (
+        "The maximin effect vanishes: in this sample no coefficients do better than zero in every group at "
+        "once."
+    )
+    idle = quadratics.mean_square == 0
+    if estimator.method == "shrunk" and not idle.all():
+        return "The maximin effect vanishes in every draw from the posterior of the groups' slopes."
+    if not idle.any() and len(estimator.penalty.live) and len(deciding) > 1:
+        return (
+            f"{opening} The estimates of the groups {listing(labels[deciding])} pull against each other. "
+            f"{NO_EVIDENCE}"
+        )
+    where = listing(labels[idle if idle.any() else deciding])
+    return (
+        f"{opening} In the group {where} the predictors have nothing to explain, as when they or the "
+        f"response "
+        "do not vary there. Drop such a group."
+    )
 
 
 def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
@@ -104,18 +131,13 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
     if len(deciding) == len(labels):
         deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
     if solution.vanishes:
-        flat = quadratics.mean_square == 0
-        if flat.any() or len(deciding) == 1 or not len(estimator.penalty.live):
-            idle = listing(labels[flat if flat.any() else deciding])
-            cause = f"In the group {idle} the predictors have nothing to explain"
-        else:
-            cause = f"The groups {listing(labels[deciding])} pull against each other"
-        return [
-            "The maximin effect vanishes: no coefficients do better than zero in every group at once. "
-            f"{cause}. This is a finding, not a failure: any effect that the pooled fit shows fails in some "
-            "group."
-        ]
+        return [_on_vanishing(prepared, deciding)]
     notes = []
+    if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
+        notes.append(
+            f"The maximin effect vanishes in {share:.0%} of the posterior's draws; the estimate averages "
+            f"over them."
+        )
     if not effects.beta.any():
         notes.append(
             "Every coefficient is zero because the penalty is so strong; a smaller lam or a larger kappa "
@@ -136,6 +158,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
         and effects.beta.any()
         and estimator.criterion == "explained"
         and estimator.zeta != 0
+        and estimator.method != "shrunk"
     ):
         notes.append(
             f"The worst group, {listing(labels[[least]])}, is also the one with the least variance "

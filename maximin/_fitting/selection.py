@@ -185,8 +185,13 @@ class _CandidateSearch:
 
 
 def _edges(selection: CVScores) -> list[str]:
-    """Notes on choices beyond which better candidates may lie."""
+    """Notes on what a choice does not show, and on choices beyond which better candidates may lie."""
     notes, best = [], selection.best
+    if best.get("n_groups", 1) > 1:
+        notes.append(
+            "Cross-validation can prefer several groups merely because they shrink the fit, so their number "
+            "is no evidence of regimes; heterogeneity() tests for those."
+        )
     for name in selection.table.columns[:-2]:
         candidates, chosen = selection.table[name], best[name]
         if chosen in (candidates.min(), candidates.max()) and candidates.nunique() > 1:

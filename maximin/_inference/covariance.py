@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._common import Array
+from .._common import Array, SparseMatrix
 from .._fitting.preparation import PreparedFit
-from .._groups.ranges import RowLayout
+from .._groups.ranges import RowLayout, even_bounds
 from .._groups.rules import Grouping
 from .._linalg import symmetric_root
 from .._matrices.observations import Observations
@@ -22,6 +22,11 @@ from .units import RowDependence, SamplingUnits, clustered, crossed_codes, group
 RowScores: TypeAlias = Callable[[Observations, Array, Array], Array]
 #: Beyond this side, the covariance of all groups' scores together is not formed.
 _JOINT_SIDE = 1_500
+
+
+def chunk_sizes(count: int, values: int) -> list[int]:
+    """`count` draws of so many values each, in chunks of a few megabytes."""
+    return np.diff(even_bounds(count, min(1 + count * values // 500_000, count))).tolist()
 
 
 @dataclass(frozen=True)
@@ -55,25 +60,25 @@ class Influence:
         )
         return by_unit.T @ by_unit
 
-    def joint(self) -> Array:
-        """The covariance of all groups' sums, side by side."""
+    @cached_property
+    def matrix(self) -> SparseMatrix:
+        """A row for each unit, with its part in all groups' sums side by side."""
         size = self.values.shape[1]
         places = (self.unit.repeat(size), (self.group[:, None] * size + np.arange(size)).ravel())
-        matrix = sparse.csr_array((self.values.ravel(), places), shape=(self.units, len(self.counts) * size))
-        return (matrix.T @ matrix).toarray()
+        return sparse.csr_array((self.values.ravel(), places), shape=(self.units, len(self.counts) * size))
+
+    def joint(self) -> Array:
+        """The covariance of all groups' sums, side by side."""
+        return (self.matrix.T @ self.matrix).toarray()
 
     @cached_property
     def units(self) -> int:
-        """How many multipliers `multiplied` takes."""
+        """How many rows `matrix` has."""
         return int(self.unit.max()) + 1
 
     def multiplied(self, multipliers: Array) -> Array:
-        """Each group's sum, with each unit's part times its multiplier."""
-        cells = len(self.unit)
-        weights = sparse.csr_array(
-            (multipliers[self.unit], np.arange(cells), self._bounds), shape=(len(self.counts), cells)
-        )
-        return weights @ self.values
+        """Each group's sum with each unit's part times a multiplier, for each column of multipliers."""
+        return (self.matrix.T @ multipliers).T.reshape(multipliers.shape[1], len(self.counts), -1)
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,7 @@ class ScoreCovariance:
         return total if self.overlap is None else total - measure(self.overlap)
 
     def draws(self, count: int, generator: np.random.Generator) -> Iterator[Array]:
-        """Gaussian draws of every group's sum. With draws enough, their covariance is exactly this one."""
+        """Chunks of Gaussian draws of every group's sum. If they are enough, their covariance is exact."""
         groups, size = len(self.counts), self.ways[0].values.shape[1]
         side = groups * size
         if side < count or (self.overlap is not None and side <= _JOINT_SIDE):
@@ -114,12 +119,21 @@ class ScoreCovariance:
             normal -= normal.mean(axis=0)
             if side < count:
                 normal = np.linalg.qr(normal)[0] * np.sqrt(count)
-            yield from (normal @ symmetric_root(self.combined(Influence.joint))).reshape(count, groups, size)
+            yield (normal @ symmetric_root(self.combined(Influence.joint))).reshape(count, groups, size)
             return
-        # In opposite pairs, so that the mean is zero. Any overlap stays in, which errs on the safe side.
-        for _ in range(count // 2):
-            draw = np.sum([way.multiplied(generator.standard_normal(way.units)) for way in self.ways], axis=0)
-            yield from (draw, -draw)
+        # Any overlap stays in here, which errs on the safe side.
+        for chunk in chunk_sizes(count, max(side, *(way.units for way in self.ways))):
+            yield np.sum(
+                [way.multiplied(generator.standard_normal((way.units, chunk))) for way in self.ways], axis=0
+            )
+
+
+def times_by_group(rows: Array, matrices: Array, group: Array) -> Array:
+    """Each row times its group's matrix. The rows of a group are adjacent."""
+    present, starts = np.unique(group, return_index=True)
+    return np.concatenate(
+        [part @ matrices[g] for g, part in zip(present, np.split(rows, starts[1:]), strict=True)]
+    )
 
 
 def _cell_totals(units: SamplingUnits, scores: RowScores, data: Observations, layout: RowLayout) -> Array:

@@ -1,28 +1,54 @@
 """Maximin against the pooled fit, on groups that neither has seen."""
 
-import numpy as np
-import pandas as pd
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from .._common import listing
+import numpy as np
+from scipy import special
+
+from .._common import Array, listing
 from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
 from .._fitting.splits import leaving_out
 from .._linalg import one_thread
 from .._solvers.certificate import Solution
 from .._solvers.groupwise import GroupError
+from .heterogeneity import LEVEL
 
 #: A difference below this share of the response's variance is called small.
 SMALL = 0.01
 
 
-def leave_one_group_out(prepared: PreparedFit, solution: Solution) -> tuple[pd.DataFrame, str]:
-    """Each group's explained variance under fits without it, and a verdict on the worst group."""
+@dataclass(frozen=True)
+class HeldOutScores:
+    """Each group's explained variance under the fits without it: maximin in row 0, pooled in row 1."""
+
+    explained: Array
+    #: The standard error of each, for independent rows of one variance, and its degrees of freedom.
+    errors: Array
+    freedom: Array
+
+    def clearly_worse(self, fit: int) -> bool:
+        """Whether one fit's worst group lies below the other's by more than noise explains.
+
+        The bound holds for all groups at once. The other fit's worst score is taken as it is, since
+        noise makes the least of many scores too low.
+        """
+        quantiles = -special.stdtrit(self.freedom, LEVEL / len(self.freedom))
+        return bool(
+            (self.explained[fit] + quantiles * self.errors[fit]).min() < self.explained[1 - fit].min()
+        )
+
+
+def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
+    """Refit both estimators without each group, and score them on it."""
     if prepared.grouping.overlaps:
         raise ValueError(
             "Overlapping groups share rows, so none can be left out. Use RandomGroups without size."
         )
-    sample, labels, scores = prepared.sample, prepared.labels, []
+    sample, labels = prepared.sample, prepared.labels
     estimators, starts = (prepared.estimator, prepared.estimator.pooled), [solution, solution]
+    explained, variances = np.zeros((2, 2, len(labels)))
     with progress_bar(len(labels), "Leaving out groups", None) as bar, one_thread:
         for g, (train, test) in enumerate(leaving_out(sample)):
             try:
@@ -32,23 +58,27 @@ def leave_one_group_out(prepared: PreparedFit, solution: Solution) -> tuple[pd.D
             except GroupError as error:
                 others = f"the group {listing(labels.delete(g)[error.groups])}"
                 raise ValueError(f"Without {listing(labels[[g]])}: {error.message.format(others)}") from None
-            scores.append([train.score(start.beta, test)[0] for start in starts])
+            for fit, start in enumerate(starts):
+                scores = train.scores(start.beta, test)
+                explained[fit, g], variances[fit, g] = scores.explained[0], scores.row_variance[0]
             bar.update()
-    ours, pooled = np.array(scores).T
-    variance = sample.variance or 1.0
-    table = pd.DataFrame(
-        {"nobs": sample.groups.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
-        labels.copy(),
+    freedom = np.maximum(sample.groups.counts - sample.centred_away - 1, 1)
+    return HeldOutScores(explained, np.sqrt(variances / freedom), freedom)
+
+
+def holdout_verdict(scores: HeldOutScores, variance: float, groups_differ: Callable[[], bool]) -> str:
+    """One sentence on the worst unseen group. A gain is claimed only if the groups are known to differ."""
+    worst, worst_pooled = scores.explained.min(axis=1) / (variance or 1.0)
+    figures = (
+        f"in the worst one maximin explains {worst:.3f} of the response's variance, against "
+        f"{worst_pooled:.3f} for "
+        "the pooled fit"
     )
-    worst, worst_pooled = ours.min() / variance, pooled.min() / variance
-    finding = "does not help"
-    if worst > worst_pooled + SMALL:
-        finding = "helps"
-    elif worst < worst_pooled - SMALL:
-        finding = "hurts"
-    caveat = ", but that is still worse than predicting no effect" if finding == "helps" and worst < 0 else ""
-    return table, (
-        f"On unseen groups maximin {finding}: in the worst one it explains {worst:.3f} of the response's "
-        f"variance, against {worst_pooled:.3f} for the pooled fit"
-        f"{caveat}."
-    )
+    if abs(worst - worst_pooled) <= SMALL:
+        return f"On these unseen groups maximin does not help: {figures}."
+    if worst < worst_pooled and scores.clearly_worse(0):
+        return f"On unseen groups maximin hurts: {figures}."
+    if worst > worst_pooled and scores.clearly_worse(1) and groups_differ():
+        caveat = ", but that is still worse than predicting no effect" if worst < 0 else ""
+        return f"On unseen groups maximin helps: {figures}{caveat}."
+    return f"On unseen groups the two fits cannot be told apart: {figures}, a gap that noise can explain."

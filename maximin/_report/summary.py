@@ -6,9 +6,12 @@ import numpy as np
 
 from .._common import Array, counted
 from .._fitting.record import Effects, FitRecord
+from .._inference.analysis import Answers
+from .._inference.heterogeneity import SlopeTests
 from .._inference.holdout import SMALL
-from .._solvers.losses import binding
-from .tables import Report, TextTable, label, number
+from .._inference.intervals import PerturbedFits
+from .._inference.verdict import verdict
+from .tables import Report, TextTable, group_names, label, number
 
 _MOST_COEFFICIENTS = 50
 _MOST_GROUPS = 25
@@ -98,7 +101,8 @@ def _coefficients(
 def _ranked(record: FitRecord) -> tuple[Array, str]:
     """The groups from the worst under the fit's criterion, and a word for that order."""
     merit = record.effects.explained
-    if record.criterion == "regret":  # the groups' own best fits are not kept
+    # The groups' own best fits are not kept; and a shrunk fit's weights say who is likely to be worst.
+    if record.criterion == "regret" or record.method == "shrunk":
         return np.lexsort((merit, -record.weights)), "heaviest"
     if record.criterion == "r2":
         merit = merit / record.mean_square
@@ -113,15 +117,16 @@ def _share(r2: float) -> str:
     return f"{r2:.3f}" if r2 > -100 else number(r2)
 
 
-def _groups(record: FitRecord, pooled: Effects | None) -> tuple[TextTable, list[str]]:
+def _groups(record: FitRecord, answers: Answers) -> tuple[TextTable, list[str]]:
+    pooled, names = answers.pooled, group_names(record.labels, answers.spans)
     order, ranking = _ranked(record)
     shown = order if len(order) <= _MOST_GROUPS else order[: _MOST_GROUPS - 10]
     variance = np.where(record.mean_square > 0, record.mean_square, np.nan)
-    binds = binding(record.weights, record.mean_square) & (record.zeta in (None, np.inf))
+    binds = record.binds
     rows = []
     for g in shown:
         row = [
-            label(record.labels[g], 40) + (" *" if binds[g] else ""),
+            names[g] + (" *" if binds[g] else ""),
             f"{record.counts[g]:,}",
             f"{record.weights[g]:.3f}",
         ]
@@ -148,7 +153,7 @@ def _groups(record: FitRecord, pooled: Effects | None) -> tuple[TextTable, list[
     return TextTable(rows, header), notes
 
 
-def _verdict(record: FitRecord, pooled: Effects | None) -> list[str]:
+def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
     if pooled is None:
         return [
             "The pooled fit is left out, as it would cost far more than this one. Use .pooled to compute it."
@@ -157,16 +162,52 @@ def _verdict(record: FitRecord, pooled: Effects | None) -> list[str]:
         return ["With one group, maximin is the pooled fit."]
     ours, theirs = record.effects.explained.min(), pooled.explained.min()
     text = (
-        f"In its worst group this fit explains a variance of {number(ours)}, and the pooled fit "
-        f"{number(theirs)}."
+        f"In this sample the worst group's explained variance is {number(ours)} under this fit and "
+        f"{number(theirs)} under the pooled one"
     )
     if harmed := int((pooled.explained < 0).sum()):
-        text += f" The pooled fit does worse than no effect in {counted(harmed, 'group')}."
-    elif abs(ours - theirs) < SMALL * record.variance:
-        text += f" They differ by under {SMALL:.0%} of the response's variance, so maximin gains little here."
-    if ours > theirs and not record.vanishes and not record.overlaps:
-        text += " These figures are in-sample; leave_one_group_out() tests on unseen groups."
-    return [text]
+        return [f"{text}, which scores below zero in {counted(harmed, 'group')}."]
+    if abs(ours - theirs) < SMALL * record.variance:
+        return [f"{text}: they differ by under {SMALL:.0%} of the response's variance."]
+    return [f"{text}."]
+
+
+def _on_noise(record: FitRecord, tests: SlopeTests | None) -> list[str]:
+    if tests is not None:
+        return [verdict(tests, record)]
+    if len(record.labels) == 1:
+        return []
+    neutral = (
+        "Whether the groups really differ has not been tested, and noise alone moves a maximin fit from "
+        "the pooled one."
+    )
+    if record.overlaps:
+        return [neutral]
+    return [
+        f"{neutral} heterogeneity() tests that, given the rows, and leave_one_group_out() scores unseen "
+        f"groups."
+    ]
+
+
+def _on_intervals(record: FitRecord, draws: PerturbedFits | None) -> str:
+    if record.method == "shrunk":
+        return (
+            "Standard errors and intervals are the posterior's. They assume that the groups' slopes are "
+            "exchangeable."
+        )
+    opening = (
+        f"Standard errors are {record.cov_type!r}, from perturbing each group's loss and refitting. "
+        f"Intervals take the groups as given"
+    )
+    if len(record.labels) == 1:
+        return f"{opening}."
+    if draws is not None and draws.posterior is not None:
+        return f"{opening}, and reach from this fit to what is plausible without the groups' noise."
+    if record.counts.min() < _SMALL_GROUP:
+        return (
+            f"{opening}. These are not corrected for noise, so with groups this small they can be too short."
+        )
+    return f"{opening}, and are widened by the estimated bias."
 
 
 def _choice(record: FitRecord) -> list[str]:
@@ -182,29 +223,28 @@ def _choice(record: FitRecord) -> list[str]:
     ]
 
 
-def summarise(
-    record: FitRecord, pooled: Effects | None, intervals: Array | str | None, alpha: float
-) -> Report:
+def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None, alpha: float) -> Report:
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
     notes = [*_choice(record), *record.notes]
     if isinstance(intervals, str):
         notes, intervals = [*notes, intervals], None
     elif intervals is not None:
-        notes.append(
-            f"Standard errors are {record.cov_type!r}, from perturbing each group's loss and refitting. "
-            "Intervals are widened by the estimated bias, and take the groups as given."
-        )
-        if record.counts.min() < _SMALL_GROUP and len(record.counts) > 1:
-            notes.append(f"With under {_SMALL_GROUP} rows in a group, the intervals can be too short.")
+        notes.append(_on_intervals(record, answers.draws))
     if record.penalty and not record.maximal and record.kappa is None:
         notes.append(
             "The lasso's lam is twice glmnet's lambda."
             if record.q == 1
             else "The penalty is lam times the norm, not its square."
         )
-    coefficients, on_coefficients = _coefficients(record, pooled, intervals, alpha)
-    groups, on_groups = _groups(record, pooled)
+    coefficients, on_coefficients = _coefficients(record, answers.pooled, intervals, alpha)
+    groups, on_groups = _groups(record, answers)
     return Report(
         [_facts(record), coefficients, groups],
-        [*on_coefficients, *on_groups, *_verdict(record, pooled), *notes],
+        [
+            *on_coefficients,
+            *on_groups,
+            *_in_sample(record, answers.pooled),
+            *_on_noise(record, answers.tests),
+            *notes,
+        ],
     )

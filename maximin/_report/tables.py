@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -44,6 +45,17 @@ def label(value: Any, most: int = 60) -> str:
     text = ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
     text = " ".join(text.removesuffix(" 00:00:00").splitlines())
     return text if len(text) <= most else f"{text[: most - 23]}...{text[-20:]}"
+
+
+def group_names(labels: pd.Index, spans: Sequence[tuple[Any, Any]] | None, most: int = 40) -> list[str]:
+    """The groups' names; for blocks, with their range of `order_by`."""
+    if not spans:
+        return [label(name, most) for name in labels]
+
+    def end(value: Any) -> str:
+        return f"{value:.6g}" if isinstance(value, float) else label(value, most)
+
+    return [f"{name}: {end(first)} to {end(last)}" for name, (first, last) in zip(labels, spans, strict=True)]
 
 
 def paragraphs(sentences: Sequence[str]) -> str:

@@ -8,7 +8,10 @@ import pandas as pd
 
 from .._common import Array, Copied
 from .._fitting.path import SolvedPath
+from .._fitting.record import FitRecord
 from .._fitting.selection import CVScores
+from .._inference.heterogeneity import SlopeTests
+from .._inference.verdict import verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,6 +134,49 @@ class LeaveOneGroupOut(_Readable):
         if len(shown) < len(self.table):
             more.append(f"These are the worst of {len(self.table):,} groups. All are in .table.")
         return _report("Leaving out one group at a time", shown, [*more, self.verdict], "Group (worst first)")
+
+
+class Heterogeneity(_Readable):
+    """Whether the groups' slopes differ, and whether noise alone explains the fit.
+
+    The two p-values answer different questions: groups can differ while the fit's shrinkage is still
+    mostly noise. Both come from a bootstrap, so they are never below 0.0005.
+
+    Attributes
+    ----------
+    pvalue : float
+        The test that all groups have the same slopes.
+    noise_pvalue : float
+        The chance that, with equal slopes, the fit would lie at least this far from the pooled fit.
+        A large value means that noise alone can explain the shrinkage or the vanishing. For a shrunk
+        fit it is that of the exact one.
+    table : pandas.DataFrame
+        A row for each slope: the ``pvalue`` of the test that it is the same in all groups that
+        determine it, and ``sd``, its spread between groups with the sampling noise taken out.
+    verdict : str
+        What follows from both p-values.
+    """
+
+    table = Copied[pd.DataFrame]()
+
+    def __init__(self, tests: SlopeTests, record: FitRecord) -> None:
+        self.pvalue, self.noise_pvalue, self.verdict = (
+            tests.pvalue,
+            tests.noise_pvalue,
+            verdict(tests, record),
+        )
+        columns = {"pvalue": tests.slope_pvalues, "sd": tests.slope_spreads}
+        self.table = pd.DataFrame(columns, record.design.names.of(tests.columns))
+
+    def _report(self) -> "Summary":
+        shown = self.table if len(self.table) <= 25 else self.table.nsmallest(25, "pvalue")
+        notes = [
+            "sd is a slope's spread between the groups, with the sampling noise taken out.",
+            self.verdict,
+        ]
+        if len(shown) < len(self.table):
+            notes.insert(0, f"These differ most clearly among {len(self.table):,} slopes. All are in .table.")
+        return _report("Do the groups' slopes differ?", shown, notes, "Slope")
 
 
 class MaximinPath:

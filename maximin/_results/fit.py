@@ -9,21 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, Copied, Labelled, check_probability
-from .._fitting.preparation import PreparedFit, group_labels
-from .._fitting.record import Effects, FitRecord, group_intercepts, warn_unconverged
+from .._fitting.preparation import group_labels
 from .._groups.rules import Grouping, Rule
-from .._inference import intervals as _intervals
+from .._inference.analysis import Analysis
 from .._inference.bounds import paper_bounds
-from .._inference.holdout import leave_one_group_out
-from .._inference.units import RowDependence
+from .._inference.holdout import held_out_scores, holdout_verdict
 from .._inference.worst_case import worst_case_lower
-from .._moments.implicit import RowMoments
-from .._solvers.certificate import Solution
 from .._sources.base import NeedsRows
 from .._sources.reading import like_training
 from .._storage import results as _storage
 from .contrasts import contrast_matrix
-from .diagnostics import Bounds, CVResults, LeaveOneGroupOut
+from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
 from .linear import LinearFit
 from .plotting import plot
 
@@ -67,37 +63,15 @@ class MaximinResults(LinearFit):
 
     notes = Copied[list[str]]()
 
-    def __init__(
-        self, record: FitRecord, prepared: PreparedFit | None, dependence: RowDependence | None
-    ) -> None:
+    def __init__(self, analysis: Analysis) -> None:
+        record, self._analysis = analysis.record, analysis
         super().__init__(record, record.effects)
-        self._prepared, self._dependence = prepared, dependence
         self.nobs, self.n_groups, self.center = record.nobs, len(record.labels), record.center
         self.lam, self.lam_max, self.kappa, self.zeta = record.lam, record.lam_max, record.kappa, record.zeta
         self.vanishes, self.converged, self.duality_gap = record.vanishes, record.converged, record.gap
         self.notes = list(record.notes)
         self.cv = None if record.selection is None else CVResults(record.selection)
-        self._pooled: Effects | None = None
         self._rows: dict[bool, Labelled] = {}
-        self._draws: _intervals.PerturbedFits | None = None
-
-    def _need(self, what: str) -> PreparedFit:
-        if self._prepared is None:
-            raise NeedsRows(what)
-        return self._prepared
-
-    @property
-    def _solution(self) -> Solution:
-        return Solution(self._effects.beta, self._record.weights, self._record.gap, self._record.variance)
-
-    @property
-    def _pooled_is_cheap(self) -> bool:
-        """False where the fit stopped at zero at once, and the pooled one would be a full wide solve."""
-        record, prepared = self._record, self._prepared
-        if self._pooled is not None or prepared is None:
-            return self._pooled is not None
-        wide = isinstance(prepared.sample.groups, RowMoments) and record.design.names.count > 10_000
-        return not wide or record.maximal or bool(record.effects.beta.any())
 
     @cached_property
     def pooled(self) -> LinearFit:
@@ -106,14 +80,7 @@ class MaximinResults(LinearFit):
         It has ``params``, ``intercept``, ``explained_variance`` and ``predict``. Under
         ``center="group"`` it is the fixed-effects estimator.
         """
-        if self._pooled is None:
-            prepared = self._need("The pooled fit")
-            estimator = prepared.estimator.pooled
-            solution = estimator.fit(prepared.sample)
-            if not solution.converged(estimator.tol):
-                warn_unconverged(solution, "The pooled fit")
-            self._pooled = Effects.of(prepared, solution.beta)
-        return LinearFit(self._record, self._pooled)
+        return LinearFit(self._record, self._analysis.pooled())
 
     @property
     def group_weights(self) -> pd.Series:
@@ -145,7 +112,7 @@ class MaximinResults(LinearFit):
         return self._rows[residual].copy()
 
     def _predict_rows(self, residual: bool) -> Labelled:
-        prepared = self._need("Computing fitted values or residuals")
+        prepared = self._analysis.need("Computing fitted values or residuals")
         own = self.center == "group" and not self._record.overlaps
         intercepts = self._effects.intercepts if own else np.array([self.intercept])
         return prepared.source.predict(prepared.grouping, self._effects.beta, intercepts, residual)
@@ -188,33 +155,65 @@ class MaximinResults(LinearFit):
         grouping = Grouping(rule, count)
         moments = source.sample(grouping, self.center, grams=False).groups
         ours, pooled = self._effects, self.pooled._effects
-        projection = moments.project(ours.beta)
-        explained, mean_square = projection.score(self.center, ours.means)
+        scores = moments.project(ours.beta).scores(self.center, ours.means)
         return _group_table(
             group_labels(source, grouping),
             moments.counts,
-            mean_square,
-            explained,
-            group_intercepts(projection.mean_y - projection.mean_f, self.center, ours.means),
-            moments.project(pooled.beta).score(self.center, pooled.means)[0],
+            scores.mean_square,
+            scores.explained,
+            scores.intercepts,
+            moments.project(pooled.beta).scores(self.center, pooled.means).explained,
         )
 
-    def _perturbed(self) -> _intervals.PerturbedFits:
-        if self._draws is None:
-            prepared = self._need("Computing intervals")
-            self._draws = _intervals.draw(prepared, self._solution, self._dependence)
-        return self._draws
+    def _by_group(self, values: Array, columns: Array) -> pd.DataFrame:
+        """Values for each group and some columns, with NaN in the other columns but the intercept's."""
+        names = self._record.design.names
+        table = np.full((self.n_groups, names.count), np.nan)
+        table[:, columns] = values
+        slopes = np.flatnonzero(np.arange(names.count) != self._record.constant_column)
+        return pd.DataFrame(table[:, slopes], self._labels, names.of(slopes))
+
+    @property
+    def group_params(self) -> pd.DataFrame:
+        """Each group's own unpenalised slopes, a row per group; NaN where a group does not determine one."""
+        own = self._analysis.own(errors=False)
+        return self._by_group(own.values, own.columns)
+
+    @property
+    def group_bse(self) -> pd.DataFrame:
+        """The standard errors of `group_params` under the fit's `cov_type`.
+
+        They are those of a regression on that group alone, and NaN where it has no rows or clusters to spare.
+        """
+        own = self._analysis.own(errors=True)
+        if own.errors is None:
+            raise NeedsRows("group_bse")
+        return self._by_group(own.errors, own.columns)
+
+    def heterogeneity(self) -> Heterogeneity:
+        """Test whether the groups' slopes differ, and whether noise alone explains this fit.
+
+        Both tests come from a wild bootstrap under equal slopes, which follows the fit's `cov_type`,
+        weights and `seed`.
+
+        Returns
+        -------
+        Heterogeneity
+            With ``pvalue``, ``noise_pvalue``, a ``table`` by slope and a ``verdict``.
+        """
+        return Heterogeneity(self._analysis.tests(), self._record)
 
     @property
     def bse(self) -> Labelled:
         """The standard errors of `params`, for the fits that `conf_int` covers."""
-        return self._by_column(self._perturbed().spread()[0])
+        return self._by_column(self._analysis.draws().standard_errors())
 
     def conf_int(self, alpha: float = 0.05, contrast: Any = None) -> pd.DataFrame | Array:
-        """Confidence intervals for the unpenalised exact fit.
+        """Confidence intervals for the unpenalised exact fit and for the shrunk one.
 
-        They are Wald intervals widened by an estimate of the bias, which matters when groups nearly
-        tie or the effect nearly vanishes. The fit's `cov_type` says how rows may depend on each other.
+        For the exact fit they are Wald intervals, widened by an estimate of the bias and to cover
+        what is plausible once the groups' noise is taken out. With many small groups they are wide,
+        and reach further on one side. The fit's `cov_type` says how rows may depend on each other.
 
         Parameters
         ----------
@@ -238,8 +237,8 @@ class MaximinResults(LinearFit):
         check_probability("alpha", alpha)
         names, centres = self._record.design.names, self._effects.parameters(self._record.constant)
         matrix, index = (None, names.columns) if contrast is None else contrast_matrix(contrast, names)
-        half = self._perturbed().half_widths(alpha, matrix)
-        limits = (centres if matrix is None else matrix @ centres)[:, None] + np.outer(half, [-1, 1])
+        below, above = self._analysis.draws().reach(alpha, matrix)
+        limits = (centres if matrix is None else matrix @ centres)[:, None] + np.column_stack([-below, above])
         return limits if names.columns is None else pd.DataFrame(limits, index)
 
     def summary(self, intervals: bool = False, alpha: float = 0.05) -> "Summary":
@@ -266,7 +265,7 @@ class MaximinResults(LinearFit):
                 limits = np.vstack([np.asarray(self.bse), np.asarray(self.conf_int(alpha)).T])
             except ValueError as error:
                 limits = str(error)
-        return summarise(self._record, self.pooled._effects if self._pooled_is_cheap else None, limits, alpha)
+        return summarise(self._record, self._analysis.quick_answers(), limits, alpha)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -286,10 +285,8 @@ class MaximinResults(LinearFit):
             ``table``, which often are not.
         """
         check_probability("alpha", alpha)
-        prepared = self._need("bounds()")
-        if self._dependence is None or not prepared.source.has_rows:
-            raise NeedsRows("bounds()")
-        lower = worst_case_lower(prepared, self._solution, self._dependence, alpha)
+        prepared, dependence = self._analysis.need_rows("bounds()")
+        lower = worst_case_lower(prepared, self._analysis.solution, dependence, alpha)
         table, notes = paper_bounds(prepared, self._effects.beta, alpha)
         headline = (
             f"With {100 * (1 - alpha):g}% confidence, these coefficients explain a variance of at least "
@@ -303,14 +300,22 @@ class MaximinResults(LinearFit):
     def leave_one_group_out(self) -> LeaveOneGroupOut:
         """Refit without each group in turn, and score the maximin and the pooled fit on it.
 
-        Cross-validated choices are kept as they are, not made again.
+        Cross-validated choices are kept as they are, not made again. The verdict claims a gain or a
+        loss only where noise does not explain it.
 
         Returns
         -------
         LeaveOneGroupOut
             With a ``table`` by group and a one-sentence ``verdict``.
         """
-        return LeaveOneGroupOut(*leave_one_group_out(self._need("leave_one_group_out()"), self._solution))
+        analysis, record = self._analysis, self._record
+        scores = held_out_scores(analysis.need("leave_one_group_out()"), analysis.solution)
+        ours, pooled = scores.explained
+        table = pd.DataFrame(
+            {"nobs": record.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
+            self._labels,
+        )
+        return LeaveOneGroupOut(table, holdout_verdict(scores, record.variance, analysis.groups_differ))
 
     def plot(
         self,
@@ -326,24 +331,26 @@ class MaximinResults(LinearFit):
 
         Parameters
         ----------
-        kind : {"groups", "cumulative", "histogram", "hull"}
-            The explained variance by group; the running sum of response times standardised
-            prediction; that sum's histogram over random subsets of rows; or the groups' own
-            coefficients with their convex hull.
+        kind : {"groups", "effects", "cumulative", "histogram", "hull"}
+            The explained variance by group; each group's own slope with its 95% interval; the
+            running sum of response times standardised prediction; that sum's histogram over random
+            subsets of rows; or the groups' own coefficients with their convex hull.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
         data : DataFrame or tuple, optional
-            New rows, as for `evaluate`, in place of the training rows. Not for "hull".
+            New rows, as for `evaluate`, in place of the training rows. Not for "effects" or "hull".
         groups : optional
             The groups of `data`. "groups" needs them; the others then centre within them.
         size : int, optional
             For "histogram", the rows in a subset: by default 500, or a quarter of the rows if fewer.
-        columns : pair, optional
+        columns : str or list of str, optional
+            For "effects", the columns or terms to show, each in its own panel; by default the first.
             For "hull", the two columns to show; by default the first two.
 
         Returns
         -------
         matplotlib.axes.Axes
+            Or an array of them, for the effects of several columns.
         """
         return plot(self, kind, ax, data, groups, size, columns)
 
@@ -357,15 +364,11 @@ class MaximinResults(LinearFit):
         path : str or path-like
             Where to write.
         """
-        pooled = self.pooled._effects if self._pooled_is_cheap else None
-        _storage.save(path, _storage.SavedFit(self._record, pooled, self._draws, self._prepared))
+        _storage.save(path, self._record, self._analysis.quick_answers(), self._analysis.prepared)
 
     @classmethod
     def _restore(cls, contents: Mapping[str, Any], variables: Mapping[str, Any]) -> "MaximinResults":
-        saved = _storage.restore(contents, variables)
-        results = cls(saved.record, saved.prepared, None)
-        results._pooled, results._draws = saved.pooled, saved.draws
-        return results
+        return cls(_storage.restore(contents, variables))
 
 
 def _group_table(

@@ -3,19 +3,20 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
-from .._common import check_choice, check_count, listing
+from .._common import Array, check_choice, check_count
 from .._groups.rules import Blocks
+from .._inference.analysis import Analysis, OwnSlopes
 from .._inference.cross_products import cross_products, subset_sums
-from .._linalg import DENSE_SIDE
-from .._solvers.estimator import identified
-from .._solvers.groupwise import own_fits
-from .._solvers.penalty import Penalty
+from .._matrices.observations import ColumnNames
+from .._sources.base import Source
 from .._sources.reading import like_training
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .._report.plots import ColumnSlopes
     from .fit import MaximinResults
 
 _ARGUMENTS = {
@@ -23,31 +24,39 @@ _ARGUMENTS = {
     "cumulative": ("data", "groups"),
     "histogram": ("data", "groups", "size"),
     "hull": ("columns",),
+    "effects": ("columns",),
 }
 
 
-def _hull(results: "MaximinResults", columns: Any) -> tuple[Any, ...]:
-    prepared = results._need("The hull plot")
-    names, live = prepared.source.design.names, prepared.estimator.penalty.live
-    if len(live) > DENSE_SIDE:
-        raise ValueError(f"The hull plot needs each group's own fit, and so at most {DENSE_SIDE:,} columns.")
-    live = identified(Penalty.none(names.count, live), prepared.sample.quadratics)[0].free
-    pair = live[:2]
-    if columns is not None:
-        wanted = [columns] if isinstance(columns, str) else columns
-        pair = np.concatenate([np.arange(names.count)[names.find(name, "columns")] for name in wanted])
-    if len(pair) != 2 or not np.isin(pair, live).all():
-        raise ValueError(
-            "The hull plot needs two columns with slopes; name them with columns=(first, second)."
-        )
-    effects, ranks = own_fits(prepared.sample, live)
-    if (ranks < len(live)).any():
-        raise ValueError(
-            "The hull plot needs each group's own fit, and the rows of "
-            f"{listing(prepared.labels[ranks < len(live)])} do not determine every coefficient."
-        )
-    points = {"pooled": results.pooled._effects.beta[pair], "maximin": results._effects.beta[pair]}
-    return prepared.labels, effects[:, np.searchsorted(live, pair)], points, names.of(pair)
+def _chosen(names: ColumnNames, own: OwnSlopes, columns: Any, default: int) -> Array:
+    """Where the named columns stand among those with slopes; by default the first few."""
+    if columns is None:
+        return np.arange(min(default, len(own.columns)))
+    wanted = [columns] if isinstance(columns, str | int) else columns
+    found = np.concatenate([np.arange(names.count)[names.find(name, "columns")] for name in wanted])
+    if len(idle := np.setdiff1d(found, own.columns)):
+        raise ValueError(f"columns names {names.listing(idle)}, which has no slope. Choose another column.")
+    return np.searchsorted(own.columns, found)
+
+
+def _own_slopes(analysis: Analysis, columns: Any, default: int, errors: bool) -> "list[ColumnSlopes]":
+    from .._report.plots import ColumnSlopes
+
+    own, record = analysis.own(errors), analysis.record
+    names, shown = record.design.names, []
+    for place in _chosen(names, own, columns, default):
+        column, reach = own.columns[place], None
+        if own.errors is not None and own.freedom is not None:
+            reach = own.errors[:, place] * special.stdtrit(np.maximum(own.freedom, 1), 0.975)
+        fits = {"pooled": analysis.pooled().beta[column], "maximin": record.effects.beta[column]}
+        shown.append(ColumnSlopes(names.of(np.array([column]))[0], own.values[:, place], reach, fits))
+    return shown
+
+
+def _order_ticks(source: Source) -> dict[int, Any]:
+    """The values of `order_by` at a few rows, by their number from 1."""
+    places = np.unique(np.linspace(0, source.nobs - 1, 5).astype(int))
+    return dict(zip((places + 1).tolist(), source.order_values(places) or (), strict=False))
 
 
 def plot(
@@ -61,6 +70,7 @@ def plot(
 ) -> "Axes":
     """Draw one kind of plot of a `MaximinResults`."""
     from .._report import plots
+    from .._report.tables import group_names
 
     check_choice("kind", kind, tuple(_ARGUMENTS))
     for name, value in (("data", data), ("groups", groups), ("size", size), ("columns", columns)):
@@ -68,19 +78,23 @@ def plot(
             raise ValueError(f"{name} has no meaning for kind={kind!r}.")
     if groups is not None and data is None:
         raise ValueError("groups describes data, so pass data too.")
-    if kind == "hull":
-        return plots.hull(ax, *_hull(results, columns))
-    if kind == "groups":
-        table = results.group_table if data is None else results.evaluate(data, groups)
-        return plots.groups(
-            ax, table.index, *table[["explained_variance", "pooled_explained_variance"]].to_numpy().T
-        )
+    analysis, record = results._analysis, results._record
+    if kind == "groups" and data is not None:
+        table = results.evaluate(data, groups)
+        scores = table[["explained_variance", "pooled_explained_variance"]].to_numpy().T
+        return plots.groups(ax, group_names(table.index, None), np.zeros(len(table), bool), *scores)
+    if kind in ("groups", "hull", "effects"):
+        names, binds = group_names(record.labels, analysis.spans()), record.binds
+        if kind == "groups":
+            return plots.groups(ax, names, binds, record.effects.explained, analysis.pooled().explained)
+        shown = _own_slopes(analysis, columns, 2 if kind == "hull" else 1, errors=kind == "effects")
+        return (plots.hull if kind == "hull" else plots.effects)(ax, names, binds, shown)
     if data is None:
-        source = results._need("Without data=, this plot").source
+        source = analysis.need("Without data=, this plot").source
     else:
         source = like_training(results._record.design, data, Blocks(1) if groups is None else groups)
     betas = {"pooled": results.pooled._effects.beta, "maximin": results._effects.beta}
     products = cross_products(source, betas, results.center == "group", standard_y=kind == "histogram")
     if kind == "cumulative":
-        return plots.cumulative(ax, products)
+        return plots.cumulative(ax, products, _order_ticks(source))
     return plots.histogram(ax, *subset_sums(products, None if size is None else check_count("size", size)))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -92,11 +92,24 @@ class Source:
         if moments is None:
             moments = next(self.moments([grouping], key[2]))
             self._held = {key: moments}
+        return self._as_sample(moments, grouping, center)
+
+    def gram_sample(self, grouping: Grouping, center: str) -> Sample:
+        """The groups with a Gram matrix each, whatever a fit would choose."""
+        return self._as_sample(next(self.moments([grouping], True)), grouping, center)
+
+    def _as_sample(self, moments: Moments, grouping: Grouping, center: str) -> Sample:
         best = partial(best_from_rows, self.gather, grouping) if self.has_rows else None
         if not grouping.overlaps:
             return Sample(moments, center, None, best)
-        groups, cover = moments.merge(list(np.arange(count)[:, None])), moments.merge([np.array([count])])
-        return Sample(groups, center, cover, best)
+        count = grouping.count
+        return Sample(
+            moments.merge(list(np.arange(count)[:, None])), center, moments.merge([np.array([count])]), best
+        )
+
+    def order_values(self, places: Array) -> list[Any] | None:
+        """What `Blocks` sorted by, at some places in the sorted rows; None if nothing."""
+        return None
 
 
 def local_layout(
@@ -144,11 +157,19 @@ class MemorySource(Source):
             coded = attributes.labels.among(keep)
             labels, codes = coded.levels, coded.codes[keep]
             sizes = np.bincount(codes)
-        order = np.arange(nobs)
-        if attributes.order is not None:
-            order = attributes.order[keep].argsort(kind="stable").to_numpy()
+        self._order_by = None if attributes.order is None else attributes.order[keep]
+        order = (
+            np.arange(nobs) if self._order_by is None else self._order_by.argsort(kind="stable").to_numpy()
+        )
         self.layout = local_layout(codes, len(sizes), order, 0, nobs, 0 * sizes, sizes)
         super().__init__(design, labels, sizes, nobs, notes)
+
+    def order_values(self, places: Array) -> list[Any] | None:
+        return (
+            None
+            if self._order_by is None
+            else self._order_by.iloc[self.layout.everything.rows[places]].tolist()
+        )
 
     @cached_property
     def _for_products(self) -> Observations:

@@ -1,5 +1,6 @@
 """A Dask data frame as a `Source`. Rows stay on the workers; only summaries come back."""
 
+import itertools
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -117,6 +118,12 @@ class _PartitionTask:
             self._codes(part), len(self.sizes), order, int(starts[0]), self.nobs, starts[1:], self.sizes
         )
         return [measure(data, layout) for measure in measures]
+
+    def order_values(self, frame: pd.DataFrame, places: Array) -> list[Any]:
+        """What `Blocks` sorted by, at some places among a partition's kept rows."""
+        part = self.reader.part(frame)
+        assert part.attributes.order is not None
+        return part.attributes.order[part.keep].iloc[places].tolist()
 
     def outline(self, key: SortKey | None, frame: pd.DataFrame) -> tuple[Checksum, pd.Series]:
         """A partition's checksum, and the sort key (or a zero) of each kept row."""
@@ -258,6 +265,15 @@ class DaskSource(Source):
 
     def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
         return self._reduce([measure], join)[0]
+
+    def order_values(self, places: Array) -> list[Any] | None:
+        if getattr(self._task.reader.groups, "order_by", None) is None:
+            return None
+        holders, read = np.searchsorted(np.cumsum(self._kept), places, "right"), task(self._task.order_values)
+        parts = [
+            read(self._partitions[k], places[holders == k] - self._starts[k, 0]) for k in np.unique(holders)
+        ]
+        return list(itertools.chain(*dask.compute(*parts)))
 
     def _formed_groups(self, data: dd.DataFrame, grouping: Grouping) -> list[tuple[Checksum, Array]]:
         """For each partition of the frame as it was given: its checksum, and the group of each kept row."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
+from .._inference.analysis import Answers
 from .._moments.base import CENTRINGS
 from .._moments.gram import GramMoments
 from .._sources.base import Design
@@ -60,3 +61,17 @@ def check_record(record: FitRecord) -> None:
     require(
         0 <= (record.constant_column or 0) < record.design.names.count, "the intercept's column and value"
     )
+
+
+def check_answers(answers: Answers, record: FitRecord) -> None:
+    """What was asked of a fit must be about its groups and columns."""
+    groups, size = len(record.labels), record.design.names.count
+    if answers.pooled is not None:
+        check_effects(answers.pooled, record)
+    if answers.draws is not None:
+        require(answers.draws.standard_errors().shape == (size,), "the intervals' draws")
+    if answers.own is not None:
+        require_shapes("the groups' slopes", (groups, len(answers.own.columns)), answers.own.values)
+    if (tests := answers.tests) is not None:
+        require_shapes("the tests", tests.columns.shape, tests.slope_pvalues, tests.slope_spreads)
+    require(len(answers.spans or ()) in (0, groups), "the blocks' ranges")

@@ -2,10 +2,23 @@
 
 from typing import Any
 
+from .._fitting.record import NO_EVIDENCE
+
+#: Format 1 said this of every vanishing estimate, though noise alone can cause one.
+_FALSE_FINDING = "This is a finding, not a failure: any effect that the pooled fit shows fails in some group."
+
 
 def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
     if contents["design"]["formula"] is not None:
         contents["design"]["formula"]["traits"] = None
+    if kind != "results":
+        return
+    contents |= {"own": None, "tests": None, "spans": None}
+    contents["notes"] = tuple(note.replace(_FALSE_FINDING, NO_EVIDENCE) for note in contents["notes"])
+    if contents["draws"] is not None:
+        contents["draws"]["posterior"] = None
+    if contents["refitting"] is not None:
+        contents["refitting"] |= {"seed": 0, "noise": {"factor": 1.0, "common": None}}
 
 
 def migrated(kind: str, contents: dict[str, Any], version: int) -> dict[str, Any]:

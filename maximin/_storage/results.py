@@ -1,7 +1,6 @@
 """The saved form of a fit's results. Every key written here is part of the file format."""
 
 import os
-from dataclasses import dataclass
 from functools import partial
 
 import pandas as pd
@@ -10,13 +9,16 @@ from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord
 from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
+from .._inference.analysis import Analysis, Answers, OwnSlopes
+from .._inference.heterogeneity import SlopeTests
 from .._inference.intervals import PerturbedFits
 from .._moments.gram import GramMoments
 from .._solvers.estimator import Estimator
 from .._solvers.penalty import Penalty
+from .._solvers.posterior import ExtraNoise
 from .._sources.base import Source
 from . import archive
-from .consistency import check_effects, check_record, require, require_shapes
+from .consistency import check_answers, check_record, require_shapes
 from .parts import (
     Fields,
     if_present,
@@ -29,6 +31,14 @@ from .parts import (
 )
 
 _MOST_MOMENTS = 10**6
+_TESTS = {
+    "pvalue": "pvalue",
+    "noise_pvalue": "noise_pvalue",
+    "spread_bound": "spread_bound",
+    "slope_pvalues": "slope_pvalues",
+    "slope_sds": "slope_spreads",
+    "columns": "columns",
+}
 #: The keys of plain values, and the fields of `FitRecord` that they fill.
 _PLAIN = {
     "nobs": "nobs",
@@ -56,16 +66,6 @@ _PLAIN = {
     "duality_gap": "gap",
     "notes": "notes",
 }
-
-
-@dataclass(frozen=True)
-class SavedFit:
-    """What a file holds. Of the `prepared` fit, only small moments and the estimator are kept."""
-
-    record: FitRecord
-    pooled: Effects | None
-    draws: PerturbedFits | None
-    prepared: PreparedFit | None
 
 
 def _store_effects(effects: Effects) -> Fields:
@@ -98,6 +98,8 @@ def _store_refitting(prepared: PreparedFit | None) -> Fields | None:
         "unpenalised": estimator.penalty.free,
         "rescale": estimator.rescale,
         "tol": estimator.tol,
+        "seed": estimator.seed,
+        "noise": {"factor": estimator.noise.factor, "common": estimator.noise.common},
     }
 
 
@@ -115,6 +117,8 @@ def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
         zeta=record.zeta,
         rescale=stored["rescale"],
         tol=stored["tol"],
+        seed=stored["seed"],
+        noise=ExtraNoise(stored["noise"]["factor"], stored["noise"]["common"]),
     )
     return PreparedFit(source, Grouping(), source.sample(Grouping(), record.center), estimator)
 
@@ -129,29 +133,49 @@ def _restore_scores(stored: Fields) -> CVScores:
 
 
 def _store_draws(draws: PerturbedFits) -> Fields:
-    return {"deviations": draws.deviations, "freedom": draws.freedom}
+    return {"deviations": draws.deviations, "freedom": draws.freedom, "posterior": draws.posterior}
 
 
 def _restore_draws(stored: Fields) -> PerturbedFits:
-    return PerturbedFits(stored["deviations"], stored["freedom"])
+    return PerturbedFits(stored["deviations"], stored["freedom"], stored["posterior"])
 
 
-def save(path: str | os.PathLike[str], saved: SavedFit) -> None:
-    """Write results."""
-    record = saved.record
+def _store_own(own: OwnSlopes) -> Fields:
+    return {"columns": own.columns, "slopes": own.values, "errors": own.errors, "freedom": own.freedom}
+
+
+def _restore_own(stored: Fields) -> OwnSlopes:
+    return OwnSlopes(stored["columns"], stored["slopes"], stored["errors"], stored["freedom"])
+
+
+def _store_tests(tests: SlopeTests) -> Fields:
+    return {key: getattr(tests, field) for key, field in _TESTS.items()}
+
+
+def _restore_tests(stored: Fields) -> SlopeTests:
+    return SlopeTests(**{field: stored[key] for key, field in _TESTS.items()})
+
+
+def save(
+    path: str | os.PathLike[str], record: FitRecord, answers: Answers, prepared: PreparedFit | None
+) -> None:
+    """Write results. Of the `prepared` fit, only small moments and the estimator are kept."""
     contents = {key: getattr(record, field) for key, field in _PLAIN.items()} | {
         "design": store_design(record.design),
         "labels": store_labels(record.labels),
         "maximin": _store_effects(record.effects),
-        "pooled": if_present(_store_effects, saved.pooled),
+        "pooled": if_present(_store_effects, answers.pooled),
         "cv": if_present(_store_scores, record.selection),
-        "draws": if_present(_store_draws, saved.draws),
-        "refitting": _store_refitting(saved.prepared),
+        "draws": if_present(_store_draws, answers.draws),
+        "own": if_present(_store_own, answers.own),
+        "tests": if_present(_store_tests, answers.tests),
+        "spans": answers.spans,
+        "refitting": _store_refitting(prepared),
     }
     archive.write(path, "results", contents)
 
 
-def restore(contents: Fields, variables: Fields) -> SavedFit:
+def restore(contents: Fields, variables: Fields) -> Analysis:
     """Rebuild results from a file's contents."""
     record = FitRecord(
         design=restore_design(contents["design"], variables),
@@ -161,14 +185,14 @@ def restore(contents: Fields, variables: Fields) -> SavedFit:
         **{field: contents[key] for key, field in _PLAIN.items()},
     )
     check_record(record)
-    saved = SavedFit(
-        record,
-        if_present(_restore_effects, contents["pooled"]),
-        if_present(_restore_draws, contents["draws"]),
-        if_present(partial(_restore_refitting, record=record), contents["refitting"]),
+    answers = Answers(
+        pooled=if_present(_restore_effects, contents["pooled"]),
+        draws=if_present(_restore_draws, contents["draws"]),
+        own=if_present(_restore_own, contents["own"]),
+        tests=if_present(_restore_tests, contents["tests"]),
+        spans=contents["spans"],
     )
-    if saved.pooled is not None:
-        check_effects(saved.pooled, record)
-    if saved.draws is not None:
-        require(saved.draws.deviations.shape[1:] == record.effects.beta.shape, "the intervals' draws")
-    return saved
+    check_answers(answers, record)
+    return Analysis(
+        record, if_present(partial(_restore_refitting, record=record), contents["refitting"]), None, answers
+    )

@@ -12,12 +12,6 @@ from statsmodels.iolib.summary import Summary
 import maximin as mm
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture
 def firms(grunfeld):
     return mm.maximin("invest ~ value + capital", grunfeld, "firm")

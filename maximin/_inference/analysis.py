@@ -1,0 +1,166 @@
+"""What has been asked of one fit so far. Answers are computed once, and are saved with the fit."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._common import Array
+from .._fitting.fit import FinishedFit
+from .._fitting.preparation import PreparedFit
+from .._fitting.record import Effects, FitRecord, warn_unconverged
+from .._linalg import MAX_SIDE
+from .._moments.implicit import RowMoments
+from .._solvers.certificate import Solution
+from .._solvers.posterior import ExtraNoise
+from .._sources.base import NeedsRows
+from .evidence import Evidence
+from .heterogeneity import SlopeTests, compare_slopes, is_quick
+from .intervals import PerturbedFits, objection, perturbed_fits, posterior_draws
+from .units import RowDependence
+from .verdict import differ
+
+
+@dataclass(frozen=True)
+class OwnSlopes:
+    """Each group's own slopes on `columns`, NaN where it does not determine one."""
+
+    columns: Array
+    values: Array
+    #: Their standard errors and each group's degrees of freedom; None where there are no rows.
+    errors: Array | None = None
+    freedom: Array | None = None
+
+
+@dataclass
+class Answers:
+    """The answers that are known. None marks what has not been computed, or could not be."""
+
+    pooled: Effects | None = None
+    draws: PerturbedFits | None = None
+    own: OwnSlopes | None = None
+    tests: SlopeTests | None = None
+    #: The first and last value of `order_by` in each block; empty for other groups.
+    spans: list[tuple[Any, Any]] | None = None
+
+
+def measure_noise(dependence: RowDependence, prepared: PreparedFit) -> ExtraNoise:
+    """What the shrunk method must know of dependent rows. For independent ones, moments are enough."""
+    return ExtraNoise() if dependence.kind == "robust" else Evidence(prepared, dependence).extra_noise()
+
+
+class Analysis:
+    """Answers questions about a fit. `prepared` and `dependence` are None if it was loaded without them."""
+
+    def __init__(
+        self,
+        record: FitRecord,
+        prepared: PreparedFit | None,
+        dependence: RowDependence | None,
+        answers: Answers,
+    ) -> None:
+        self.record, self.prepared, self.dependence, self.known = record, prepared, dependence, answers
+
+    @classmethod
+    def of(cls, fit: FinishedFit, dependence: RowDependence) -> "Analysis":
+        """The analysis of a fit that has just been made."""
+        draws = None if fit.solution.draws is None else posterior_draws(fit.prepared, fit.solution)
+        return cls(fit.record, fit.prepared, dependence, Answers(draws=draws))
+
+    def need(self, what: str) -> PreparedFit:
+        """The data and the estimator, or an error that says `what` needs them."""
+        if self.prepared is None:
+            raise NeedsRows(what)
+        return self.prepared
+
+    def need_rows(self, what: str) -> tuple[PreparedFit, RowDependence]:
+        """As `need`, where moments are not enough."""
+        if self.dependence is None or not self.need(what).source.has_rows:
+            raise NeedsRows(what)
+        return self.need(what), self.dependence
+
+    @property
+    def solution(self) -> Solution:
+        """The fit, as a start for refits."""
+        return Solution(self.record.effects.beta, self.record.weights, self.record.gap, self.record.variance)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """The groups' own regressions."""
+        return Evidence(self.need("Each group's own fit"), self.dependence)
+
+    def pooled(self) -> Effects:
+        """The pooled fit with the same centring and penalty."""
+        if self.known.pooled is None:
+            prepared = self.need("The pooled fit")
+            estimator = prepared.estimator.pooled
+            solution = estimator.fit(prepared.sample)
+            if not solution.converged(estimator.tol):
+                warn_unconverged(solution, "The pooled fit")
+            self.known.pooled = Effects.of(prepared, solution.beta)
+        return self.known.pooled
+
+    def draws(self) -> PerturbedFits:
+        """The draws behind the intervals."""
+        if self.known.draws is None:
+            if reason := objection(self.need("Computing intervals")):
+                raise ValueError(f"This fit has no valid confidence intervals: {reason}.")
+            self.need_rows("Computing intervals")
+            self.known.draws = perturbed_fits(self.evidence, self.solution)
+        return self.known.draws
+
+    def own(self, errors: bool) -> OwnSlopes:
+        """The groups' own slopes; with `errors`, their standard errors too if there are rows."""
+        if self.known.own is None:
+            own = self.evidence.own
+            self.known.own = OwnSlopes(self.evidence.columns, np.where(own.determined, own.slopes, np.nan))
+        if errors and self.known.own.errors is None and self.prepared is not None and self.evidence.has_rows:
+            evidence = self.evidence
+            covariance = evidence.slope_covariance()
+            freedom = np.minimum(covariance.counts - 1, evidence.own.freedom)
+            self.known.own = replace(
+                self.known.own, errors=evidence.standard_errors(covariance), freedom=freedom
+            )
+        return self.known.own
+
+    def tests(self) -> SlopeTests:
+        """The tests of equal slopes."""
+        if self.known.tests is None:
+            self.need_rows("heterogeneity()")
+            self.known.tests = compare_slopes(self.evidence)
+        return self.known.tests
+
+    def spans(self) -> list[tuple[Any, Any]]:
+        """Each block's range of `order_by`."""
+        if self.known.spans is None and self.prepared is not None:
+            stops = np.cumsum(self.record.counts)
+            values = self.prepared.source.order_values(
+                np.column_stack([stops - self.record.counts, stops - 1]).ravel()
+            )
+            self.known.spans = [] if values is None else list(zip(values[::2], values[1::2], strict=True))
+        return self.known.spans or []
+
+    def groups_differ(self) -> bool:
+        """Whether the tests show a difference. Without them, evidence for independent rows must do."""
+        try:
+            return differ(self.tests(), self.record)
+        except ValueError:
+            return self.record.cov_type == "robust"
+
+    def quick_answers(self) -> Answers:
+        """The known answers, after computing those that take about a second at most."""
+        record, prepared = self.record, self.prepared
+        if prepared is None:
+            return self.known
+        # A wide fit may stop at zero at once, where the pooled one would be a full solve.
+        wide = isinstance(prepared.sample.groups, RowMoments) and record.design.names.count > MAX_SIDE
+        if not wide or record.maximal or record.effects.beta.any():
+            self.pooled()
+        self.spans()
+        if is_quick(prepared):
+            with suppress(ValueError):  # the summary stays neutral, and heterogeneity() gives the reason
+                self.tests()
+                self.own(errors=True)
+        return self.known

@@ -1,0 +1,73 @@
+"""What the tests of equal slopes allow us to say, in plain sentences."""
+
+import numpy as np
+
+from .._fitting.record import FitRecord
+from .heterogeneity import LEVEL, SlopeTests
+
+#: Groups are said to agree if none can be further than this share from the pooled fit.
+_AGREEING = 1 / 3
+
+
+def _searched_counts(record: FitRecord) -> int:
+    """How many numbers of groups were tried. Picking the best of them is a multiple test."""
+    if record.selection is None or "n_groups" not in record.selection.table:
+        return 1
+    return max(len(set(record.selection.table["n_groups"]) - {1}), 1)
+
+
+def differ(tests: SlopeTests, record: FitRecord) -> bool:
+    """Whether the groups' slopes are shown to differ."""
+    return tests.pvalue * _searched_counts(record) < LEVEL
+
+
+def _p(value: float) -> str:
+    return "p <= 0.001" if value <= 0.001 else f"p = {value:.2g}"
+
+
+def verdict(tests: SlopeTests, record: FitRecord) -> str:
+    """Which case the user has, and what to do next."""
+    equal, noise, shrunk = _p(tests.pvalue), _p(tests.noise_pvalue), record.method == "shrunk"
+    if (tried := _searched_counts(record)) > 1:
+        equal += f", for the best of {tried} numbers of groups"
+    fit = "the exact fit" if shrunk else "this fit"
+    outcome = "vanish" if record.vanishes else "lie so far from the pooled one"
+    bound = (
+        f"with 95% confidence the pooled fit is within {np.ceil(100 * tests.spread_bound):.0f}% of every "
+        f"group's own"
+    )
+    if shrunk:
+        correct = "the shrunk fit takes that noise out"
+    else:
+        correct = (
+            f"refit with method='shrunk'{'' if record.penalty is None else ' and no penalty'}, which takes "
+            f"that noise out"
+        )
+    if not differ(tests, record):
+        if tests.spread_bound <= _AGREEING:
+            return (
+                f"The groups agree: their slopes show no difference ({equal}), and {bound}. Report the "
+                f"pooled fit."
+            )
+        advice = (
+            "Report the pooled fit as an average; conf_int() shows what the data leave open for the worst "
+            "group."
+        )
+        if tests.noise_pvalue < LEVEL:
+            return (
+                f"The data are too noisy to tell whether the groups' slopes differ ({equal}), though noise "
+                f"seldom makes {fit} {outcome} ({noise}). {advice}"
+            )
+        return (
+            f"The data are too noisy to tell whether the groups' slopes differ ({equal}), and noise alone "
+            f"can make {fit} {outcome} ({noise}). {advice}"
+        )
+    opening = f"The groups' slopes differ ({equal})"
+    if tests.spread_bound <= _AGREEING:
+        return f"{opening}, but little: {bound}. The pooled fit serves them all."
+    if tests.noise_pvalue >= LEVEL:
+        return f"{opening}, yet noise alone can make {fit} {outcome} ({noise}). See group_params; {correct}."
+    return (
+        f"{opening}, and noise alone would seldom make {fit} {outcome} ({noise}). Report this fit with "
+        f"conf_int(), and see group_params for the groups' own slopes."
+    )
