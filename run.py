@@ -90,6 +90,11 @@ def coverage(arguments):
     call(prepared(), "benchmarks/intervals.py", *arguments)
 
 
+def noise(arguments):
+    """Simulate the tests, verdicts and the shrunk fit on real designs."""
+    call(prepared("vignettes"), "benchmarks/noise.py", *arguments)
+
+
 def installs(arguments):
     """Install the last commit by its git URL, and a wheel, and use each outside the checkout."""
     with tempfile.TemporaryDirectory() as folder:
@@ -115,7 +120,7 @@ def lowest(arguments):
 
 
 COMMANDS = {
-    f.__name__: f for f in (quickstart, test, lint, vignettes, docs, speed, coverage, installs, lowest)
+    f.__name__: f for f in (quickstart, test, lint, vignettes, docs, speed, coverage, noise, installs, lowest)
 }
 
 if __name__ == "__main__":

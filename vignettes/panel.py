@@ -83,8 +83,7 @@ print("Maximin:      ", short.params.round(3).to_dict())
 print(short.notes[0])
 
 # %% [markdown]
-# No pair of elasticities helps in all of those countries at once, so this shorter model describes
-# an average and nothing common.
+# In this sample no pair of elasticities helps in all of those countries at once.
 #
 # ## When maximin does not help
 #

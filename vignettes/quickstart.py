@@ -51,8 +51,8 @@ plt.show()
 print(res.leave_one_group_out().verdict)
 
 # %% [markdown]
-# These four regions agree closely, so the pooled estimate already holds in each of them. That is
-# worth knowing. The next vignette has groups that disagree.
+# These four regions differ little, so the pooled estimate already serves each of them. That is
+# worth knowing. The next vignettes have groups that disagree.
 #
 # ## Predicting
 #
