@@ -11,11 +11,28 @@ from ._common import Array, Copied, listing
 from ._frames.labels import CodedLabels, merge_levels
 from ._groups.rules import Grouping, Rule
 from ._linalg import MAX_SIDE
+from ._matrices.observations import ColumnNames
 from ._moments.accumulation import accumulate
 from ._moments.gram import GramMoments
 from ._sources.arrays import ArrayDesign
 from ._sources.reading import from_arrays
 from ._storage import archive, parts
+
+
+def _matched(what: str, ours: ColumnNames, theirs: ColumnNames) -> Array:
+    """Where our columns stand among theirs."""
+    if ours.columns is not None and theirs.columns is not None:
+        if odd := set(ours.columns) ^ set(theirs.columns):
+            raise ValueError(
+                f"These moments have different {what}: only one has {listing(sorted(odd, key=str))}."
+            )
+        return pd.Index(theirs.columns).get_indexer(ours.columns)
+    if ours.count != theirs.count or ours.columns != theirs.columns:
+        raise ValueError(
+            f"These moments have different {what}: {ours.count} and {theirs.count}, and both or neither "
+            f"must be named."
+        )
+    return np.arange(ours.count)
 
 
 class GroupMoments:
@@ -40,7 +57,14 @@ class GroupMoments:
 
     @classmethod
     def from_data(
-        cls, endog: Any, exog: Any, groups: Any, *, weights: Any = None, missing: str = "drop"
+        cls,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        *,
+        weights: Any = None,
+        missing: str = "drop",
+        controls: Any = None,
     ) -> "GroupMoments":
         """Summarise some rows.
 
@@ -56,6 +80,8 @@ class GroupMoments:
             Row weights, as in weighted least squares.
         missing : {"drop", "raise"}
             What to do with rows that have missing values.
+        controls : array_like, DataFrame or list of str, optional
+            As for `Maximin`.
 
         Returns
         -------
@@ -63,9 +89,9 @@ class GroupMoments:
         """
         if isinstance(groups, Rule):
             raise ValueError("Moments are merged by label, so groups must be labels, not a rule.")
-        source = from_arrays(endog, exog, groups, weights, missing)
+        source = from_arrays(endog, exog, groups, weights, missing, controls)
         assert isinstance(source.design, ArrayDesign) and source.labels is not None
-        if source.design.names.count > MAX_SIDE:
+        if source.width > MAX_SIDE + 1:
             raise ValueError(
                 f"Moments hold a square matrix for each group, so exog may have at most {MAX_SIDE:,} columns."
             )
@@ -73,20 +99,14 @@ class GroupMoments:
         return cls(source.design, source.labels, moments, len(source.keep) - source.nobs)
 
     def _columns_in(self, other: "GroupMoments") -> Array:
-        """Where our columns, and then the response, stand in `other`."""
+        """Where our columns, our controls and then the response stand in `other`."""
         ours, theirs = self._design.names, other._design.names
-        if ours.columns is not None and theirs.columns is not None:
-            if odd := set(ours.columns) ^ set(theirs.columns):
-                raise ValueError(
-                    f"These moments have different columns: only one has {listing(sorted(odd, key=str))}."
-                )
-            return np.append(pd.Index(theirs.columns).get_indexer(ours.columns), ours.count)
-        if ours.count != theirs.count or ours.columns != theirs.columns:
-            raise ValueError(
-                f"These moments have different columns: {ours.count} and {theirs.count}, and both or "
-                "neither must be named."
-            )
-        return np.arange(ours.count + 1)
+        places = _matched("columns", ours, theirs)
+        if (ours.controls is None) != (theirs.controls is None):
+            raise ValueError("Only one of these moments has controls. Give both the same.")
+        if ours.controls is not None and theirs.controls is not None:
+            places = np.append(places, ours.count + _matched("controls", ours.controls, theirs.controls))
+        return np.append(places, len(places))
 
     def _spread(self, groups: pd.Index, columns: Array) -> GramMoments:
         """Our moments among more groups, with the columns in another order."""
@@ -98,7 +118,7 @@ class GroupMoments:
             ours.means[:, columns],
         )
         out.scatter[places] = ours.scatter[:, columns[:, None], columns]
-        return out
+        return ours.like(out)
 
     def __add__(self, other: "GroupMoments") -> "GroupMoments":
         if not isinstance(other, GroupMoments):
@@ -142,5 +162,5 @@ class GroupMoments:
     def _restore(cls, contents: Mapping[str, Any]) -> "GroupMoments":
         design = ArrayDesign(parts.restore_design(contents["design"], {}).names)
         labels = parts.restore_labels(contents["labels"])
-        moments = parts.restore_moments(contents["moments"], len(labels), design.names.count)
+        moments = parts.restore_moments(contents["moments"], len(labels), design.names)
         return cls(design, labels, moments, contents["dropped"])

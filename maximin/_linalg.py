@@ -1,5 +1,6 @@
 """Dense linear algebra that copes with singular matrices."""
 
+import itertools
 import threading
 from typing import Any
 
@@ -85,14 +86,28 @@ def whitening(gram: Array) -> Array:
     return scale[:, None] * (axes / np.sqrt(np.maximum(variances, np.finfo(float).eps))) @ axes.T
 
 
-def generalised_inverses(grams: Array) -> tuple[Array, Array, Array]:
-    """For a stack of Gram matrices: an inverse of each, its rank, and the coefficients that it determines."""
+def inverse_roots(grams: Array) -> tuple[Array, Array, Array]:
+    """For a stack of Gram matrices: an R with R R' an inverse, the rank, and what coefficients are fixed."""
     scale = inverse_root(np.diagonal(grams, axis1=1, axis2=2))
     variances, axes = np.linalg.eigh(grams * scale[:, None, :] * scale[:, :, None])
     kept = variances > 1e-12
     roots = scale[:, :, None] * axes * inverse_root(variances * kept)[:, None, :]
-    determined = (axes**2 * ~kept[:, None, :]).sum(axis=2) < 1e-8
-    return roots @ roots.swapaxes(1, 2), kept.sum(axis=1), determined
+    return roots, kept.sum(axis=1), (axes**2 * ~kept[:, None, :]).sum(axis=2) < 1e-8
+
+
+def generalised_inverses(grams: Array) -> tuple[Array, Array, Array]:
+    """As `inverse_roots`, with the inverses themselves."""
+    roots, ranks, determined = inverse_roots(grams)
+    return roots @ roots.swapaxes(1, 2), ranks, determined
+
+
+def times_by_group(rows: Array, matrices: Array, group: Array) -> Array:
+    """Each row times its group's matrix. It is fast where the rows of a group are adjacent."""
+    out = np.empty((len(rows), matrices.shape[2]))
+    starts = np.flatnonzero(np.diff(group, prepend=-1))
+    for start, stop in itertools.pairwise([*starts.tolist(), len(rows)]):
+        out[start:stop] = rows[start:stop] @ matrices[group[start]]
+    return out
 
 
 def solve_gram(matrix: Array, vector: Array, tolerance: float = 1e-14) -> tuple[Array, int]:

@@ -29,7 +29,7 @@ def fit_once(
     """Make one fit. `notes` are the model's, and `measure_noise` serves the shrunk method."""
     options = preparer.options
     prepared, scores, on_search = choose(preparer)
-    with naming_groups(prepared.labels), one_thread:
+    with naming_groups(prepared.active_labels), one_thread:
         if options.method == "shrunk":
             prepared = prepared.at(noise=measure_noise(prepared))
         solver = prepared.estimator.solver(prepared.sample)

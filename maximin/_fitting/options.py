@@ -13,9 +13,30 @@ from .._matrices.observations import ColumnNames
 from .._solvers.estimator import CRITERIA
 
 _EXPONENTS = {"lasso": 1.0, "ridge": 2.0}
-_COVARIANCES = {"robust": (), "cluster": ("groups",), "block": ("length",)}
+_COVARIANCES = {"robust": (), "cluster": ("groups",), "block": ("length",), "HAC": ("maxlags",)}
 #: The first of these that is searched decides the scheme.
 _DEFAULT_SCHEMES = {"n_groups": "halves", "zeta": "groups", "lam": "folds"}
+#: Other packages' arguments, and our way to say the same.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("cluster", "clusters", "cluster_entity", "cluster_time", "vcov", "vce", "se", "se_type", "robust"),
+        "Use cov_type='robust' (the default), cov_type='cluster' with cov_kwds={'groups': 'firm'}, or "
+        "cov_type='HAC' with cov_kwds={'maxlags': 4}.",
+    ),
+    **dict.fromkeys(
+        ("absorb", "fe", "fixef", "fixed_effects", "entity_effects", "time_effects"),
+        "Put fixed effects after a bar in the formula, as in 'y ~ x | firm + year'.",
+    ),
+    **dict.fromkeys(("covariates", "control", "exog_controls"), "Use controls='a + b'."),
+    **dict.fromkeys(("sample_weight", "freq_weights", "var_weights", "aweights"), "Use weights=."),
+    **dict.fromkeys(
+        ("group", "by", "re_formula"), "Name the groups with groups=; the fit needs no random effects."
+    ),
+    **dict.fromkeys(("random_state", "rng"), "Use seed=."),
+    **dict.fromkeys(("nfolds", "n_folds"), "Use cv=5."),
+    "use_t": "Intervals always use the t distribution where they have degrees of freedom.",
+    "fit_intercept": "Use center='group' for an intercept in each group, or center='none' for none.",
+}
 _DEFAULT_ZETA: dict[str, float | str] = {"reweighted": 0.01, "soft": "cv"}
 
 
@@ -89,14 +110,17 @@ class Options:
     zeta: Any = None
     target: Any = None
     criterion: str = "explained"
-    cv: CV | None = None
+    cv: Any = None
     cov_type: str = "robust"
     cov_kwds: Mapping[str, Any] | None = None
     seed: Any = 0
     tol: float = 1e-8
     progress: bool | None = None
+    #: Whether the model absorbs effects, so that only whole groups can be held out.
+    absorbs: bool = False
 
     def __post_init__(self) -> None:
+        self._translate()
         self._check_values()
         for refused, message in self._combinations():
             if refused:
@@ -110,12 +134,19 @@ class Options:
             if refused:
                 raise ValueError(message)
 
+    def _translate(self) -> None:
+        """Take the spellings that users bring from statsmodels and scikit-learn."""
+        if isinstance(self.cv, int | np.integer):
+            self.cv = CV("folds", check_count("cv", self.cv, 2))
+        if isinstance(self.cov_type, str):
+            self.cov_type = {"hc1": "robust", "hac": "HAC"}.get(self.cov_type.lower(), self.cov_type)
+
     def _check_values(self) -> None:
         check_choice("penalty", self.penalty, (None, *_EXPONENTS, "lq"))
         check_choice("method", self.method, ("exact", "reweighted", "soft", "magging", "shrunk"))
         check_choice("criterion", self.criterion, tuple(CRITERIA))
         check_choice("rescale", self.rescale, ("maximin", "pooled"))
-        check_choice("cov_type", self.cov_type, tuple(_COVARIANCES))
+        check_choice("cov_type", self.cov_type, (*_COVARIANCES, "HC1"))
         self.lam = _strength("lam", self.lam, ("max", "cv"))
         self.kappa = _strength("kappa", self.kappa, ())
         self.zeta = _strength("zeta", self.zeta, ("cv",), finite=False)
@@ -129,12 +160,16 @@ class Options:
         if not (is_number(self.tol) and 0 < self.tol < 1):
             raise ValueError(f"tol must be a small positive number; got {self.tol!r}.")
         if not (self.cv is None or isinstance(self.cv, CV)):
-            raise ValueError(f"cv must be a maximin.CV, such as CV(splits=10); got {self.cv!r}.")
+            raise ValueError(
+                f"cv must be a number of folds or a maximin.CV, such as CV(splits=10); got {self.cv!r}."
+            )
         if not isinstance(self.cov_kwds, Mapping | None):
             raise ValueError(f"cov_kwds must be a dict; got {type(self.cov_kwds).__name__}.")
         self.cov_kwds = dict(self.cov_kwds or {})
         if "length" in self.cov_kwds:
             check_count("cov_kwds['length']", self.cov_kwds["length"])
+        if "maxlags" in self.cov_kwds:
+            check_count("cov_kwds['maxlags']", self.cov_kwds["maxlags"], 0)
 
     def _combinations(self) -> list[tuple[bool, str]]:
         method, maximal, keywords = self.method, self.lam == "max", set(self.cov_kwds or ())
@@ -185,15 +220,17 @@ class Options:
             (
                 not keywords <= set(_COVARIANCES[self.cov_type]),
                 f"cov_type={self.cov_type!r} does not take the cov_kwds {sorted(keywords)}: 'cluster' takes "
-                "'groups', and 'block' takes 'length'.",
+                "'groups', 'block' takes 'length', and 'HAC' takes 'maxlags'.",
             ),
+            (self.cov_type == "HAC" and not keywords, "cov_type='HAC' needs cov_kwds={'maxlags': ...}."),
             (
                 self.cov_type == "cluster" and not keywords,
                 "cov_type='cluster' needs cov_kwds={'groups': ...}, with a column name or labels.",
             ),
             (
-                self.cov_type == "block" and isinstance(self.rule, RandomGroups),
-                "cov_type='block' needs consecutive rows, which RandomGroups scatters. Use Blocks.",
+                self.cov_type in ("block", "HAC") and isinstance(self.rule, RandomGroups),
+                f"cov_type={self.cov_type!r} needs consecutive rows, which RandomGroups scatters. Use "
+                f"Blocks.",
             ),
         ]
 
@@ -241,6 +278,8 @@ class Options:
             return None
         if self.cv is not None and self.cv.scheme is not None:
             return self.cv.scheme
+        if self.absorbs:
+            return "groups"
         return next(scheme for name, scheme in _DEFAULT_SCHEMES.items() if name in self.searched)
 
     @property
@@ -290,9 +329,11 @@ def refuse_unknown(options: Mapping[str, Any], path: bool = False) -> None:
                 "lasso, twice the alpha of statsmodels and glmnet), or penalty='lq' with q= for a norm "
                 "between them."
             )
-        known = [field.name for field in fields(Options)[1:]]
+        if name in _ELSEWHERE:
+            raise TypeError(f"There is no {name}=. {_ELSEWHERE[name]}")
+        known = [field.name for field in fields(Options)[1:-1]]
         if path and name in known:
             raise TypeError(f"fit_path does not take {name}=. Give the strengths as lams=, or use fit.")
-        if name in ("center", "weights", "subset", "missing", "groups"):
+        if name in ("center", "weights", "subset", "missing", "groups", "controls"):
             raise TypeError(f"{name}= belongs to the model: pass it to Maximin or Maximin.from_formula.")
         raise TypeError(f"Unexpected option {name!r}.{suggestion(name, [*known, 'center', 'weights'])}")

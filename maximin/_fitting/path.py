@@ -30,7 +30,7 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
     """Solve at the `given` strengths or on the default grid, each time from the last solution."""
     prepared, options = choose(preparer)[0], preparer.options
     effects, solutions = [], []
-    with naming_groups(prepared.labels), one_thread:
+    with naming_groups(prepared.active_labels), one_thread:
         prepared.warn_of_columns()
         solver = prepared.estimator.solver(prepared.sample)
         lams = lam_grid(solver.lam_max, count) if given is None else check_strengths(given)

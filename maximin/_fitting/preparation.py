@@ -15,7 +15,7 @@ from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
 from .._matrices.observations import Observations
 from .._moments.base import Quadratics, Sample
-from .._moments.implicit import RowMoments
+from .._moments.controlled_rows import row_moments
 from .._solvers.estimator import Estimator, identified, scaled_penalty
 from .._solvers.groupwise import GroupError
 from .._sources.base import Source
@@ -52,6 +52,11 @@ class PreparedFit:
         """The groups' labels."""
         return group_labels(self.source, self.grouping)
 
+    @property
+    def active_labels(self) -> pd.Index:
+        """The labels of the groups that are not set aside."""
+        return self.labels[~self.sample.idle]
+
     @cached_property
     def constant(self) -> tuple[int, float] | None:
         """The column that stands for the intercept, and its value."""
@@ -78,6 +83,8 @@ class PreparedFit:
                 "pooled": "constant and so absorbed by the centring",
                 "none": "zero in every row",
             }[sample.center]
+            if self.source.partialled:
+                reason = "nothing of it is left beside the groups' intercepts, controls and absorbed effects"
             notes.append(f"Set to 0, as {reason}: {names.listing(absorbed.astype(int))}.")
         kept, least = identified(penalty, sample.quadratics)
         if len(collinear := np.setdiff1d(penalty.free, kept.free)):
@@ -108,7 +115,7 @@ class FitPreparer:
     ) -> None:
         #: The most unpenalised columns that the rows allow; with `interpolate` the surplus is set to 0.
         self._room = MAX_SIDE if interpolate else min(source.nobs, MAX_SIDE)
-        self.source, self.options, self._center = source, options, center
+        self.source, self.options, self._center = source, options, "group" if source.partialled else center
         self.grams = options.lam != "max"
         self.factors = options.factors(source.design.names)
         self.free_columns = 0 if self.factors is None else int(np.count_nonzero(self.factors == 0))
@@ -141,10 +148,15 @@ class FitPreparer:
             return None
         if is_dask(self.options.target):
             raise ValueError("target must be in memory; pass a sample of the Dask frame, computed.")
-        rows = self.source.design.new_rows(self.options.target).rows
+        if self.source.absorbed_levels:
+            raise ValueError("target does not go with absorbed effects. Leave it out, or use controls=.")
+        new = self.source.design.new_rows(self.options.target)
+        rows = new.rows
         if rows.shape[0] < 2:
             raise ValueError("target needs at least two complete rows.")
-        moments = RowMoments(Observations(rows, np.zeros(rows.shape[0])), [np.arange(rows.shape[0])])
+        moments = row_moments(
+            Observations(rows, np.zeros(rows.shape[0]), None, new.controls), [np.arange(rows.shape[0])]
+        )
         return moments.centred("none" if sample.center == "none" else "group", moments)
 
     def prepare(self, count: int) -> PreparedFit:
@@ -161,6 +173,11 @@ class FitPreparer:
             _refuse_overflow(sample.quadratics.mean_square, "The response")
             if options.standardize:
                 _refuse_overflow(sample.quadratics.diagonal, "A column")
+        if sample.idle.all():
+            raise ValueError(
+                "No predictor is left varying in any group, once the controls and absorbed effects are taken "
+                "out. Remove the control or effect that explains it, or use larger groups."
+            )
         penalty = scaled_penalty(sample.quadratics, options.q or 2.0, self.factors, options.standardize)
         estimator = Estimator(
             penalty,

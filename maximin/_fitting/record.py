@@ -1,11 +1,13 @@
 """What a fit found, as plain values: all that results show, and all that a saved file holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from .._common import Array, counted, listing, warn
+from .._matrices.predictor import LinearPredictor
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
 from .._sources.base import Design
@@ -23,14 +25,51 @@ class Effects:
     #: The training means of the response and of X beta; zero without centring.
     means: tuple[float, float]
     intercepts: Array
+    #: NaN in a group that is set aside.
     explained: Array
+    #: The controls' coefficients in each group and, last, over all rows.
+    control_slopes: Array | None = None
+    #: The absorbed effects: a value for each level of each.
+    absorbed: Sequence[Array] = ()
 
     @classmethod
     def of(cls, prepared: PreparedFit, beta: Array) -> "Effects":
         """Score coefficients on a prepared fit's groups."""
         sample = prepared.sample
-        scores = sample.scores(beta, sample.groups)
-        return cls(beta, sample.means(beta), scores.intercepts, scores.explained)
+        scores, slopes = sample.scores(beta, sample.groups), None
+        if scores.control_slopes is not None:
+            slopes = np.vstack(
+                [scores.control_slopes, np.asarray(sample.scores(beta, sample.whole).control_slopes)]
+            )
+        return cls(beta, sample.means(beta), scores.intercepts, scores.explained, slopes)
+
+    @classmethod
+    def for_prediction(cls, prepared: PreparedFit, beta: Array, pooled: bool) -> "Effects":
+        """As `of`, with the absorbed effects that go with the coefficients, from a pass over the rows."""
+        effects = cls.of(prepared, beta)
+        if not prepared.source.absorbed_levels:
+            return effects
+        found = prepared.source.predictor(effects.predictor, pooled)
+        return cls(
+            beta,
+            (found.intercepts[-1], 0.0),
+            found.intercepts[:-1],
+            effects.explained,
+            found.control_slopes,
+            found.absorbed,
+        )
+
+    @property
+    def predictor(self) -> LinearPredictor:
+        """What predicts a row."""
+        return LinearPredictor(
+            self.beta, np.append(self.intercepts, self.intercept), self.control_slopes, self.absorbed
+        )
+
+    @property
+    def worst(self) -> float:
+        """The least explained variance."""
+        return float(np.nanmin(self.explained))
 
     def parameters(self, constant: tuple[int, float] | None) -> Array:
         """The slopes, with the intercept in the constant column if there is one."""
@@ -80,6 +119,8 @@ class FitRecord:
     converged: bool
     gap: float
     notes: tuple[str, ...]
+    #: The levels of each absorbed effect.
+    absorbed_levels: Sequence[pd.Index] = ()
 
     @property
     def binds(self) -> Array:
@@ -103,7 +144,11 @@ NO_EVIDENCE = (
 
 
 def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
-    labels, quadratics, estimator = prepared.labels, prepared.sample.quadratics, prepared.estimator
+    labels, quadratics, estimator = (
+        prepared.active_labels,
+        prepared.sample.active.quadratics,
+        prepared.estimator,
+    )
     opening = (
         "The maximin effect vanishes: in this sample no coefficients do better than zero in every group at "
         "once."
@@ -120,13 +165,18 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     return (
         f"{opening} In the group {where} the predictors have nothing to explain, as when they or the "
         f"response "
-        "do not vary there. Drop such a group."
+        "do not vary there. Drop such a group. A fit with controls= or absorbed effects sets aside a group "
+        "whose predictors do not vary."
     )
 
 
 def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
     """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
-    labels, quadratics, estimator = prepared.labels, prepared.sample.quadratics, prepared.estimator
+    labels, quadratics, estimator = (
+        prepared.active_labels,
+        prepared.sample.active.quadratics,
+        prepared.estimator,
+    )
     deciding = np.argsort(-solution.weights)
     if len(deciding) == len(labels):
         deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
@@ -151,7 +201,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
         )
     least = int(quadratics.mean_square.argmin())
     ratio = quadratics.mean_square[least] / (prepared.sample.variance or 1.0)
-    worst = effects.explained[least] <= effects.explained.min() + 1e-7 * abs(effects.explained.min())
+    worst = effects.explained[~prepared.sample.idle][least] <= effects.worst + 1e-7 * abs(effects.worst)
     if (
         worst
         and ratio < 0.5
@@ -192,7 +242,10 @@ def record(
 ) -> FitRecord:
     """Collect the outcome of a fit."""
     sample, estimator, grouping = prepared.sample, prepared.estimator, prepared.grouping
-    effects, converged = Effects.of(prepared, solution.beta), solution.converged(options.tol)
+    effects, converged = (
+        Effects.for_prediction(prepared, solution.beta, estimator.zeta == 0),
+        solution.converged(options.tol),
+    )
     notes = [*_findings(prepared, solution, effects), *notes]
     if not converged:
         notes.insert(0, warn_unconverged(solution, "The fit"))
@@ -203,7 +256,16 @@ def record(
         )
     names = [str(name) for name in prepared.labels.names if name is not None]
     described = (" x ".join(names) or "labels") if grouping.rule is None else type(grouping.rule).__name__
-    weights = solution.weights if len(solution.weights) == len(prepared.labels) else sample.quadratics.share
+    weights = sample.quadratics.share
+    if len(solution.weights) == len(prepared.active_labels):
+        weights = np.zeros(len(weights))
+        weights[~sample.idle] = solution.weights
+    if sample.idle.any():
+        notes.append(
+            f"Set aside from the worst case, as no predictor is left varying there: "
+            f"{counted(int(sample.idle.sum()), 'group')} ({listing(prepared.labels[sample.idle])}). The fit "
+            f"says nothing about the effect in such a group."
+        )
     return FitRecord(
         design=prepared.source.design,
         nobs=prepared.source.nobs,
@@ -235,4 +297,5 @@ def record(
         converged=converged,
         gap=float(solution.gap),
         notes=tuple(notes),
+        absorbed_levels=prepared.source.absorbed_levels,
     )

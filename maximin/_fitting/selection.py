@@ -82,7 +82,7 @@ class _CandidateSearch:
             return lam[::-1] if is_open(lam) else [lam or 0.0]
         lam_max = 0.0
         for prepared in self.prepared_fits.values():
-            with naming_groups(prepared.labels), one_thread:
+            with naming_groups(prepared.active_labels), one_thread:
                 solvers = (prepared.at(zeta=zeta).estimator.solver(prepared.sample) for zeta in self.zetas)
                 lam_max = max(lam_max, *(solver.lam_max for solver in solvers))
         if not lam_max:
@@ -94,7 +94,7 @@ class _CandidateSearch:
         scores = np.full((len(self.zetas), len(self.lams)), np.nan)
         if self.options.lam == "cv" and self.lams == [0.0] and not len(estimator.penalty.free):
             return np.zeros(scores.shape)  # the effect vanishes, whatever lam is
-        usable = test.counts >= 2
+        usable = (test.counts >= 2) & ~test.idle()
         for row, zeta in enumerate(self.zetas):
             start = self._starts.get((count, zeta))
             try:
@@ -115,7 +115,7 @@ class _CandidateSearch:
         last = None
         for count, prepared in self.prepared_fits.items():
             moments, penalty = prepared.sample.groups, prepared.estimator.penalty
-            if self.options.lam != "max" or penalty.q != 2 or not isinstance(moments, RowMoments):
+            if self.options.lam != "max" or penalty.q != 2 or type(moments) is not RowMoments:
                 return {}
             size, width = moments.data.rows.shape
             cost = len(self.prepared_fits) * (moments.data.rows.stored + 3 * max(self.prepared_fits) * width)

@@ -165,6 +165,16 @@ class _Hooks:
             raise TypeError("text cannot be multiplied")
         return value
 
+    def logical(self, value: Any) -> Any:
+        """An operand of a | or & that stands outside I()."""
+        if not types.is_bool_dtype(value):
+            raise _ExplainedError(
+                f"The term {self.code.name} is no logical combination of booleans. Random effects are not "
+                "offered: absorb fixed ones after a bar, as in 'y ~ x | firm'. Wrap a bitwise operation in "
+                "I(...)."
+            )
+        return value
+
     def compared(self, value: Any) -> Any:
         """An operand of a comparison, which would turn a missing value into False."""
         if self._is_column(value):
@@ -231,8 +241,6 @@ class Evaluation:
         except _ExplainedError as error:
             raise ValueError(*error.args) from None
         except Exception as error:
-            if hooks.code.bitwise:
-                raise _bitwise_error(hooks.code) from error
             for name, column in hooks.columns.items():
                 if isinstance(column, pd.Series) and not types.is_numeric_dtype(column):
                     refuse_disguised(name, column.dropna().unique(), override=False)
@@ -284,8 +292,6 @@ class Evaluation:
                     "be put back. Call reset_index() on the data first."
                 )
             result = Table.of_length(len(table), table.index).align(result, code.name)
-        if code.bitwise and not types.is_bool_dtype(result):
-            raise _bitwise_error(code)
         if np.ndim(result) == 2:
             if np.shape(result)[1] != 1:
                 return _numbers(pd.DataFrame(result).to_numpy(dtype=float, na_value=np.nan))
@@ -312,13 +318,6 @@ class Evaluation:
             ):
                 coded = CodedLabels(coded.codes, coded.levels.astype(np.int64), coded.declared)
         return FactorValue(coded, _union(coded.codes < 0))
-
-
-def _bitwise_error(code: Expression) -> ValueError:
-    return ValueError(
-        f"The term {code.name} is no logical combination of booleans. Random effects are not offered; "
-        "for a bitwise operation, wrap it in I(...)."
-    )
 
 
 def _sentinel(values: Array) -> float | None:

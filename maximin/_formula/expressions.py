@@ -27,7 +27,7 @@ _HANDLES_GAPS = frozenset(
 #: Functions that are continuous and work row by row, and patsy's transforms, which keep a state.
 _SMOOTH = frozenset(
     {"I", "log", "exp", "sqrt", "log2", "log10", "log1p", "expm1", "sin", "cos", "tanh", "arcsinh", "abs"}
-    | {"power", "square", "center", "standardize", "scale", "bs", "cr", "cc", "te"}
+    | {"power", "square", "center", "standardize", "scale", "bs", "cr", "cc", "te", "poly"}
 )
 _ROW_WISE = _SMOOTH | {"C", "factor", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _PRODUCTS = ("power", "square", "multiply", "pow", "mul")
@@ -36,6 +36,10 @@ _PRODUCTS = ("power", "square", "multiply", "pow", "mul")
 def _hook(name: str, *args: Any) -> ast.Call:
     nodes = [arg if isinstance(arg, ast.AST) else ast.Constant(arg) for arg in args]
     return ast.Call(ast.Attribute(ast.Name("_rows_", ast.Load()), name, ast.Load()), nodes, [])  # type: ignore[arg-type]
+
+
+def _is_bitwise(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr | ast.BitAnd)
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -53,6 +57,8 @@ class _Rewriter(ast.NodeTransformer):
         self.attributes: set[str] = set()
         self.calls = 0
         self.lagged = False
+        #: The | and & that stand outside any call, and may only join booleans.
+        self.logical = {id(tree)} if _is_bitwise(tree) else set()
         #: The arguments of Q() that are code, to be evaluated for the name of a column.
         self.quoted: list[str] = []
 
@@ -92,6 +98,13 @@ class _Rewriter(ast.NodeTransformer):
         return call
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if id(node) in self.logical:
+            self.logical |= {id(side) for side in (node.left, node.right) if _is_bitwise(side)}
+            node.left, node.right = (
+                _hook("logical", self.visit(node.left)),
+                _hook("logical", self.visit(node.right)),
+            )
+            return node
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
             real = isinstance(node.op, ast.Mult | ast.Pow) and not self.keep_integers
@@ -145,7 +158,7 @@ class Expression:
         parts = _parts(tree, self.name)
         self.categorical = parts.pop("categorical", None) is not None
         #: Whether the outermost operator is | or &, which only booleans may have outside I().
-        self.bitwise = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr | ast.BitAnd)
+        self.bitwise = _is_bitwise(tree)
         rewriter = _Rewriter(tree, aliases, keep_integers=self.categorical)
         self._programs = {
             part: compile(

@@ -1,7 +1,9 @@
 """A parsed formula, and the design that it becomes once levels and transforms are learnt."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +15,12 @@ from .._frames.labels import CodedLabels
 from .._frames.table import Table
 from .._frames.text import refuse_disguised
 from .._matrices.observations import ColumnNames, NewRows
-from . import patsy_bridge, syntax
+from . import patsy_bridge
 from .evaluation import Evaluation, Orders, States, UnlearntTransform, refuse_infinite, warn_undefined
 from .expressions import SUMMARIES, expression
 from .formula_rows import FormulaRows
 from .locality import TrainingTraits
-from .scope import Scope, is_default
+from .scope import Scope
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,28 @@ class Formula:
     terms: Sequence[Sequence[int]]
     columns: frozenset[str]
     scope: Scope
+    #: The controls' terms, which share the factors; None without controls and without absorbed effects.
+    control_terms: Sequence[Sequence[int]] | None = None
+    #: For each absorbed effect, the code of the factors that it crosses.
+    absorbed: Sequence[Sequence[str]] = ()
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        """All that a prediction needs: the factors, and those of the absorbed effects."""
+        return list(dict.fromkeys(itertools.chain(self.factors, *self.absorbed)))
 
     @cached_property
     def codes(self) -> list[str]:
-        """The response and the factors."""
-        return list(dict.fromkeys([self.response, *self.factors]))
+        """The response and the inputs."""
+        return list(dict.fromkeys([self.response, *self.inputs]))
+
+    @property
+    def absorbed_names(self) -> list[str]:
+        """The absorbed effects as people write them."""
+        return [
+            "^".join(re.sub(r"^C\((.*)\)$", r"\1", expression(code).name) for code in effect)
+            for effect in self.absorbed
+        ]
 
     @property
     def may_have_state(self) -> bool:
@@ -60,93 +79,6 @@ class Formula:
         return Evaluation(table, self.scope, self.columns, states, outside, orders)
 
 
-def _terms(text: str) -> tuple[list[tuple[str, ...]], list[tuple[str, ...]]]:
-    aliases = syntax.Aliases()
-    try:
-        sides = patsy_bridge.parse(aliases.hide(text))
-    except SyntaxError as error:
-        reason = aliases.restore(error.msg).rstrip(".")
-        raise ValueError(f"The formula cannot be parsed: {reason}.") from error
-    left, right = ([tuple(map(aliases.restore, term)) for term in side] for side in sides)
-    return left, right
-
-
-def parse_formula(
-    text: str, table: Table, variables: Mapping[str, Any], reserved: Collection[str]
-) -> tuple[Formula, dict[str, Any], list[str]]:
-    """Parse a formula against a table and the caller's variables.
-
-    Also returns the caller's arrays that act as columns, and notes. The dot leaves out `reserved`.
-    """
-
-    def standardise(side: str, others: list[str] | None) -> str:
-        return syntax.standardise(
-            side, table.names, lambda name: name in variables or is_default(name), others
-        )
-
-    left, right = syntax.split_sides(text)
-    left = standardise(left, None)
-    responses = _terms(f"{left} ~ 1")[0]
-    if len(responses) != 1 or len(responses[0]) != 1:
-        raise ValueError(f"The response {left.strip()!r} must be one term. Wrap arithmetic in I(...).")
-    response = responses[0][0]
-    taken = _names_read(response, variables) | set(reserved)
-    others = [name for name in table.columns if name not in taken]
-    dotless = right
-    right = standardise(right, others)
-    terms = _terms(f"y ~ {right}")[1]
-    numbers = {code: number for number, code in enumerate(dict.fromkeys(c for term in terms for c in term))}
-    if not numbers:
-        raise ValueError(f"The formula {text!r} has no predictor. Add at least one.")
-    if response in numbers:
-        raise ValueError(f"The response {response} is also a predictor. Remove it from the right of '~'.")
-    notes = _check_removals(right, dotless, table, variables)
-
-    expressions = [expression(code) for code in (response, *numbers)]
-    values = {name for code in expressions for name in _names_read(code.code, variables)}
-    found = {name: variables[name] for name in values - table.names if name in variables}
-    outside = {name: value for name, value in found.items() if table.spans(value)}
-    functions = {name for code in expressions for name in code.functions if name in variables}
-    found |= {name: variables[name] for name in functions - {"C", "I"} if callable(variables[name])}
-    scope = Scope({name: value for name, value in found.items() if name not in outside})
-    columns = frozenset(values & table.names) | frozenset(outside)
-    notes += [
-        warn(
-            f"The dot takes in column {name!r}, which looks like a saved row number or a stray separator. "
-            "Drop it, or read the data with read_csv(..., index_col=0)."
-        )
-        for name in sorted(columns)
-        if (name.startswith("Unnamed: ") or name == "rownames") and name not in text
-    ]
-    numbered = [[numbers[code] for code in term] for term in terms]
-    return Formula(text, response, list(numbers), numbered, columns, scope), outside, notes
-
-
-def _names_read(code: str, variables: Mapping[str, Any]) -> set[str]:
-    """The names that a factor reads, with those that Q() gets from variables."""
-    parsed = expression(code)
-    try:
-        return {*parsed.values, *(str(eval(text, {}, variables)) for text in parsed.quoted)}
-    except Exception as error:
-        raise ValueError(
-            f"In {parsed.name}, the argument of Q() cannot be found beforehand: {error}. Write the name in "
-            f"backticks."
-        ) from error
-
-
-def _check_removals(side: str, as_written: str, table: Table, variables: Mapping[str, Any]) -> list[str]:
-    """patsy ignores the removal of a term that is not there, which hides a misspelling or a subtraction."""
-    notes, written = [], syntax.names_in(as_written)
-    for name in syntax.removed_names(side):
-        if name not in table.names and name not in variables:
-            raise table.absent(name)
-        if written.count(name) == 1 and "." not in written:
-            notes.append(
-                warn(f"'- {name}' removes nothing from the formula. To subtract, write I(... - {name}).")
-            )
-    return notes
-
-
 @dataclass(frozen=True)
 class FormulaDesign:
     """Turns any table into the columns that the training data had."""
@@ -159,6 +91,17 @@ class FormulaDesign:
     names: ColumnNames
     #: None in files of format 1.
     traits: TrainingTraits | None = None
+    control_products: Sequence[patsy_bridge.Product] = ()
+
+    @property
+    def numeric_columns(self) -> Array:
+        """The columns that no categorical factor has a part in."""
+        numeric, spans = np.zeros(self.names.count, bool), self.names.terms or {}
+        for term in filter(None, self.formula.terms):
+            if all(self.levels[number] is None for number in term):
+                name = ":".join(expression(self.formula.factors[number]).name for number in term)
+                numeric[slice(*spans.get(name, (0, 0)))] = True
+        return np.flatnonzero(numeric)
 
     @property
     def orders(self) -> Orders | None:
@@ -208,24 +151,42 @@ class FormulaDesign:
             )
         return codes
 
-    def rows(self, evaluation: Evaluation, keep: Array) -> FormulaRows:
-        """The design matrix of the complete rows `keep`."""
+    def rows(self, evaluation: Evaluation, keep: Array) -> tuple[FormulaRows, FormulaRows | None]:
+        """The design matrix of the complete rows `keep`, and that of their controls."""
         values = [self._values(evaluation, number, keep) for number in range(len(self.levels))]
-        return FormulaRows(values, self.products, np.flatnonzero(keep), self.names.count)
+        kept, controls = np.flatnonzero(keep), self.names.controls
+        rows = FormulaRows(values, self.products, kept, self.names.count)
+        return rows, None if controls is None else FormulaRows(
+            values, self.control_products, kept, controls.count
+        )
 
-    def new_rows(self, data: Any) -> NewRows:
+    def effects(self, evaluation: Evaluation, keep: Array) -> list[CodedLabels]:
+        """The level of each absorbed effect in the complete rows `keep`."""
+
+        def kept(code: str) -> CodedLabels:
+            coded = evaluation[code].content
+            assert isinstance(coded, CodedLabels)
+            coded = coded.among(keep)
+            return replace(coded, codes=coded.codes[keep])
+
+        return [CodedLabels.crossed(list(map(kept, effect))) for effect in self.formula.absorbed]
+
+    def new_rows(self, data: Any, controls: Any = None) -> NewRows:
         """The predictors of new data."""
+        if controls is not None:
+            raise ValueError("A formula reads its controls from the data, so leave controls= out.")
         table = Table(data)
         evaluation, keep = self.on(table), np.ones(len(table), bool)
-        self.warn_of_reach(evaluation, self.formula.factors)
-        for code in self.formula.factors:
+        self.warn_of_reach(evaluation, self.formula.inputs)
+        for code in self.formula.inputs:
             value, parsed = evaluation[code], expression(code)
             refuse_outside(parsed.name, count(value.outside))
             refuse_infinite(f"The term {parsed.name}", count(value.infinite))
             warn_undefined(parsed.name, count(value.undefined), "they get no prediction")
             if value.missing is not None:
                 keep &= ~value.missing
-        return NewRows(self.rows(evaluation, keep), keep, table)
+        rows, control_rows = self.rows(evaluation, keep)
+        return NewRows(rows, keep, table, True, control_rows, self.effects(evaluation, keep))
 
 
 def count(mask: Array | None, among: Array | bool = True) -> int:

@@ -4,10 +4,11 @@ First the transforms are learnt, a call at a time. Then each `Partition` reports
 these together decide the levels, the columns and the notes.
 """
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any
@@ -123,10 +124,12 @@ class Partition:
         response = (
             as_numbers(design.names.response, content, "The response") if keep.any() else np.zeros(len(keep))
         )
+        rows, controls = design.rows(self.evaluation, keep)
         return Observations(
-            design.rows(self.evaluation, keep),
+            rows,
             np.asarray(response[keep], float),
             None if weights is None else weights[keep],
+            controls,
         )
 
 
@@ -209,16 +212,38 @@ def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.FactorShape]) 
         ":".join(factors[n].label for n in term): math.prod(
             len(factors[n].levels or ()) or factors[n].width for n in term
         )
-        for term in formula.terms
+        for term in [*formula.terms, *(formula.control_terms or ())]
         if any(factors[n].levels for n in term)
     }
     if sum(widths.values()) > MAX_CATEGORICAL_COLUMNS:
         widest = max(widths, key=widths.__getitem__)
         raise ValueError(
             f"The term {widest} has {widths[widest]:,} levels, and a formula's categorical terms may have "
-            f"{MAX_CATEGORICAL_COLUMNS:,} columns in all, to fit in memory. If it is an identifier, remove "
-            "it or use it as groups; otherwise pass a sparse matrix to Maximin(endog, exog, groups)."
+            f"{MAX_CATEGORICAL_COLUMNS:,} columns in all, to fit in memory. If it is an identifier, absorb "
+            "it, as in 'y ~ x | firm', or use it as groups; otherwise pass a sparse matrix to "
+            "Maximin(endog, exog, groups)."
         )
+
+
+def _coded(
+    factors: Sequence[patsy_bridge.FactorShape], terms: Sequence[Sequence[int]], intercept: bool
+) -> tuple[list[patsy_bridge.Product], ColumnNames]:
+    """Some terms as columns. Without `intercept`, the first term is one and gets no column."""
+    products, columns, spans = patsy_bridge.code(factors, terms)
+    for number, contrast in itertools.chain(*products):
+        if contrast is not None and len(contrast) != len(levels := factors[number].levels or ()):
+            raise ValueError(
+                f"The contrast of {factors[number].label} has {len(contrast)} rows, but the rows that "
+                f"are used have {len(levels)} levels."
+            )
+    if twice := [name for name, times in Counter(columns).items() if times > 1]:
+        raise ValueError(
+            f"The formula gives two columns the name {listing(twice)}. Rename the data's column."
+        )
+    if not intercept:
+        products, columns = products[1:], columns[1:]
+        spans = {name: (start - 1, stop - 1) for name, (start, stop) in list(spans.items())[1:]}
+    return products, ColumnNames("", len(columns), columns, spans)
 
 
 def settle(
@@ -232,18 +257,11 @@ def settle(
         notes += doubt_labels(factor.label, factor.levels or ())
         if factor.levels is not None and len(factor.levels) == 1:
             notes.append(warn(f"{factor.label} has the one level {factor.levels[0]!r}, so it has no effect."))
-    products, columns, terms = patsy_bridge.code(factors, formula.terms)
-    for product in products:
-        for number, contrast in product:
-            if contrast is not None and len(contrast) != len(levels := factors[number].levels or ()):
-                raise ValueError(
-                    f"The contrast of {factors[number].label} has {len(contrast)} rows, but the rows that "
-                    f"are used have {len(levels)} levels."
-                )
-    if twice := [name for name, times in Counter(columns).items() if times > 1]:
-        raise ValueError(
-            f"The formula gives two columns the name {listing(twice)}. Rename the data's column."
-        )
-    names = ColumnNames(expression(formula.response).name, len(columns), columns, terms)
-    levels_by_factor: list[Any] = [factor.levels for factor in factors]
-    return FormulaDesign(formula, evaluation.states, levels_by_factor, products, names), notes
+    products, names = _coded(factors, formula.terms, intercept=formula.control_terms is None)
+    control_products: list[patsy_bridge.Product] = []
+    controls = None
+    if formula.control_terms is not None:
+        control_products, controls = _coded(factors, formula.control_terms, intercept=False)
+    names = replace(names, response=expression(formula.response).name, controls=controls)
+    levels: list[Any] = [factor.levels for factor in factors]
+    return FormulaDesign(formula, evaluation.states, levels, products, names, None, control_products), notes

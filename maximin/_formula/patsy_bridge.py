@@ -11,15 +11,25 @@ import patsy
 import patsy.builtins
 from patsy.parse_formula import ParseNode, parse_formula
 
-from .._common import Array
+from .._common import Array, listing
 
 #: What patsy offers inside a formula, less C, I and Q.
 BUILTINS: dict[str, Any] = {
     name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name not in ("C", "I", "Q")
 }
+
+
+class _Polynomials:
+    """The signature of R's poly(), which `transforms` computes."""
+
+    def transform(self, x: Any, degree: int = 1, raw: bool = False) -> None:
+        """Only the arguments matter."""
+
+
+BUILTINS["poly"] = patsy.stateful_transform(_Polynomials)
 _TRANSFORMS = {
     BUILTINS[name].__patsy_stateful_transform__: name
-    for name in ("center", "standardize", "bs", "cr", "cc", "te")
+    for name in ("center", "standardize", "bs", "cr", "cc", "te", "poly")
 }
 
 
@@ -161,3 +171,15 @@ def code(
     ]
     spans = {name: (span.start, span.stop) for name, span in design.term_name_slices.items()}
     return products, list(design.column_names), spans
+
+
+def linear_combinations(texts: Sequence[str], columns: Sequence[str]) -> tuple[Array, Array]:
+    """Texts such as "a - 2 * b = 1" as a row of coefficients and a constant for each."""
+    try:
+        found = patsy.DesignInfo(list(columns)).linear_constraint([text.replace("`", "") for text in texts])
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"contrast {listing(texts)} cannot be read: {error.message}. Combine the parameters' names, "
+            f"which are {listing(columns, 8)}."
+        ) from error
+    return found.coefs, found.constants[:, 0]

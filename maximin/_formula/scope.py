@@ -35,6 +35,8 @@ _DEFAULTS: dict[str, Any] = {
     **BUILTINS,
     **{name: getattr(np, name) for name in ("exp", "sqrt", "log2", "log10", "log1p", "sin", "cos", "pi")},
     "log": log,
+    "TRUE": True,
+    "FALSE": False,
     "factor": _categorical,
     "np": np,
     "pd": pd,

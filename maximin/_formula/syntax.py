@@ -74,6 +74,18 @@ def split_sides(formula: str) -> tuple[str, str]:
     return formula[:place], formula[place + 1 :]
 
 
+def split_outside_brackets(code: str, marks: str) -> list[str]:
+    """The parts of some code between the `marks` that stand outside brackets, quotes and backticks."""
+    masked = _TOKEN.sub(lambda match: match[0] if match["caret"] else "_" * len(match[0]), code)
+    parts, start, depth = [], 0, 0
+    for place, character in enumerate(masked):
+        depth += (character in "([{") - (character in ")]}")
+        if character in marks and not depth:
+            parts.append(code[start:place])
+            start = place + 1
+    return [*parts, code[start:]]
+
+
 class Aliases:
     """Stand-ins for the names in backticks, so that Python can parse the code around them."""
 

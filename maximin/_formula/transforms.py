@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array
+from .._common import Array, check_count
 from .patsy_bridge import BUILTINS
 
 State = dict[str, Any]
@@ -62,7 +62,7 @@ class TransformCall:
         if not isinstance(self.kind, str):
             options = {name: _kept(value, keep) for name, value in self.options.items()}
             return TransformSummary(self.kind, options, tuple(_kept(arg, keep) for arg in self.args))
-        if self.kind in ("bs", "cr", "cc"):  # knots are quantiles, which need the values
+        if self.kind in ("bs", "cr", "cc", "poly"):  # knots and recurrences need the values
             parts: tuple[Any, ...] = (self.data[0][keep].ravel(),)
         elif not keep.any():
             parts = (0,)
@@ -84,6 +84,8 @@ class TransformCall:
             return state["object"].transform(*self.args, **self.options)
         if self.kind in ("center", "standardize"):
             result = (self.data[0] - state["shift"]) / state["scale"]
+        elif self.kind == "poly":
+            result = _polynomials(self.data[0].ravel(), state)
         else:
             valid = self.finite & ~self.outside(state)
             spare = state.get("lower_bound", 0.0)  # one more row, as patsy cannot take none
@@ -94,6 +96,31 @@ class TransformCall:
         if isinstance(self.args[0], pd.Series | pd.DataFrame):
             return (pd.Series if result.ndim == 1 else pd.DataFrame)(result, self.args[0].index)
         return result
+
+
+def _polynomials(x: Array, state: State) -> Array:
+    """Polynomials of degree 1 and up, by the three-term recurrence whose coefficients are the state."""
+    columns = [np.zeros(len(x)), np.ones(len(x)) / state["first"]]
+    for shift, below, norm in state["recurrence"]:
+        columns.append(((x - shift) * columns[-1] - below * columns[-2]) / norm)
+    return np.column_stack(columns[2:])
+
+
+def _polynomial_state(x: Array, degree: int = 1, raw: bool = False) -> State:
+    """The recurrence of R's poly(): polynomials that are orthonormal on `x`, or its plain powers."""
+    degree = check_count("The degree", degree)
+    if raw:
+        return {"first": 1.0, "recurrence": np.tile([0.0, 0.0, 1.0], (degree, 1))}
+    if len(np.unique(x)) <= degree:
+        raise ValueError(f"degree {degree} needs more than {degree} distinct values. Lower it.")
+    earlier, last, below, recurrence = np.zeros(len(x)), np.full(len(x), len(x) ** -0.5), 0.0, []
+    for _ in range(degree):
+        shift = x @ last**2
+        following = (x - shift) * last - below * earlier
+        norm = float(np.linalg.norm(following))
+        recurrence.append([shift, below, norm])
+        earlier, last, below = last, following / norm, norm
+    return {"first": len(x) ** 0.5, "recurrence": np.array(recurrence)}
 
 
 def _spline_state(kind: str, x: Array, options: dict[str, Any]) -> State:
@@ -123,6 +150,8 @@ def finish(summaries: Sequence[TransformSummary]) -> State:
             transform.memorize_chunk(*summary.parts, **summary.options)
         transform.memorize_finish()
         return {"object": transform}
+    if kind == "poly":
+        return _polynomial_state(np.concatenate([summary.parts[0] for summary in summaries]), **options)
     if kind in ("bs", "cr", "cc"):
         return _spline_state(kind, np.concatenate([summary.parts[0] for summary in summaries]), options)
     counts, means, variances = map(np.array, zip(*(s.parts for s in summaries if s.parts[0]), strict=True))

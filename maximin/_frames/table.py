@@ -1,5 +1,6 @@
 """One view of any data frame: clean columns, and outside values aligned with its rows."""
 
+import re
 from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
@@ -52,16 +53,38 @@ def _as_pandas(value: Any, role: str) -> pd.Series | pd.DataFrame:
     return pd.DataFrame(value) if dimensions == 2 else pd.Series(value, copy=False)
 
 
+def named_in(condition: str, variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's variables that a condition names with @."""
+    return {name: variables[name] for name in re.findall(r"@(\w+)", condition) if name in variables}
+
+
+def where_true(frame: pd.DataFrame, condition: str, variables: Mapping[str, Any]) -> pd.Series:
+    """The rows that meet a condition in the language of `DataFrame.query`."""
+    try:
+        met = frame.eval(condition, local_dict=dict(variables), global_dict={}, engine="python")
+    except Exception as error:
+        raise ValueError(
+            f"subset={condition!r} cannot be evaluated: {error}. Write it as for DataFrame.query."
+        ) from error
+    if not (isinstance(met, pd.Series) and types.is_bool_dtype(met)):
+        raise ValueError(f"subset={condition!r} must be true or false in each row, as 'year > 1950' is.")
+    return met.fillna(False).astype(bool)
+
+
 class Table:
     """The rows of `data` that `subset` picks. The caller's data are only ever read."""
 
-    def __init__(self, data: Any, subset: Any = None) -> None:
+    def __init__(self, data: Any, subset: Any = None, variables: Mapping[str, Any] | None = None) -> None:
         self._matrices: dict[str, Any] = {}
         #: Whether the index is the user's own, so that a Series is matched to it by label.
         self.indexed = isinstance(data, pd.DataFrame)
         is_dict = isinstance(data, Mapping) and not is_sparse(data)
         self._frame = self._from_mapping(data) if is_dict else _to_frame(data)
         self._picked: Array | None = None
+        if isinstance(subset, str):
+            subset = where_true(
+                self._frame, subset, named_in(subset, {} if variables is None else variables)
+            ).to_numpy()
         if subset is not None:
             self._picked = self._positions(subset)
         self.index = self._frame.index if self._picked is None else self._frame.index[self._picked]
@@ -88,8 +111,10 @@ class Table:
         return pd.DataFrame(columns, index=None if self.indexed else pd.RangeIndex(length), copy=False)
 
     def _positions(self, subset: Any) -> Array:
-        if isinstance(subset, str) or np.ndim(subset) != 1:
-            raise ValueError("subset must be a boolean mask, such as data['year'] > 1950, or index labels.")
+        if np.ndim(subset) != 1:
+            raise ValueError(
+                "subset must be a condition such as 'year > 1950', a boolean mask, or index labels."
+            )
         values = clean(pd.Series(_as_values(subset)))
         if types.is_bool_dtype(values):
             return np.flatnonzero(self.align(subset, "subset").fillna(False).to_numpy(dtype=bool))

@@ -167,3 +167,11 @@ class Grouping:
         if self.overlaps:
             cells.append(layout.everything.rows)
         return cells
+
+
+def group_codes(grouping: Grouping, layout: RowLayout) -> Array:
+    """The group of each row at hand, for groups that do not overlap."""
+    codes = np.empty(len(layout.everything.rows), int)
+    for number, stretch in enumerate(grouping.ranges(layout)):
+        codes[stretch.rows] = number
+    return codes

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, listing, suggestion
+from .._frames.labels import CodedLabels
 from .._frames.table import Table
 from .rows import Rows
 
@@ -18,6 +19,8 @@ class Observations:
     rows: Rows
     response: Array
     weights: Array | None = None
+    #: Columns whose coefficients are each group's own. With absorbed effects there may be none of them.
+    controls: Rows | None = None
 
     def weights_at(self, index: Array) -> Array:
         """The weights of the rows `index`."""
@@ -33,6 +36,9 @@ class NewRows:
     table: Table
     #: Whether a value per row is returned as a Series.
     labelled: bool = True
+    controls: Rows | None = None
+    #: Each complete row's level of each absorbed effect.
+    effects: Sequence[CodedLabels] = ()
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class ColumnNames:
     count: int
     columns: Sequence[Any] | None = None
     terms: dict[str, tuple[int, int]] | None = None
+    #: The controls' columns, if the model has controls.
+    controls: "ColumnNames | None" = None
 
     def of(self, columns: Array) -> list[Any]:
         """The names of some columns."""

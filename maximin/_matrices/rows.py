@@ -82,6 +82,10 @@ class Rows(ABC):
         for span in self.spans(self.shape[0]):
             yield span, self.block(np.arange(span.start, span.stop))
 
+    def joined(self, other: "Rows") -> "Rows":
+        """This matrix with the columns of another after its own."""
+        return JoinedRows(self, other) if other.shape[1] else self
+
     def for_products(self) -> "Rows":
         """The same matrix in the form best for many products."""
         return self
@@ -204,3 +208,15 @@ class DenseRows(Rows):
 
     def take(self, columns: Array) -> Rows:
         return DenseRows(self.values[:, columns] if self.order == "F" else self.values.take(columns, axis=1))
+
+
+class JoinedRows(Rows):
+    """Two matrices side by side."""
+
+    def __init__(self, left: Rows, right: Rows) -> None:
+        self._left, self._right, self.order = left, right, left.order
+        self.shape = (left.shape[0], left.shape[1] + right.shape[1])
+
+    def fill(self, index: Array, out: Array) -> None:
+        self._left.fill(index, out[:, : self._left.shape[1]])
+        self._right.fill(index, out[:, self._left.shape[1] :])

@@ -84,6 +84,10 @@ class SparseRows(Rows):
         self._picks += 1
         return SparseRows((self._by_column if self._picks > 3 else self.matrix)[:, columns])
 
+    def joined(self, other: Rows) -> Rows:
+        added = sparse.csr_array(other.block(np.arange(self.shape[0])))
+        return SparseRows(sparse.hstack([self._by_row, added], "csr"))
+
     def beside(self, index: Array, column: Array) -> "SparseRows":
         """The rows `index` with one more column."""
         return SparseRows(sparse.hstack([self._by_row[index], sparse.csr_array(column[:, None])], "csr"))

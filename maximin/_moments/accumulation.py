@@ -1,6 +1,7 @@
 """From rows to Gram matrices, in one pass and without losing digits to large means."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +9,15 @@ from .._common import Array
 from .._matrices.observations import Observations
 from .._matrices.rows import WeightedRows
 from .._matrices.sparse_rows import SparseRows
+from .controls import ControlledMoments
 from .gram import GramMoments
 
 
 def accumulate(data: Observations, cells: Sequence[Array]) -> GramMoments:
     """The moments of each cell of rows."""
+    if data.controls is not None:
+        joint = accumulate(replace(data, rows=data.rows.joined(data.controls), controls=None), cells)
+        return ControlledMoments(joint.counts, joint.mass, joint.means, joint.scatter, data.controls.shape[1])
     if isinstance(data.rows, SparseRows) and data.rows.shape[1] > 32:
         return _sparse(data, data.rows, cells)
     return _dense(data, cells)

@@ -1,8 +1,8 @@
 """What every kind of moments offers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -75,6 +75,7 @@ class RowSpace(Protocol):
 class GroupScores:
     """How one set of coefficients does in each of some sets of rows."""
 
+    #: NaN in a set that is idle.
     explained: Array
     #: The loss without the coefficients: the response's mean square about its centre.
     mean_square: Array
@@ -82,6 +83,8 @@ class GroupScores:
     intercepts: Array
     #: The sampling variance of `explained`, times the rows, at the predictors as they are.
     row_variance: Array
+    #: The controls' coefficients that go with them, a row per set.
+    control_slopes: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,9 @@ class PredictionMoments:
     var_y: Array
     var_f: Array
     covariance: Array
+    #: With controls, y and f are partialled, and `mean_f` includes the controls' part under these slopes.
+    control_slopes: Array | None = None
+    idle: Array | bool = False
 
     def about(self, y: Array | float, f: Array | float) -> tuple[Array, Array]:
         """Explained variance and the response's mean square, about the centres `y` and `f`."""
@@ -105,7 +111,10 @@ class PredictionMoments:
         explained, mean_square = self.about(y, f)
         signal = self.var_f + (self.mean_f - f) ** 2
         row_variance = np.maximum(4 * signal * mean_square - (explained + signal) ** 2, 0.0)
-        return GroupScores(explained + 0.0, mean_square, y - f + np.zeros(len(explained)), row_variance)
+        explained = np.where(self.idle, np.nan, explained + 0.0)
+        return GroupScores(
+            explained, mean_square, y - f + np.zeros(len(explained)), row_variance, self.control_slopes
+        )
 
 
 class Moments(Protocol):
@@ -124,6 +133,12 @@ class Moments(Protocol):
 
     def project(self, beta: Array) -> PredictionMoments:
         """The moments of y and X beta."""
+
+    def idle(self) -> Array:
+        """The sets in which controls or absorbed effects leave no predictor varying."""
+
+    def control_ranks(self) -> Array:
+        """How many coefficients the controls take in each set."""
 
     def constants(self) -> tuple[Array, Array]:
         """For a single set: its constant columns other than zero, and their values."""
@@ -144,6 +159,9 @@ class Sample:
     cover: Moments | None = None
     #: Where rows are at hand: the most that some columns explain in each group, to full accuracy.
     best_from_rows: Callable[["Sample", Array], Array] | None = None
+    #: With absorbed effects: the moments that the pooled fit explains, and the levels within each group.
+    demeaned: Moments | None = None
+    nested_levels: Array | None = None
 
     @cached_property
     def whole(self) -> Moments:
@@ -158,7 +176,22 @@ class Sample:
     @cached_property
     def pooled(self) -> Quadratics:
         """The centred sets whose weighted mean the pooled fit explains."""
-        return self.quadratics if self.cover is None else self.cover.centred(self.center, self.cover)
+        rows = self.demeaned or self.cover
+        return self.quadratics if rows is None else rows.centred(self.center, rows)
+
+    @cached_property
+    def idle(self) -> Array:
+        """The groups that say nothing about the effect, and are set aside from the worst case."""
+        return self.groups.idle()
+
+    @cached_property
+    def active(self) -> "Sample":
+        """The sample without those groups."""
+        if not self.idle.any() or self.idle.all():
+            return self
+        kept = np.flatnonzero(~self.idle)
+        best = None if self.best_from_rows is None else partial(_best_among, self, kept)
+        return replace(self.only(kept), best_from_rows=best)
 
     @property
     def variance(self) -> float:
@@ -167,12 +200,14 @@ class Sample:
 
     @property
     def centred_away(self) -> Array:
-        """How many coefficients the centring fits in each group."""
-        return np.full(len(self.groups.counts), int(self.center == "group"))
+        """How many coefficients the centring, the controls and nested effects fit in each group."""
+        means = int(self.center == "group") if self.nested_levels is None else self.nested_levels
+        return means + self.groups.control_ranks()
 
     def only(self, groups: Array) -> "Sample":
         """The sample of some of these disjoint groups."""
-        return Sample(self.groups.merge(list(groups[:, None])), self.center)
+        levels = None if self.nested_levels is None else self.nested_levels[groups]
+        return Sample(self.groups.merge(list(groups[:, None])), self.center, nested_levels=levels)
 
     def group(self, number: int) -> Quadratics:
         """One group, centred as it is among the others."""
@@ -185,16 +220,6 @@ class Sample:
         projection = self.whole.project(beta)
         return float(projection.mean_y[0]), float(projection.mean_f[0])
 
-    def centres(self, columns: Array) -> Array:
-        """What the centring subtracts from some columns and then from y, a row per group."""
-        size = self.quadratics.cross.shape[1]
-        centres = np.zeros((len(self.groups.counts), len(columns) + 1))
-        for place, column in enumerate(columns if self.center != "none" else ()):
-            unit = 1.0 * (np.arange(size) == column)
-            moments = (self.groups if self.center == "group" else self.whole).project(unit)
-            centres[:, place], centres[:, -1] = moments.mean_f, moments.mean_y
-        return centres
-
     def scores(self, beta: Array, held_out: Moments) -> GroupScores:
         """How `beta` does in other sets of rows."""
         training = self.means(beta) if self.center == "pooled" else (0.0, 0.0)
@@ -203,3 +228,8 @@ class Sample:
     def score(self, beta: Array, held_out: Moments) -> Array:
         """The explained variance of `beta` in other sets of rows."""
         return self.scores(beta, held_out).explained
+
+
+def _best_among(sample: Sample, groups: Array, part: Sample, columns: Array) -> Array:
+    assert sample.best_from_rows is not None
+    return sample.best_from_rows(sample, columns)[groups]

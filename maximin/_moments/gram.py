@@ -1,8 +1,9 @@
 """Moments held as one Gram matrix per set of rows. They merge exactly and need no rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._common import Array
 from .._linalg import solve_gram, unit_diagonal
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING
-from .base import Moments, PredictionMoments
+from .base import Moments, PredictionMoments, Sample
 
 
 class GramQuadratics:
@@ -112,12 +113,28 @@ class GramMoments:
         step = other.means - self.means
         between = (self.mass * share)[:, None, None] * step[:, :, None] * step[:, None, :]
         means = self.means + share[:, None] * step
-        return GramMoments(self.counts + other.counts, mass, means, self.scatter + other.scatter + between)
+        return self.like(
+            GramMoments(self.counts + other.counts, mass, means, self.scatter + other.scatter + between)
+        )
+
+    def like(self, values: "GramMoments") -> Self:
+        """Other values as moments of this kind."""
+        return replace(
+            self, counts=values.counts, mass=values.mass, means=values.means, scatter=values.scatter
+        )
+
+    def idle(self) -> Array:
+        return np.zeros(len(self.counts), bool)
+
+    def control_ranks(self) -> Array:
+        return np.zeros(len(self.counts), int)
 
     def merge(self, members: Sequence[Array]) -> "GramMoments":
         if all(len(sets) == 1 for sets in members):
             picked = np.concatenate(members)
-            return GramMoments(*(a[picked] for a in (self.counts, self.mass, self.means, self.scatter)))
+            return self.like(
+                GramMoments(*(a[picked] for a in (self.counts, self.mass, self.means, self.scatter)))
+            )
         out = GramMoments.zeros(len(members), self.means.shape[1] - 1)
         for g, sets in enumerate(members):
             sets = sets[self.counts[sets] > 0]
@@ -131,7 +148,7 @@ class GramMoments:
             out.counts[g], out.mass[g] = self.counts[sets].sum(), mass.sum()
             out.means[g] = self.means[sets[0]] + shift
             out.scatter[g] = self.scatter[sets].sum(axis=0) + (steps.T * mass) @ steps
-        return out
+        return self.like(out)
 
     def project(self, beta: Array) -> PredictionMoments:
         mass = np.where(self.mass > 0, self.mass, 1)
@@ -176,3 +193,9 @@ class GramMoments:
             grams += steps[:, :-1, None] * steps[:, None, :-1]
         rounding = ROUNDING * (share @ self.means[:, :-1] ** 2)
         return GramQuadratics(grams, with_y[:, :-1], with_y[:, -1], share, rounding)
+
+
+def centring_of(sample: Sample) -> Centring:
+    """The centring of a sample that has Gram matrices, for its rows."""
+    assert isinstance(sample.groups, GramMoments)
+    return sample.groups.centring(sample.center, sample.whole)

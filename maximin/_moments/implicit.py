@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from .._common import Array
-from .._linalg import DENSE_SIDE, MAX_SIDE, pivoted_cholesky
+from .._linalg import DENSE_SIDE, MAX_SIDE, inverse_root, pivoted_cholesky
 from .._matrices.observations import Observations
-from .._matrices.rows import DenseRows, Rows, WeightedRows
+from .._matrices.rows import ROUNDING, DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
 from .base import Moments, PredictionMoments
 
@@ -28,6 +28,16 @@ class _Predictor:
         if last is None or last[0] is not beta:
             last = self._last = (beta, self._rows.times(beta))
         return last[1]
+
+    @cached_property
+    def of_any_column(self) -> Array:
+        """A random combination of the standardised columns, which varies wherever some column does."""
+        count, size = self._rows.shape
+        everything = WeightedRows(np.arange(count), np.array([0, count]), np.full(count, 1 / count))
+        means = self._rows.combine(everything.matrix(count))
+        squares = self._rows.squares_about_means(everything, means)
+        scale = inverse_root(squares * (squares > ROUNDING * means[0] ** 2))
+        return self._rows.times(scale * np.random.default_rng(0).uniform(1, 2, size))
 
     def stretch(self, direction: Array, length: float) -> Array:
         """`direction * length`, whose product is then known too."""
@@ -72,7 +82,13 @@ class RowMoments:
 
     def merge(self, members: Sequence[Array]) -> "RowMoments":
         cells = [np.concatenate([self.cells[cell] for cell in sets]) for sets in members]
-        return RowMoments(self.data, cells, self.predict)
+        return type(self)(self.data, cells, self.predict)
+
+    def idle(self) -> Array:
+        return np.zeros(len(self.counts), bool)
+
+    def control_ranks(self) -> Array:
+        return np.zeros(len(self.counts), int)
 
     def project(self, beta: Array) -> PredictionMoments:
         (mean_y, y), (mean_f, f) = self.split(self.data.response), self.split(self.predict(beta))
@@ -223,7 +239,7 @@ class KernelSpace:
             design[:, rank:] = source.rows.take(free).block(np.arange(len(design)))
         self._index, self._basis, self._triangle = index, index[order[:rank]], factor[:rank]
         data = replace(source.groups.data, rows=DenseRows(design))
-        groups = RowMoments(data, source.groups.cells)
+        groups = type(source.groups)(data, source.groups.cells)
         self.quadratics = groups.centred(source.center, RowMoments(data, source.whole.cells, groups.predict))
 
     def expand(self, coordinates: Array) -> Array:

@@ -49,12 +49,20 @@ class LossDraws:
         """A criterion's losses, from draws of each group's c and of its response's mean square."""
         scale, offset = np.ones(mean_squares.shape), np.zeros(mean_squares.shape)
         if criterion == "r2":
-            scale = 1 / mean_squares
+            scale = 1 / np.where(mean_squares > 0, mean_squares, 1.0)
         elif criterion == "mse":
             offset = mean_squares
         elif criterion == "regret":
             offset = np.einsum("bgi,gij,bgj->bg", cross, generalised_inverses(grams)[0], cross, optimize=True)
         return cls(grams, share, mean_squares.mean(axis=0), cross, scale, offset)
+
+    def without(self, groups: Array) -> "LossDraws":
+        """The same without the groups that a mask marks."""
+        if not groups.any():
+            return self
+        kept, share = ~groups, self.share[~groups]
+        by_draw = (values[:, kept] for values in (self.cross, self.scale, self.offset))
+        return LossDraws(self.grams[kept], share / share.sum(), self.mean_square[kept], *by_draw)
 
     def losses(self, draw: int) -> Losses:
         """One draw, for the main solver."""

@@ -117,6 +117,7 @@ class Estimator:
         if self.method == "soft" and self.zeta == 0:
             penalty = identified(self.penalty, sample.pooled)[0]
             return MaximinSolver(Losses.blend(sample.pooled, sample.pooled.share), penalty, self.tol, warm)
+        sample = sample.active
         penalty = identified(self.penalty, sample.quadratics)[0]
         if self.method == "magging":
             return Magging(sample, penalty, self.target, self.tol, warm)

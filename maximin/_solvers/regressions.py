@@ -33,6 +33,8 @@ class GroupRegressions:
     mass: Array
     #: Each group's rows, less the coefficients that its centring fitted.
     rows: Array
+    #: The groups that are set aside from the worst case.
+    idle: Array
 
     @classmethod
     def of(cls, sample: Sample, columns: Array) -> "GroupRegressions":
@@ -45,7 +47,14 @@ class GroupRegressions:
         varies = np.diagonal(grams, axis1=1, axis2=2) > _FLAT * quadratics.diagonal[columns]
         grams *= varies[:, :, None] & varies[:, None, :]
         cross = quadratics.cross[:, columns] * varies
-        return cls(grams, cross, quadratics.mean_square, groups.mass, groups.counts - sample.centred_away)
+        return cls(
+            grams,
+            cross,
+            quadratics.mean_square,
+            groups.mass,
+            groups.counts - sample.centred_away,
+            sample.idle,
+        )
 
     @cached_property
     def share(self) -> Array:

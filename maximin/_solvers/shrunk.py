@@ -34,7 +34,8 @@ def posterior_fits(
         freedom = groups.freedom + PRIOR_FREEDOM
         unexplained = noise * freedom / generator.chisquare(freedom, slopes.shape[:2])
         mean_squares = unexplained + (cross * slopes).sum(axis=2)
-        found.append(solve_all(LossDraws.under(criterion, groups.grams, groups.share, cross, mean_squares)))
+        draws = LossDraws.under(criterion, groups.grams, groups.share, cross, mean_squares)
+        found.append(solve_all(draws.without(groups.idle)))
     return BatchSolution.joined(found)
 
 

@@ -86,7 +86,9 @@ def _from_columns(table: Table, names: Collection[Any]) -> Array | SparseMatrix:
     return np.array([_numeric(table.raw(name), "exog") for name in names]).T
 
 
-def _gaps(matrix: Any, names: ColumnNames, wanted: Array | bool = True) -> dict[str, Array]:
+def _gaps(
+    matrix: Any, names: ColumnNames, wanted: Array | bool = True, role: str = "exog"
+) -> dict[str, Array]:
     """The rows in which columns are missing. Raises for infinite values."""
     values = matrix.data if sparse.issparse(matrix) else matrix
     with np.errstate(all="ignore"):
@@ -101,7 +103,7 @@ def _gaps(matrix: Any, names: ColumnNames, wanted: Array | bool = True) -> dict[
         found = matrix[rows, columns]
     infinite = np.isinf(found) & np.broadcast_to(wanted, matrix.shape[:1])[rows]
     refuse_infinite(
-        f"Column {names.listing(np.unique(columns[infinite]))} of exog", len(np.unique(rows[infinite]))
+        f"Column {names.listing(np.unique(columns[infinite]))} of {role}", len(np.unique(rows[infinite]))
     )
     marks = np.zeros(matrix.shape[0], bool)
     marks[rows] = True
@@ -111,6 +113,42 @@ def _gaps(matrix: Any, names: ColumnNames, wanted: Array | bool = True) -> dict[
 def _rows(matrix: Any, keep: Array) -> Rows:
     matrix = matrix if keep.all() else matrix[np.flatnonzero(keep)]
     return SparseRows(matrix) if sparse.issparse(matrix) else DenseRows(matrix)
+
+
+def _control_names(controls: Any) -> list[Any] | None:
+    """The columns of exog that `controls` names, if it names any."""
+    if isinstance(controls, str):
+        return [controls]
+    named = isinstance(controls, list | tuple) and all(isinstance(name, str) for name in controls)
+    return list(controls) if named else None
+
+
+def _read_controls(table: Table, controls: Any, known: ColumnNames | None) -> tuple[Array, ColumnNames]:
+    """The controls on a table's rows, and their names. `known` are those of the fit, for new data."""
+    columns = _control_names(controls)
+    if controls is None and known is not None:
+        if known.columns is None or not {str(name) for name in known.columns} <= table.names:
+            raise ValueError(
+                "This model has controls, so new rows need them too: as columns of the data, as controls= "
+                "for predict, or as (endog, exog, controls) for evaluate."
+            )
+        columns = list(known.columns)
+    if columns is not None:
+        frame = pd.DataFrame(
+            {name: table.raw(name, "controls: column").array for name in columns}, range(len(table))
+        )
+    else:
+        frame = pd.DataFrame(table.align(controls, "controls"))
+        named = all(isinstance(name, str) for name in frame.columns)
+        columns = list(frame.columns) if named else None
+        if columns is not None and known is not None and known.columns is not None:
+            return _read_controls(Table(frame), known.columns, known)
+    if known is not None and frame.shape[1] != known.count:
+        raise ValueError(
+            f"The fit has {counted(known.count, 'control')}, but the data have {frame.shape[1]:,}."
+        )
+    values = np.array([_numeric(column, "controls") for _, column in frame.items()]).reshape(-1, len(table)).T
+    return values, ColumnNames("", frame.shape[1], columns)
 
 
 @dataclass(frozen=True)
@@ -129,7 +167,12 @@ class ArrayDesign:
             )
         return _floats(matrix)
 
-    def new_rows(self, data: Any) -> NewRows:
+    @property
+    def numeric_columns(self) -> Array:
+        """The columns that no factor has a part in."""
+        return np.arange(self.names.count)
+
+    def new_rows(self, data: Any, controls: Any = None) -> NewRows:
         """The predictors of new data."""
         if not _is_frame(data) and np.ndim(data) == 1 and self.names.count > 1:  # one row
             if is_sparse(data):
@@ -138,8 +181,17 @@ class ArrayDesign:
                 data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None, :]
         table, given = _table(data)
         matrix = self._matrix(table, given)
-        keep = DroppedRows.take(np.ones(len(table), bool), _gaps(matrix, self.names))[1]
-        return NewRows(_rows(matrix, keep), keep, table, labelled=given is None)
+        gaps, values = _gaps(matrix, self.names), None
+        if self.names.controls is not None:
+            values = _read_controls(table, controls, self.names.controls)[0]
+            gaps |= {
+                f"controls {name}": marks
+                for name, marks in _gaps(values, self.names.controls, role="controls").items()
+            }
+        keep = DroppedRows.take(np.ones(len(table), bool), gaps)[1]
+        return NewRows(
+            _rows(matrix, keep), keep, table, given is None, None if values is None else _rows(values, keep)
+        )
 
 
 @dataclass(frozen=True)
@@ -155,7 +207,7 @@ class ArrayData:
 
 
 def read_arrays(
-    endog: Any, exog: Any, groups: Any, weights: Any, missing: str, design: ArrayDesign | None = None
+    endog: Any, exog: Any, groups: Any, weights: Any, missing: str, controls: Any, design: ArrayDesign | None
 ) -> ArrayData:
     """Check and align a response and predictors; with a `design`, they must have its columns."""
     table, matrix = _table(exog, endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None)
@@ -163,22 +215,36 @@ def read_arrays(
         DroppedRows().report(missing)
     column = table.lookup(endog, "endog")
     response, attributes = _numeric(column, "endog"), RowAttributes(table, groups, weights)
+    known = None if design is None else design.names.controls
+    values, control_names = None, None
+    if design is not None and known is None and controls is not None:
+        raise ValueError("The fit has no controls, so new data take none.")
+    if controls is not None or known is not None:
+        values, control_names = _read_controls(table, controls, known)
     if design is None:
         columns = None
         if matrix is None:
             reserved = defining_columns(table, groups, weights) | (
                 {endog} if isinstance(endog, str) else set()
             )
+            reserved |= set(_control_names(controls) or ())
             columns = [name for name in table.labels if str(name) not in reserved]
         width = matrix.shape[1] if columns is None else len(columns)
         if not width:
             raise ValueError("exog has no columns. Pass at least one predictor.")
         design = ArrayDesign(
-            ColumnNames(column.name if isinstance(column.name, str) else "y", width, columns)
+            ColumnNames(
+                column.name if isinstance(column.name, str) else "y", width, columns, controls=control_names
+            )
         )
     matrix = design._matrix(table, matrix)
     wanted = attributes.complete & ~np.isnan(response)
     gaps = {design.names.response: np.isnan(response), **_gaps(matrix, design.names, wanted)}
+    if values is not None and control_names is not None:
+        gaps |= {
+            f"controls {name}": marks
+            for name, marks in _gaps(values, control_names, wanted, "controls").items()
+        }
     dropped, keep = DroppedRows.take(attributes.wanted, gaps | attributes.missing)
     refuse_infinite(f"The response {listing([design.names.response])}", int(np.isinf(response[keep]).sum()))
     notes = dropped.report(missing)
@@ -188,6 +254,8 @@ def read_arrays(
         table,
         attributes,
         keep,
-        Observations(_rows(matrix, keep), response[keep], kept_weights),
+        Observations(
+            _rows(matrix, keep), response[keep], kept_weights, None if values is None else _rows(values, keep)
+        ),
         notes,
     )

@@ -13,12 +13,13 @@ from .._formula.formula import FormulaDesign
 from .._frames.labels import RowAttributes
 from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
-from .._groups.rules import Grouping
+from .._groups.rules import Grouping, group_codes
 from .._matrices.observations import Observations
+from .._matrices.predictor import LinearPredictor
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
+from .._moments.controlled_rows import row_moments
 from .._moments.gram import GramMoments
-from .._moments.implicit import RowMoments
 from .arrays import ArrayDesign
 from .best_fits import best_from_rows
 
@@ -48,6 +49,8 @@ class Source:
     sizes: Array
     notes: list[str]
     has_rows = False
+    #: The levels of each absorbed effect.
+    absorbed_levels: Sequence[pd.Index] = ()
 
     def __init__(
         self, design: Design, labels: pd.Index | None, sizes: Array, nobs: int, notes: list[str]
@@ -61,6 +64,17 @@ class Source:
         source = cls(design, labels, moments.counts, int(moments.counts.sum()), notes)
         source._held[0, 0, True] = moments
         return source
+
+    @property
+    def partialled(self) -> bool:
+        """Whether the model has controls or absorbed effects."""
+        return self.design.names.controls is not None
+
+    @property
+    def width(self) -> int:
+        """The columns that moments hold: predictors, controls and the response."""
+        names = self.design.names
+        return names.count + (0 if names.controls is None else names.controls.count) + 1
 
     @property
     def outline(self) -> RowLayout:
@@ -80,8 +94,12 @@ class Source:
         """Measure each partition, and join the measurements."""
         raise NeedsRows
 
-    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
-        """Fitted values or residuals of the rows used, with an intercept for each group or one for all."""
+    def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
+        """What predicts the rows as they were given, from what predicts them as a fit sees them."""
+        return within
+
+    def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
+        """Fitted values or residuals of the rows used; with a `grouping`, by each group's own intercept."""
         raise NeedsRows("Computing fitted values or residuals")
 
     def sample(self, grouping: Grouping, center: str, grams: bool = True) -> Sample:
@@ -99,7 +117,7 @@ class Source:
         return self._as_sample(next(self.moments([grouping], True)), grouping, center)
 
     def _as_sample(self, moments: Moments, grouping: Grouping, center: str) -> Sample:
-        best = partial(best_from_rows, self.gather, grouping) if self.has_rows else None
+        best = partial(best_from_rows, self, grouping) if self.has_rows else None
         if not grouping.overlaps:
             return Sample(moments, center, None, best)
         count = grouping.count
@@ -124,16 +142,9 @@ def local_layout(
     return RowLayout(RowRange(order, start, total), ranges)
 
 
-def fitted_rows(
-    data: Observations, cells: Sequence[Array], beta: Array, intercepts: Array, residual: bool
-) -> Array:
-    """X beta plus each cell's intercept, or one for all; or the response less that."""
-    fitted = data.rows.times(beta)
-    if len(intercepts) == 1:
-        fitted += intercepts[0]
-    else:
-        for cell, intercept in zip(cells, intercepts, strict=True):
-            fitted[cell] += intercept
+def fitted_rows(data: Observations, group: Array | None, predictor: LinearPredictor, residual: bool) -> Array:
+    """The prediction for each row, or the response less that."""
+    fitted = predictor(data.rows, data.controls, group)
     return data.response - fitted if residual else fitted
 
 
@@ -177,7 +188,7 @@ class MemorySource(Source):
 
     def uses_grams(self, cells: int, wanted: bool = True) -> bool:
         rows = self.data.rows
-        size = rows.shape[1] + 1
+        size = self.width
         small = cells * size**2 <= max(2e7, min(rows.stored, 2.5e8))
         # A few columns cost less as a Gram matrix than as repeated passes over the rows.
         return small and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
@@ -185,12 +196,15 @@ class MemorySource(Source):
     def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
         for picker in pickers:
             cells = picker(self.layout)
-            yield accumulate(self.data, cells) if grams else RowMoments(self._for_products, cells)
+            yield accumulate(self.data, cells) if grams else row_moments(self._for_products, cells)
 
     def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
         return measure(self.data, self.layout)
 
-    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
-        values = fitted_rows(self.data, grouping(self.layout), beta, intercepts, residual)
+    def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
+        group = None if grouping is None else group_codes(grouping, self.layout)
+        return self._labelled(fitted_rows(self.data, group, predictor, residual))
+
+    def _labelled(self, values: Array) -> Labelled:
         labelled = self.table.indexed or self.design.names.columns is not None
         return pd.Series(values, self.table.index[self.keep]) if labelled else values

@@ -1,6 +1,7 @@
 """Arguments, order and time bins of a Dask frame, made independent of how it is partitioned."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -11,8 +12,9 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from .._formula.expressions import LAGS, SUMMARIES
 from .._frames.labels import CodedLabels, TimeBins, merge_levels, order_key
-from .._frames.table import Table, is_dask
+from .._frames.table import Table, is_dask, named_in, where_true
 from .._groups.rules import Blocks, Rule
 
 
@@ -62,7 +64,7 @@ def as_column(data: dd.DataFrame, value: Any, name: str) -> tuple[dd.DataFrame, 
 
 
 def with_arguments(
-    data: dd.DataFrame, groups: Any, weights: Any, subset: Any
+    data: dd.DataFrame, groups: Any, weights: Any, subset: Any, variables: Mapping[str, Any]
 ) -> tuple[dd.DataFrame, Any, Any]:
     """The rows of `subset`, with groups and weights as names of their columns."""
     data, weights = as_column(data, weights, "weights")
@@ -71,9 +73,16 @@ def with_arguments(
         groups = replace(groups, order_by=order_by)
     elif not isinstance(groups, Rule):
         data, groups = as_column(data, groups, "groups")
+    if isinstance(subset, str):
+        if set(re.findall(r"(\w+)\s*\(", subset)) & (LAGS | SUMMARIES):
+            raise ValueError(
+                f"subset={subset!r} reaches other rows. With Dask data, pass a boolean Dask series."
+            )
+        condition = partial(where_true, condition=subset, variables=named_in(subset, variables))
+        subset = data.map_partitions(condition, meta=condition(dd.utils.make_meta(data)))
     if subset is not None:
         if not (is_dask(subset) and pd.api.types.is_bool_dtype(subset.dtype)):
-            raise ValueError("With Dask data, subset must be a boolean Dask series.")
+            raise ValueError("With Dask data, subset must be a condition or a boolean Dask series.")
         data = data[subset]
     return data, with_time_spans(data, groups), weights
 

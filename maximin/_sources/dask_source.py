@@ -15,15 +15,17 @@ import pandas as pd
 
 from .._common import Array, Labelled
 from .._formula.evaluation import Orders, States
-from .._formula.formula import Formula, FormulaDesign, parse_formula
+from .._formula.formula import Formula, FormulaDesign
 from .._formula.learning import Partition, PartitionFindings, check_findings, learn_states, settle
 from .._formula.locality import TrainingTraits, ordered_columns, refuse_reaching_terms, refuse_reaching_values
+from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import CodedLabels, RowAttributes, defining_columns, merge_levels
 from .._frames.table import Table
-from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
-from .._groups.rules import Blocks, Grouping
+from .._groups.ranges import CellPicker, RowLayout, RowRange
+from .._groups.rules import Blocks, Grouping, group_codes
 from .._matrices.observations import Observations
+from .._matrices.predictor import LinearPredictor
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments
 from .._moments.gram import GramMoments
@@ -133,7 +135,8 @@ class _PartitionTask:
 
     def fitted(
         self,
-        values: tuple[Array, Array, bool],
+        predictor: LinearPredictor,
+        residual: bool,
         formed: Sequence[tuple[Checksum, Array]] | None,
         frame: pd.DataFrame,
         partition_info: Any = None,
@@ -146,8 +149,9 @@ class _PartitionTask:
         if formed is not None:
             checksum, codes = formed[partition_info["number"]]
             checksum.require(Checksum.of(frame[self.columns]), ordered=True)
-        cells = [] if codes is None else rows_by_code(codes, len(values[1]))
-        return pd.Series(fitted_rows(part.observations(self.design), cells, *values), frame.index[part.keep])
+        return pd.Series(
+            fitted_rows(part.observations(self.design), codes, predictor, residual), frame.index[part.keep]
+        )
 
 
 def _cell_moments(picker: CellPicker, data: Observations, layout: RowLayout) -> GramMoments:
@@ -188,18 +192,24 @@ class DaskSource(Source):
         subset: Any,
         missing: str,
         variables: Mapping[str, Any],
+        controls: Any,
     ) -> None:
         if not isinstance(data, dd.DataFrame):
             raise TypeError(f"data must be a Dask DataFrame; got {type(data).__name__}.")
-        data, groups, weights = with_arguments(data, groups, weights, subset)
+        data, groups, weights = with_arguments(data, groups, weights, subset, variables)
         self._meta = dd.utils.make_meta(data)
         table = Table(self._meta)
         RowAttributes(table, groups, weights)  # names a missing column before any work is done
         reserved = defining_columns(table, groups, weights)
         if isinstance(formula, str):
-            parsed, _, notes = parse_formula(formula, table, variables, reserved)
+            parsed, _, notes = parse_formula(formula, table, variables, reserved, controls)
         else:
             parsed, notes = formula.formula, []
+        if parsed.absorbed:
+            raise ValueError(
+                "Absorbed effects do not go with Dask data. Use controls=, or compute the columns that you "
+                "need."
+            )
         refuse_reaching_terms(parsed.codes)
         parsed.require(table, parsed.codes)
         needed = parsed.columns | reserved
@@ -252,7 +262,7 @@ class DaskSource(Source):
         return level[0].compute()
 
     def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
-        values = len(pickers[0](self.outline)) * (self.design.names.count + 1) ** 2
+        values = len(pickers[0](self.outline)) * self.width**2
         if values > _MOST_VALUES:
             raise ValueError(
                 f"The moments of these groups and columns would take {8e-9 * values:,.0f} GB for each "
@@ -282,18 +292,18 @@ class DaskSource(Source):
             reduce(operator.add, checksums), ordered=self._key is None
         )
         order = pd.concat([key for key in keys if len(key)]).argsort(kind="stable").to_numpy()
-        codes = np.empty(self.nobs, np.min_scalar_type(grouping.count))
-        for number, rows in enumerate(grouping(RowLayout(RowRange(order, 0, self.nobs), []))):
-            codes[rows] = number
+        codes = group_codes(grouping, RowLayout(RowRange(order, 0, self.nobs), [])).astype(
+            np.min_scalar_type(grouping.count)
+        )
         return list(zip(checksums, np.split(codes, np.cumsum(list(map(len, keys)))[:-1]), strict=True))
 
-    def predict(self, grouping: Grouping, beta: Array, intercepts: Array, residual: bool) -> Labelled:
+    def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
         # Mapping over the user's own frame keeps the partitions aligned with it. A series built any
         # other way would be assigned by index label, and labels may repeat.
         formed = None
-        if self.labels is None and len(intercepts) > 1:
+        if self.labels is None and grouping is not None:
             formed = self._formed_groups(self._data, grouping)
-        fitted = partial(self._task.fitted, (beta, intercepts, residual), formed)
+        fitted = partial(self._task.fitted, predictor, residual, formed)
         return self._data.map_partitions(fitted, meta=pd.Series(index=self._meta.index, dtype=float))
 
 

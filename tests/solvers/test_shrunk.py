@@ -42,7 +42,7 @@ def test_draws_at_a_known_spread_follow_the_normal_posterior(monkeypatch):
     monkeypatch.setattr(posterior, "_OUTLIER_CHANCE", 1e-12)
     monkeypatch.setattr(posterior, "_grid", lambda *_: (np.array([0.02]), np.zeros(1)))
     own, rows = np.array([0.5, 1.0, 2.0]), np.array([20.0, 50, 100])
-    groups = GroupRegressions(np.ones((3, 1, 1)), own[:, None], own**2 + 1, rows, rows - 1)
+    groups = GroupRegressions(np.ones((3, 1, 1)), own[:, None], own**2 + 1, rows, rows - 1, np.zeros(3, bool))
     draws = np.concatenate(
         list(posterior.posterior_slopes(groups, 1.0, None, 20_000, np.random.default_rng(0)))
     )[..., 0]

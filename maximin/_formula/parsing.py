@@ -1,0 +1,209 @@
+"""From the text of a formula, its controls and its absorbed effects to a `Formula`."""
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from .._common import listing, warn
+from .._frames.table import Table
+from . import patsy_bridge, syntax
+from .evaluation import Evaluation
+from .expressions import expression
+from .formula import Formula
+from .scope import Scope, is_default
+
+Terms: TypeAlias = list[tuple[str, ...]]
+
+
+def _sides(text: str) -> tuple[Terms, Terms]:
+    aliases = syntax.Aliases()
+    try:
+        sides = patsy_bridge.parse(aliases.hide(text))
+    except SyntaxError as error:
+        reason = aliases.restore(error.msg).rstrip(".")
+        raise ValueError(f"The formula cannot be parsed: {reason}.") from error
+    left, right = ([tuple(map(aliases.restore, term)) for term in side] for side in sides)
+    return left, right
+
+
+def _controls_text(controls: Any) -> str | None:
+    """The controls as the right side of a formula."""
+    if controls is None:
+        return None
+    if isinstance(controls, str):
+        return controls.strip().removeprefix("~")
+    if isinstance(controls, list | tuple | pd.Index) and all(isinstance(name, str) for name in controls):
+        return " + ".join(["1", *map(syntax.quote, controls)])
+    raise ValueError(
+        "With a formula, controls must be the right side of one, such as 'age + C(sex)', or a list of column "
+        f"names; got {type(controls).__name__}."
+    )
+
+
+class _Parser:
+    """Parses against a table and the caller's variables, and collects notes."""
+
+    def __init__(self, table: Table, variables: Mapping[str, Any]) -> None:
+        self.table, self.variables = table, variables
+        self.notes: list[str] = []
+
+    def standardised(self, side: str, others: list[str] | None = None) -> str:
+        return syntax.standardise(
+            side, self.table.names, lambda name: name in self.variables or is_default(name), others
+        )
+
+    def names_read(self, codes: Iterable[str]) -> set[str]:
+        """The names that factors read, with those that Q() gets from variables."""
+        names: set[str] = set()
+        for parsed in map(expression, codes):
+            try:
+                names.update(parsed.values, (str(eval(text, {}, self.variables)) for text in parsed.quoted))
+            except Exception as error:
+                raise ValueError(
+                    f"In {parsed.name}, the argument of Q() cannot be found beforehand: {error}. Write the "
+                    "name in backticks."
+                ) from error
+        return names
+
+    def response(self, left: str) -> str:
+        responses = _sides(f"{self.standardised(left)} ~ 1")[0]
+        if len(responses) != 1 or len(responses[0]) != 1:
+            raise ValueError(f"The response {left.strip()!r} must be one term. Wrap arithmetic in I(...).")
+        return responses[0][0]
+
+    def terms(self, side: str, taken: Collection[str]) -> Terms:
+        """The terms of a right side, whose dot stands for the columns that are not `taken`."""
+        expanded = self.standardised(side, [name for name in self.table.columns if name not in taken])
+        terms, written = _sides(f"y ~ {expanded}")[1], syntax.names_in(side)
+        # patsy ignores the removal of a term that is not there, which hides a misspelling or a subtraction.
+        for name in syntax.removed_names(expanded):
+            if name not in self.table.names and name not in self.variables:
+                raise self.table.absent(name)
+            if written.count(name) == 1 and "." not in written:
+                self.notes.append(
+                    warn(f"'- {name}' removes nothing from the formula. To subtract, write I(... - {name}).")
+                )
+        return terms
+
+    def _joins_booleans(self, before: str, after: str) -> bool:
+        """Whether a bar stands between two booleans, where it is their logical or."""
+        operands = [
+            syntax.split_outside_brackets(before, "+-*/:")[-1],
+            syntax.split_outside_brackets(after, "+-*/:")[0],
+        ]
+        try:
+            code = " | ".join(self.standardised(operand.strip()) for operand in operands)
+            scope, outside, columns = self.scope([code])
+            Evaluation(self.table, scope, columns, {}, outside)[code]
+        except ValueError:
+            return False
+        self.notes.append(
+            warn(
+                f"The bar in {code} joins two booleans, and is read as their logical or. Write I({code}) to "
+                f"say so, or C({operands[1].strip()}) to absorb an effect."
+            )
+        )
+        return True
+
+    def split_bar(self, right: str) -> tuple[str, list[list[str]]]:
+        """The predictors' text, and the code of the factors that each absorbed effect crosses."""
+        side, *after = syntax.split_outside_brackets(right, "|")
+        while after and self._joins_booleans(side, after[0]):
+            side = f"{side}|{after.pop(0)}"
+        if len(after) > 1:
+            raise ValueError(
+                "A formula takes one bar, as in 'y ~ x | firm + year'. Instruments are not offered."
+            )
+        effects = [
+            syntax.split_outside_brackets(effect, "^:")
+            for text in after
+            for effect in syntax.split_outside_brackets(text, "+")
+        ]
+        return side, [[self._absorbed_factor(part.strip()) for part in parts] for parts in effects]
+
+    def _absorbed_factor(self, text: str) -> str:
+        if (
+            not text
+            or text.isdigit()
+            or text.endswith("]")
+            or len(syntax.split_outside_brackets(text, "*/-")) > 1
+        ):
+            raise ValueError(
+                f"After the bar, {text!r} is no factor. Add factors with +, and cross them with ^ or :. For "
+                "slopes that differ between the groups, such as trends, use controls=."
+            )
+        code = self.standardised(text)
+        return code if expression(code).categorical else f"C({code})"
+
+    def scope(self, codes: Sequence[str]) -> tuple[Scope, dict[str, Any], frozenset[str]]:
+        """The variables that factors use, the caller's arrays that act as columns, and all columns read."""
+        table, variables, values = self.table, self.variables, self.names_read(codes)
+        found = {name: variables[name] for name in values - table.names if name in variables}
+        outside = {name: value for name, value in found.items() if table.spans(value)}
+        functions = {name for code in codes for name in expression(code).functions if name in variables}
+        found |= {name: variables[name] for name in functions - {"C", "I"} if callable(variables[name])}
+        scope = Scope({name: value for name, value in found.items() if name not in outside})
+        return scope, outside, frozenset(values & table.names) | frozenset(outside)
+
+
+def _factors(terms: Iterable[Sequence[str]]) -> list[str]:
+    return list(dict.fromkeys(itertools.chain(*terms)))
+
+
+def _with_intercept(terms: Terms) -> Terms:
+    return [(), *filter(None, terms)]
+
+
+def parse_formula(
+    text: str, table: Table, variables: Mapping[str, Any], reserved: Collection[str], controls: Any = None
+) -> tuple[Formula, dict[str, Any], list[str]]:
+    """Parse a formula against a table and the caller's variables.
+
+    Also returns the caller's arrays that act as columns, and notes. A dot leaves out `reserved`.
+    """
+    parser, (left, right), controls = (
+        _Parser(table, variables),
+        syntax.split_sides(text),
+        _controls_text(controls),
+    )
+    response, (right, absorbed) = parser.response(left), parser.split_bar(right)
+    taken = parser.names_read([response, *_factors(absorbed)]) | set(reserved)
+    if controls is None and not absorbed:
+        terms, control_terms = parser.terms(right, taken), None
+    elif "." in syntax.names_in(right):
+        control_terms = parser.terms(controls or "1", taken)
+        terms = parser.terms(right, taken | parser.names_read(_factors(control_terms)))
+    else:
+        terms = parser.terms(right, taken)
+        control_terms = parser.terms(controls or "1", taken | parser.names_read(_factors(terms)))
+    if not _factors(terms):
+        raise ValueError(f"The formula {text!r} has no predictor. Add at least one.")
+    if control_terms is not None:
+        # The groups' own intercepts are always there, so factors are coded as they are beside one.
+        terms, control_terms = _with_intercept(terms), _with_intercept(control_terms)
+        if both := [":".join(term) for term in terms[1:] if term in control_terms]:
+            raise ValueError(f"{listing(both)} is both a predictor and a control. Keep it in one place.")
+    numbers = {code: number for number, code in enumerate(_factors([*terms, *(control_terms or ())]))}
+    if response in numbers:
+        raise ValueError(f"The response {response} is also a predictor. Remove it from the right of '~'.")
+
+    def numbered(terms: Terms) -> list[list[int]]:
+        return [[numbers[code] for code in term] for term in terms]
+
+    scope, outside, columns = parser.scope([response, *numbers, *_factors(absorbed)])
+    notes = parser.notes + [
+        warn(
+            f"The dot takes in column {name!r}, which looks like a saved row number or a stray separator. "
+            "Drop it, or read the data with read_csv(..., index_col=0)."
+        )
+        for name in sorted(columns)
+        if (name.startswith("Unnamed: ") or name == "rownames") and name not in f"{text} {controls}"
+    ]
+    control_numbers = None if control_terms is None else numbered(control_terms)
+    return (
+        Formula(text, response, list(numbers), numbered(terms), columns, scope, control_numbers, absorbed),
+        outside,
+        notes,
+    )

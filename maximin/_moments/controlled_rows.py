@@ -1,0 +1,113 @@
+"""Controls for moments that stay with the rows: every value per row is partialled as it is used."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import inverse_roots, times_by_group
+from .._matrices.observations import Observations
+from .._matrices.rows import ROUNDING, Rows
+from .base import Moments, PredictionMoments
+from .controls import EXPLAINED_AWAY
+from .implicit import RowMoments, RowQuadratics
+
+
+def row_moments(data: Observations, cells: Sequence[Array]) -> RowMoments:
+    """The moments of some cells as lists of rows, with the data's controls if there are any."""
+    return RowMoments(data, cells) if data.controls is None else ControlledRowMoments(data, cells)
+
+
+class ControlledRowMoments(RowMoments):
+    """`RowMoments` whose `split` also takes out each set's regression on the controls."""
+
+    @cached_property
+    def _regressions(self) -> tuple[Array, Array, Array, Array]:
+        """An orthonormal basis of each set's centred controls; its coefficients, its rank, and the means."""
+        assert self.data.controls is not None
+        weighted, size = self.weighted_rows, self.data.controls.shape[1]
+        controls = self.data.controls.block(np.arange(len(self.data.response)))
+        means, centred = np.zeros((len(self.counts), size)), np.zeros((len(weighted.index), size))
+        for j in range(size):
+            means[:, j], centred[:, j] = super().split(controls[:, j])
+        parts = np.split(centred * np.sqrt(weighted.weight)[:, None], weighted.bounds[1:-1])
+        grams = np.array([part.T @ part for part in parts])
+        real = np.einsum("gii->gi", grams) > ROUNDING * means**2
+        roots, ranks, _ = inverse_roots(grams * (real[:, :, None] & real[:, None, :]))
+        return times_by_group(centred, roots, weighted.label), roots, ranks, means
+
+    @property
+    def basis(self) -> Array:
+        """Columns that are orthonormal in each set, and span its centred controls."""
+        return self._regressions[0]
+
+    def _loads(self, deviations: Array) -> Array:
+        sums = [self.weighted_rows.sums(column * deviations) for column in self.basis.T]
+        return np.reshape(sums, (-1, len(self.counts))).T
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        means, deviations = super().split(values)
+        left = deviations - np.einsum(
+            "ij,ij->i", self.basis, self._loads(deviations)[self.weighted_rows.label]
+        )
+        varying = self.weighted_rows.sums(left**2) > EXPLAINED_AWAY * self.weighted_rows.sums(deviations**2)
+        return means, left * self.spread(varying)
+
+    def idle(self) -> Array:
+        return self.weighted_rows.sums(self.split(self.predict.of_any_column)[1] ** 2) == 0
+
+    def control_ranks(self) -> Array:
+        return self._regressions[2]
+
+    def project(self, beta: Array) -> PredictionMoments:
+        found, (_, roots, _, means) = super().project(beta), self._regressions
+        slopes = (roots @ self._loads(super().split(self.data.response - self.predict(beta))[1])[..., None])[
+            ..., 0
+        ]
+        return replace(
+            found, mean_f=found.mean_f + (slopes * means).sum(axis=1), control_slopes=slopes, idle=self.idle()
+        )
+
+    def constants(self) -> tuple[Array, Array]:
+        return np.zeros(0, int), np.zeros(0)  # no column stands for the intercept
+
+    def centred(self, center: str, whole: Moments) -> RowQuadratics:
+        assert isinstance(whole, RowMoments)
+        return _ControlledQuadratics(self, "group", whole)
+
+
+class _ControlledQuadratics(RowQuadratics):
+    """Residuals are already orthogonal to the controls, so only the Gram matrix needs their part removed."""
+
+    groups: ControlledRowMoments
+
+    def _explained(self, rows: Rows, weights: Array) -> Iterator[Array]:
+        """For each direction of the controls, each group's load of `rows` on it, times its root weight."""
+        for column in self.groups.basis.T:
+            yield self._cross(rows, column) * np.sqrt(weights)[:, None]
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        before = self.rows.squares_about_means(self._mixed(self.share), self._centres(self.rows))
+        return before, before - sum((part**2).sum(axis=0) for part in self._explained(self.rows, self.share))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        before, after = self._diagonals
+        return np.where(after > EXPLAINED_AWAY * before, after, 0.0)
+
+    @cached_property
+    def absorbed(self) -> Array:
+        explained = np.flatnonzero((self.diagonal == 0) & (self._diagonals[0] > 0))
+        return np.union1d(self.rows.constant_columns(self.weighted_rows), explained)
+
+    def gram(self, weights: Array, columns: Array) -> Array:
+        gram = super().gram(weights, columns)
+        before = gram.diagonal().copy()
+        for part in self._explained(self._columns(columns)[0], weights):
+            gram -= part.T @ part
+        gone = gram.diagonal() <= EXPLAINED_AWAY * before
+        gram[gone], gram[:, gone] = 0.0, 0.0
+        return gram

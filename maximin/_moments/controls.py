@@ -1,0 +1,85 @@
+"""Moments from which each set's own regression on a constant and some controls is taken out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import inverse_roots, times_by_group
+from .._matrices.observations import Observations
+from .._matrices.rows import ROUNDING
+from .base import Moments, PredictionMoments
+from .gram import Centring, GramMoments, GramQuadratics
+
+#: A column that keeps a smaller share of its variance is explained by the controls, but for rounding.
+EXPLAINED_AWAY = 1e-11
+
+
+@dataclass(frozen=True)
+class ControlledCentring(Centring):
+    """Replaces the predictors and the response by their residuals on each set's controls."""
+
+    control_means: Array
+    #: For each set, the controls' coefficients for each column, and which columns are left varying.
+    slopes: Array
+    varying: Array
+
+    def applied(self, data: Observations, rows: Array, sets: Array) -> Array:
+        joint = super().applied(data, rows, sets)
+        if data.controls is not None and data.controls.shape[1]:
+            joint -= times_by_group(data.controls.block(rows) - self.control_means[sets], self.slopes, sets)
+        return joint * self.varying[sets]
+
+
+@dataclass(frozen=True)
+class ControlledMoments(GramMoments):
+    """Joint moments of (x, controls, y). They merge as they are, and are partialled only when used."""
+
+    controls: int = 0
+
+    @cached_property
+    def _split(self) -> tuple[Array, Array]:
+        """Where (x, y) stand, and where the controls do."""
+        last = self.means.shape[1] - 1
+        return np.append(np.arange(last - self.controls), last), np.arange(last - self.controls, last)
+
+    @cached_property
+    def _regressions(self) -> tuple[GramMoments, ControlledCentring, Array]:
+        """The residuals' moments, which are a Schur complement; the map to them; and the controls' ranks."""
+        kept, controls = self._split
+        real = np.diagonal(self.scatter, axis1=1, axis2=2) > ROUNDING * self.mass[:, None] * self.means**2
+        scatter = self.scatter * (real[:, :, None] & real[:, None, :])
+        roots, ranks, _ = inverse_roots(scatter[:, controls[:, None], controls])
+        loads, plain = (
+            roots.swapaxes(1, 2) @ scatter[:, controls[:, None], kept],
+            scatter[:, kept[:, None], kept],
+        )
+        left = plain - loads.swapaxes(1, 2) @ loads
+        varying = np.einsum("gii->gi", left) > EXPLAINED_AWAY * np.einsum("gii->gi", plain)
+        varying &= (self.counts > ranks + 1)[:, None]
+        left *= varying[:, :, None] & varying[:, None, :]
+        centring = ControlledCentring(self.means[:, kept], self.means[:, controls], roots @ loads, varying)
+        return GramMoments(self.counts, self.mass, centring.centres, left), centring, ranks
+
+    def idle(self) -> Array:
+        return self._regressions[1].varying[:, :-1].sum(axis=1) == 0
+
+    def control_ranks(self) -> Array:
+        return self._regressions[2]
+
+    def project(self, beta: Array) -> PredictionMoments:
+        residuals, centring, _ = self._regressions
+        found, slopes = residuals.project(beta), centring.slopes @ np.append(-beta, 1.0)
+        mean_f = found.mean_f + (slopes * centring.control_means).sum(axis=1)
+        return replace(found, mean_f=mean_f, control_slopes=slopes, idle=self.idle())
+
+    def constants(self) -> tuple[Array, Array]:
+        return np.zeros(0, int), np.zeros(0)  # no column stands for the intercept
+
+    def centring(self, center: str, whole: Moments) -> Centring:
+        return self._regressions[1]
+
+    def centred(self, center: str, whole: Moments) -> GramQuadratics:
+        residuals = self._regressions[0]
+        return residuals.centred("group", residuals)
