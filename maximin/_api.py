@@ -1,12 +1,10 @@
 """The package's functions: fit in one call, load, and compare."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from ._common import check_choice, is_number
+from ._common import check_choice, check_count, is_number
 from ._formula.patsy_bridge import caller_variables
 from ._group_moments import GroupMoments
 from ._model import Maximin
@@ -28,6 +26,7 @@ def maximin(
     center: str | None = None,
     weights: Any = None,
     missing: str = "drop",
+    controls: str | Sequence[str] | None = None,
     **options: Any,
 ) -> MaximinResults:
     """Fit the regression that explains the most variance in its worst group.
@@ -35,13 +34,14 @@ def maximin(
     Parameters
     ----------
     formula : str
-        A patsy formula. It is run as Python code, so it must be trusted.
+        A patsy formula. It is run as Python code, so it must be trusted. Fixed effects that all
+        groups share follow a bar, as in ``"y ~ x | firm + year"``.
     data : DataFrame, dict of arrays, Polars frame, Arrow table or Dask DataFrame
         The data, which are never changed.
     groups : str, list of str, array_like, pandas.Grouper, Blocks or RandomGroups
         A column or index level, several of them to cross, a label for each row, or a rule that
         forms groups.
-    subset, eval_env, center, weights, missing : optional
+    subset, eval_env, center, weights, missing, controls : optional
         As for `Maximin.from_formula`.
     **options
         The options of `Maximin.fit`, such as ``penalty``, ``lam``, ``method`` and ``criterion``.
@@ -67,6 +67,7 @@ def maximin(
         center=center,
         weights=weights,
         missing=missing,
+        controls=controls,
     )
     return model.fit(**options)
 
@@ -105,7 +106,15 @@ def load(
         raise ValueError(f"{str(path)!r} is damaged: its contents are inconsistent ({error}).") from error
 
 
-def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool = False) -> "Summary":
+def compare(
+    results: Iterable[Any] | Mapping[str, Any],
+    *,
+    standard_errors: bool = False,
+    intervals: bool = False,
+    stars: bool = False,
+    keep: str | Sequence[str] | None = None,
+    digits: int | None = None,
+) -> "Summary":
     """Set several fits side by side.
 
     Parameters
@@ -114,6 +123,14 @@ def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool
         `MaximinResults`, their ``pooled`` fits, and statsmodels results. A dict's keys head the columns.
     standard_errors : bool, default False
         Whether to show standard errors, in brackets, for the fits that have them.
+    intervals : bool, default False
+        Whether to show their 95% intervals.
+    stars : bool, default False
+        Whether to mark p-values below 0.1, 0.05 and 0.01.
+    keep : str or list of str, optional
+        The coefficients to show: names of columns or terms, or regular expressions such as ``"^age"``.
+    digits : int, optional
+        Decimal places; by default five significant digits.
 
     Returns
     -------
@@ -127,23 +144,27 @@ def compare(results: Iterable[Any] | Mapping[str, Any], *, standard_errors: bool
         results = {f"({number})": result for number, result in enumerate(fits, 1)}
     if not results:
         raise ValueError("results is empty; pass at least one fit.")
-    columns, notes = {}, []
-    if standard_errors:
-        notes.append("Standard errors are in brackets.")
+    style = comparison.TableStyle(
+        standard_errors,
+        intervals,
+        stars,
+        None if digits is None else check_count("digits", digits, 0),
+        [keep] if isinstance(keep, str) else keep,
+    )
+    columns, reasons = {}, []
     for name, result in results.items():
         if isinstance(result, LinearFit):
-            errors = None
-            if standard_errors and isinstance(result, MaximinResults):
-                try:
-                    errors = np.asarray(result.bse)
-                except ValueError as error:
-                    notes.append(f"{name}: {error}")
-            columns[name] = comparison.own_column(result._record, result._effects, errors)
+            inference = {}
+            try:
+                inference = result._inference(0.05) if style.needs_inference else {}
+            except ValueError as error:
+                reasons.append(f"{name}: {error}")
+            columns[name] = comparison.own_column(result._record, result._effects, inference, style)
         elif hasattr(result, "params"):
-            columns[name] = comparison.statsmodels_column(result, standard_errors)
+            columns[name] = comparison.statsmodels_column(result, style)
         else:
             raise TypeError(
                 f"results must hold fitted results, but {name} is a {type(result).__name__}. Call .fit() "
                 "first."
             )
-    return comparison.side_by_side(columns, notes)
+    return comparison.side_by_side(columns, style, reasons)

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ._common import check_choice, check_count, counted
 from ._fitting.fit import fit_once
 from ._fitting.options import CV, Options, refuse_unknown
@@ -46,6 +48,9 @@ class Maximin:
         Row weights, as in weighted least squares. A zero drops the row.
     missing : {"drop", "raise"}
         What to do with rows that lack a value, a label or a weight.
+    controls : array_like, DataFrame or list of str, optional
+        Columns for which each group has its own coefficients, as it has its own intercept; or their
+        names in `exog`. The fit is then about what the predictors add to them.
 
     References
     ----------
@@ -65,11 +70,19 @@ class Maximin:
         center: str | None = None,
         weights: Any = None,
         missing: str = "drop",
+        controls: Any = None,
     ) -> None:
-        self._bind(reading.from_arrays(endog, exog, groups, weights, missing), groups, center, weights)
+        self._bind(
+            reading.from_arrays(endog, exog, groups, weights, missing, controls), groups, center, weights
+        )
 
     def _bind(self, source: Source, groups: Any, center: str | None, weights: Any) -> "Maximin":
         check_choice("center", center, (None, *CENTRINGS))
+        if source.partialled and center not in (None, "group"):
+            raise ValueError(
+                f"Controls and absorbed effects include each group's intercept, so center={center!r} does "
+                f"not go with them."
+            )
         self._source, self._center = source, center
         self._rule = groups if isinstance(groups, Rule) else None
         self._weight_column = weights if isinstance(weights, str) else None
@@ -90,6 +103,7 @@ class Maximin:
         center: str | None = None,
         weights: Any = None,
         missing: str = "drop",
+        controls: str | Sequence[str] | None = None,
     ) -> "Maximin":
         """Build the model from a formula.
 
@@ -97,24 +111,29 @@ class Maximin:
         ----------
         formula : str
             A patsy formula such as ``"np.log(y) ~ x + C(kind)"``. R's ``.``, ``^``, ``log`` and
-            backticks work too. It is run as Python code, so it must be trusted.
+            backticks work too. It is run as Python code, so it must be trusted. Fixed effects that all
+            groups share follow a bar: ``"y ~ x | firm + state^year"``.
         data : DataFrame, dict of arrays, Polars frame, Arrow table or Dask DataFrame
             The data, which are never changed.
         groups : str, list of str, array_like, pandas.Grouper, Blocks or RandomGroups
             As for `Maximin`.
-        subset : array_like, optional
-            A boolean mask or index labels. As in statsmodels, it is applied before the formula.
+        subset : str or array_like, optional
+            A condition such as ``"year > 1980"``, a boolean mask or index labels. As in statsmodels,
+            it is applied before the formula.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where the formula finds names that are not columns: 0 is the caller, 1 its caller.
         center, weights, missing : optional
             As for `Maximin`.
+        controls : str or list of str, optional
+            The right side of a formula, or column names. Each group has its own coefficients for
+            them, so the fit is about what the predictors add.
 
         Returns
         -------
         Maximin
         """
         source = reading.from_formula(
-            formula, data, groups, weights, subset, missing, caller_variables(eval_env, 1)
+            formula, data, groups, weights, subset, missing, caller_variables(eval_env, 1), controls
         )
         return cls.__new__(cls)._bind(source, groups, center, weights)
 
@@ -144,6 +163,17 @@ class Maximin:
         source = Source.of_moments(moments._design, moments.groups, moments._moments, notes)
         return cls.__new__(cls)._bind(source, None, center, None)
 
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._source.design.names.response
+
+    @property
+    def exog_names(self) -> list[Any]:
+        """The columns' names."""
+        names = self._source.design.names
+        return names.of(np.arange(names.count))
+
     def __repr__(self) -> str:
         groups = self._rule or counted(len(self._source.sizes), "group")
         columns = counted(self._source.design.names.count, "column")
@@ -163,7 +193,7 @@ class Maximin:
         zeta: float | str | Sequence[float] | None = None,
         target: Any = None,
         criterion: str = "explained",
-        cv: CV | None = None,
+        cv: CV | int | None = None,
         cov_type: str = "robust",
         cov_kwds: Mapping[str, Any] | None = None,
         seed: int | None = 0,
@@ -208,15 +238,15 @@ class Maximin:
         criterion : {"explained", "r2", "regret", "mse"}
             What is judged in the worst group: its explained variance, the share explained, the
             shortfall from its own best fit, or its mean squared error.
-        cv : CV, optional
-            How to cross-validate whatever is open.
-        cov_type : {"robust", "cluster", "block"}
-            How rows depend on each other, for intervals and bounds: not at all, within clusters, or
-            within blocks of consecutive rows of a group.
+        cv : CV or int, optional
+            How to cross-validate whatever is open; a number means so many folds.
+        cov_type : {"robust", "cluster", "block", "HAC"}
+            How rows depend on each other, for intervals, tests and bounds: not at all (also "HC1"),
+            within clusters, within blocks of consecutive rows of a group, or by Newey and West.
         cov_kwds : dict, optional
             ``{"groups": name or labels}`` for "cluster", with two to cluster two ways;
             ``{"length": rows}`` for "block", by
-            default the square root of the group's size.
+            default the square root of the group's size; ``{"maxlags": lags}`` for "HAC".
         seed : int or None, default 0
             Fixes random groups, splits, draws and tests. None draws a fresh one.
         tol : float, default 1e-8
@@ -251,12 +281,13 @@ class Maximin:
             seed=seed,
             tol=tol,
             progress=progress,
+            absorbs=bool(self._source.absorbed_levels),
         )
         preparer = FitPreparer(self._source, self._center, options, self._interpolates)
         dependence = RowDependence.read(self._source, options)
         notes = self._notes + dependence.notes
         fit = fit_once(preparer, notes, self._weight_column, partial(measure_noise, dependence))
-        return MaximinResults(Analysis.of(fit, dependence))
+        return MaximinResults(Analysis.of(fit, dependence), self)
 
     def fit_path(
         self,

@@ -5,7 +5,7 @@ Their members are public, and their constructors are not.
 
 from ._results.diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut, MaximinPath
 from ._results.fit import MaximinResults
-from ._results.linear import LinearFit
+from ._results.linear import LinearFit, PooledResults
 
 __all__ = [
     "Bounds",
@@ -15,4 +15,5 @@ __all__ = [
     "LinearFit",
     "MaximinPath",
     "MaximinResults",
+    "PooledResults",
 ]

@@ -11,14 +11,18 @@ from .._common import Array
 from .._fitting.fit import FinishedFit
 from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord, warn_unconverged
+from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
 from .._moments.implicit import RowMoments
 from .._solvers.certificate import Solution
 from .._solvers.posterior import ExtraNoise
 from .._sources.base import NeedsRows
+from .absorbed import AbsorbedEvidence
 from .evidence import Evidence
 from .heterogeneity import SlopeTests, compare_slopes, is_quick
-from .intervals import PerturbedFits, objection, perturbed_fits, posterior_draws
+from .intervals import objection, perturbed_fits, posterior_draws
+from .signs import can_check_signs, opposed_signs
+from .uncertainty import PerturbedFits, PooledCovariance
 from .units import RowDependence
 from .verdict import differ
 
@@ -44,11 +48,22 @@ class Answers:
     tests: SlopeTests | None = None
     #: The first and last value of `order_by` in each block; empty for other groups.
     spans: list[tuple[Any, Any]] | None = None
+    #: Sentences on groups whose own slope opposes the fit's.
+    opposed: list[str] | None = None
+    pooled_covariance: PooledCovariance | None = None
+
+
+def evidence_for(prepared: PreparedFit, dependence: RowDependence | None) -> Evidence:
+    """The kind of evidence that a model calls for."""
+    kind = AbsorbedEvidence if prepared.source.absorbed_levels else Evidence
+    return kind(prepared, dependence)
 
 
 def measure_noise(dependence: RowDependence, prepared: PreparedFit) -> ExtraNoise:
-    """What the shrunk method must know of dependent rows. For independent ones, moments are enough."""
-    return ExtraNoise() if dependence.kind == "robust" else Evidence(prepared, dependence).extra_noise()
+    """What the shrunk method must know beyond the moments: nothing, if the groups' errors are independent."""
+    if dependence.kind == "robust" and not prepared.source.absorbed_levels:
+        return ExtraNoise()
+    return evidence_for(prepared, dependence).extra_noise()
 
 
 class Analysis:
@@ -89,7 +104,7 @@ class Analysis:
     @cached_property
     def evidence(self) -> Evidence:
         """The groups' own regressions."""
-        return Evidence(self.need("Each group's own fit"), self.dependence)
+        return evidence_for(self.need("Each group's own fit"), self.dependence)
 
     def pooled(self) -> Effects:
         """The pooled fit with the same centring and penalty."""
@@ -99,8 +114,35 @@ class Analysis:
             solution = estimator.fit(prepared.sample)
             if not solution.converged(estimator.tol):
                 warn_unconverged(solution, "The pooled fit")
-            self.known.pooled = Effects.of(prepared, solution.beta)
+            self.known.pooled = Effects.for_prediction(prepared, solution.beta, pooled=True)
         return self.known.pooled
+
+    def pooled_covariance(self) -> PooledCovariance:
+        """The sampling error of the pooled fit."""
+        if self.known.pooled_covariance is None:
+            if self.record.penalty and (self.record.lam or self.record.kappa is not None):
+                raise ValueError(
+                    "This pooled fit has no valid standard errors: a penalty biases it. Refit without one."
+                )
+            prepared, dependence = self.need_rows("Computing the pooled fit's standard errors")
+            if prepared.grouping.overlaps:  # its pooled fit takes all rows as one group
+                whole = Grouping(Blocks(1), 1)
+                prepared = replace(
+                    prepared, grouping=whole, sample=prepared.source.gram_sample(whole, self.record.center)
+                )
+                self.known.pooled_covariance = evidence_for(prepared, dependence).pooled_covariance()
+            else:
+                self.known.pooled_covariance = self.evidence.pooled_covariance()
+        return self.known.pooled_covariance
+
+    def opposed(self) -> list[str]:
+        """Sentences on groups whose own slope clearly opposes the fit's."""
+        if self.known.opposed is None:
+            self.known.opposed = []
+            if self.prepared is not None and can_check_signs(self.record, self.prepared):
+                with suppress(ValueError):  # where errors cannot be measured, nothing is clear
+                    self.known.opposed = opposed_signs(self.evidence, self.record)
+        return self.known.opposed
 
     def draws(self) -> PerturbedFits:
         """The draws behind the intervals."""
@@ -159,8 +201,11 @@ class Analysis:
         if not wide or record.maximal or record.effects.beta.any():
             self.pooled()
         self.spans()
+        self.opposed()
         if is_quick(prepared):
             with suppress(ValueError):  # the summary stays neutral, and heterogeneity() gives the reason
                 self.tests()
                 self.own(errors=True)
+            with suppress(ValueError):
+                self.pooled_covariance()
         return self.known

@@ -13,9 +13,12 @@ from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
 from .._linalg import DENSE_SIDE, one_thread
 from .._matrices.observations import Observations
+from .._moments.gram import Centring, centring_of
 from .._solvers.estimator import Estimator, identified
 from .._solvers.groupwise import own_fits
 from .._solvers.penalty import Penalty
+from .evidence import Evidence
+from .units import grouped_rows
 
 _COLUMNS = ["shortfall", "level", "vacuous", "coefficient_error", "D", "kappa", "sigma", "noise"]
 
@@ -65,20 +68,17 @@ class _PlugIns:
         ]
 
 
-def _ranges(grouping: Grouping, data: Observations, layout: RowLayout) -> Array:
-    """The largest value of each column in each group, and of its negative."""
-    cells = grouping(layout)
-    out = np.full((2, len(cells), data.rows.shape[1]), -np.inf)
-    for g, cell in enumerate(cells):
-        for span in data.rows.spans(len(cell)):
-            block = data.rows.block(cell[span])
-            out[:, g] = np.maximum(out[:, g], [block.max(axis=0), -block.min(axis=0)])
-    return out
+def _reach(grouping: Grouping, centring: Centring, data: Observations, layout: RowLayout) -> Array:
+    """The largest size of each centred column."""
+    (rows, group), reach = grouped_rows(grouping, layout), np.zeros(data.rows.shape[1])
+    for span in data.rows.spans(len(rows)):
+        reach = np.maximum(reach, np.abs(centring.applied(data, rows[span], group[span])[:, :-1]).max(axis=0))
+    return reach
 
 
 def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: Array) -> list[str]:
     """Sentences on the assumptions that the data speak against."""
-    notes, rows = [], prepared.sample.groups.counts
+    notes, rows = [], prepared.sample.active.groups.counts
     spread = np.sqrt(np.outer(pooled.diagonal(), pooled.diagonal()))
     differences = np.abs(grams - pooled) / spread
     # Twice the normal-theory limit leaves room for heavy tails.
@@ -90,7 +90,8 @@ def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: 
     if (differing := (differences > np.maximum(limit, 0.1)).any(axis=(1, 2))).any():
         notes.append(
             "The data contradict the assumption of one Gram matrix for all groups: those of "
-            f"{listing(prepared.labels[differing])} differ from the pooled one by more than chance, by up to "
+            f"{listing(prepared.active_labels[differing])} differ from the pooled one by more than chance, "
+            f"by up to "
             f"{differences[differing].max():.0%} of an entry's scale."
         )
     ratio = sigmas.max() / max(sigmas.min(), 1e-300)
@@ -105,17 +106,15 @@ def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: 
 
 
 def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_PlugIns, list[str]]:
-    sample, source, count = prepared.sample, prepared.source, len(prepared.labels)
-    quadratics, rows = sample.quadratics, sample.groups.counts
-    centres = sample.centres(columns)[:, :-1]
-    high, low = source.gather(partial(_ranges, prepared.grouping), lambda a, b: np.maximum(a, b))[
-        :, :count, columns
-    ]
-    reach = np.maximum(high - centres, low + centres).max(axis=0)
+    source, grouping = prepared.source, prepared.grouping
+    centring = centring_of(source.gram_sample(grouping, prepared.sample.center))
+    reach = source.gather(partial(_reach, grouping, centring), lambda a, b: np.maximum(a, b))[columns]
+    sample = prepared.sample.active
+    quadratics, rows, count = sample.quadratics, sample.groups.counts, len(sample.groups.counts)
 
     effects, ranks = own_fits(sample, columns)
     unexplained = quadratics.mean_square - (effects * quadratics.cross[:, columns]).sum(axis=1)
-    sigmas = np.sqrt(unexplained.clip(min=0) * rows / (rows - ranks - (sample.center == "group")))
+    sigmas = np.sqrt(unexplained.clip(min=0) * rows / np.maximum(rows - ranks - sample.centred_away, 1))
     grams = np.array([sample.group(g).gram(np.ones(1), columns) for g in range(count)]) / np.outer(
         reach, reach
     )
@@ -143,7 +142,7 @@ def paper_bounds(prepared: PreparedFit, beta: Array, alpha: float) -> tuple[pd.D
     known, sample = prepared.grouping.rule is None, prepared.sample
     names = pd.Index(["Theorem 2", "Corollary 1"] if known else ["Theorem 3", "Corollary 2"], name="bound")
     columns = prepared.estimator.penalty.live
-    if 0 < len(columns) <= min(DENSE_SIDE, sample.groups.counts.min() - 2):
+    if 0 < len(columns) <= sample.active.groups.counts.min() - 2 and not Evidence.too_large(prepared):
         columns = identified(Penalty.none(len(beta), columns), sample.quadratics)[0].free
     else:
         row = [np.inf, 1 - alpha, True, np.inf, *[np.nan] * 4]

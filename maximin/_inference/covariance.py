@@ -15,7 +15,7 @@ from .._groups.ranges import RowLayout, even_bounds
 from .._groups.rules import Grouping
 from .._linalg import symmetric_root
 from .._matrices.observations import Observations
-from .._sources.base import Source
+from .._sources.base import MemorySource, Source
 from .units import RowDependence, SamplingUnits, clustered, crossed_codes, grouped_rows, independent_units
 
 #: A vector for each of some rows, given their groups. It must pickle.
@@ -87,6 +87,8 @@ class ScoreCovariance:
 
     ways: Sequence[Influence]
     overlap: Influence | None = None
+    #: Whether small-sample corrections are left out, as is usual for Newey and West's estimate.
+    uncorrected: bool = False
 
     @property
     def counts(self) -> Array:
@@ -95,12 +97,16 @@ class ScoreCovariance:
 
     def mapped(self, change: Callable[[Influence], Influence]) -> "ScoreCovariance":
         """The same change to every part."""
-        return ScoreCovariance(
-            list(map(change, self.ways)), None if self.overlap is None else change(self.overlap)
+        return replace(
+            self,
+            ways=list(map(change, self.ways)),
+            overlap=None if self.overlap is None else change(self.overlap),
         )
 
     def corrected(self, factors: Array) -> "ScoreCovariance":
         """Each group's variance times a factor, and times m / (m - 1) for its m units."""
+        if self.uncorrected:
+            return self
         return self.mapped(
             lambda part: part.scaled(np.sqrt(factors * part.counts / np.maximum(part.counts - 1, 1)))
         )
@@ -126,14 +132,6 @@ class ScoreCovariance:
             yield np.sum(
                 [way.multiplied(generator.standard_normal((way.units, chunk))) for way in self.ways], axis=0
             )
-
-
-def times_by_group(rows: Array, matrices: Array, group: Array) -> Array:
-    """Each row times its group's matrix. The rows of a group are adjacent."""
-    present, starts = np.unique(group, return_index=True)
-    return np.concatenate(
-        [part @ matrices[g] for g, part in zip(present, np.split(rows, starts[1:]), strict=True)]
-    )
 
 
 def _cell_totals(units: SamplingUnits, scores: RowScores, data: Observations, layout: RowLayout) -> Array:
@@ -178,12 +176,32 @@ def from_blocks(blocks: Array, counts: Array) -> Influence:
     )
 
 
+def window_sums(values: Array, lags: int) -> Array:
+    """Sums over every window of consecutive rows, whose cross products are Newey and West's estimate."""
+    padding = np.zeros((lags + 1, values.shape[1]))
+    totals = np.cumsum(np.vstack([padding, values, padding[1:]]), axis=0)
+    return (totals[lags + 1 :] - totals[: -lags - 1]) / np.sqrt(lags + 1)
+
+
+def _newey_west(source: MemorySource, grouping: Grouping, lags: int, scores: RowScores) -> Array:
+    blocks = []
+    for g, stretch in enumerate(grouping.ranges(source.layout)):
+        sums = window_sums(scores(source.data, stretch.rows, np.full(len(stretch.rows), g)), lags)
+        blocks.append(sums.T @ sums)
+    return np.array(blocks)
+
+
 def score_covariance(prepared: PreparedFit, dependence: RowDependence, scores: RowScores) -> ScoreCovariance:
     """The covariance of the groups' sums of scores, without any small-sample correction."""
     source, sizes = prepared.source, prepared.sample.groups.counts
     if dependence.kind == "robust":
         blocks = source.gather(partial(_row_products, prepared.grouping, len(sizes), scores), operator.add)
         return ScoreCovariance([from_blocks(blocks, sizes)])
+    if dependence.lags is not None and isinstance(source, MemorySource):
+        blocks = _newey_west(source, prepared.grouping, dependence.lags, scores)
+        return ScoreCovariance(
+            [from_blocks(blocks, np.maximum(sizes // (dependence.lags + 1), 1))], uncorrected=True
+        )
     ways = [unit_influence(source, units, scores) for units in independent_units(prepared, dependence, None)]
     if len(ways) == 1:
         return ScoreCovariance(ways)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._common import Array
 from .._groups.rules import Grouping
-from .._moments.implicit import RowMoments
+from .._moments.controlled_rows import row_moments
 from .._sources.base import MemorySource, NeedsRows, Source
 
 _SUBSETS = 1000
@@ -22,7 +22,7 @@ def cross_products(
     if not isinstance(source, MemorySource):
         raise NeedsRows("Without data= in memory, this plot")
     order = source.layout.everything.rows
-    moments = RowMoments(
+    moments = row_moments(
         source.data, Grouping()(source.layout) if within and source.labels is not None else [order]
     )
 

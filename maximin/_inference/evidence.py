@@ -3,7 +3,7 @@
 Tests, intervals and standard errors all start here, so that they follow `cov_type` and the weights alike.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,24 +11,18 @@ import numpy as np
 
 from .._common import Array
 from .._fitting.preparation import PreparedFit
-from .._linalg import DENSE_SIDE, generalised_inverses, symmetric_root
+from .._linalg import DENSE_SIDE, generalised_inverses, symmetric_root, times_by_group
 from .._matrices.observations import Observations
-from .._moments.gram import GramQuadratics
+from .._moments.gram import GramQuadratics, centring_of
 from .._solvers.estimator import identified, scaled_penalty
 from .._solvers.posterior import ExtraNoise
 from .._solvers.regressions import GroupRegressions, times
 from .._solvers.shrunk import posterior_fits
 from .._sources.base import NeedsRows
-from .covariance import (
-    Influence,
-    RowScores,
-    ScoreCovariance,
-    score_covariance,
-    times_by_group,
-    unit_influence,
-)
+from .covariance import Influence, RowScores, ScoreCovariance, score_covariance, unit_influence
 from .expansion import Expansion, TermsOfRows, squared_error_expansion
 from .loss_noise import LossNoise, LossScores, about_estimated_centre, borrowing
+from .uncertainty import PooledCovariance, as_parameters
 from .units import FEWEST_UNITS, RowDependence, SamplingUnits, independent_units
 
 #: The groups' Gram matrices together may hold this many numbers.
@@ -58,6 +52,21 @@ def _slope_scores(
     return effects * residual[:, None]
 
 
+def _pooled_scores(
+    expansion: Expansion,
+    inverse: Array,
+    whole_weight: float | None,
+    data: Observations,
+    rows: Array,
+    group: Array,
+) -> Array:
+    """Each row's effect on the pooled slopes and, last, on the intercept."""
+    terms = expansion.terms(data, rows, group)
+    slopes = terms.x @ inverse * terms.residual[:, None]
+    intercept = terms.intercept if whole_weight is None else terms.residual / whole_weight
+    return np.column_stack([slopes, intercept - slopes @ expansion.intercept_slopes])
+
+
 @dataclass(frozen=True)
 class EqualSlopes:
     """The groups under the pooled slopes, with what a wild bootstrap needs to redraw their noise."""
@@ -67,10 +76,6 @@ class EqualSlopes:
     #: Each group's summed scores there, and the units' parts in them.
     scores: Array
     ways: Sequence[Influence]
-    #: By how much each group's summed scores fall as the common slopes rise.
-    coupling: Array
-    #: From draws of the summed scores to the changes in each group's c.
-    cross_noise: Callable[[Array], Array]
 
 
 class Evidence:
@@ -119,7 +124,7 @@ class Evidence:
         """The groups' quadratics about their own slopes."""
         return GroupRegressions.of(self.sample, self.columns)
 
-    @property
+    @cached_property
     def pooled(self) -> Array:
         """The unpenalised pooled slopes."""
         return self.own.pooled
@@ -195,10 +200,7 @@ class Evidence:
         if self.dependence.kind == "robust":
             ways = ways.mapped(lambda way: replace(way, counts=counts))
         ways = ways.corrected((counts - 1) / np.maximum(own.rows - leverage, 1))
-        mass = own.mass[:, None]
-        return EqualSlopes(
-            groups, expansion.gradient * mass, ways.ways, information, lambda drawn: drawn / mass
-        )
+        return EqualSlopes(groups, expansion.gradient * own.mass[:, None], ways.ways)
 
     def extra_noise(self) -> ExtraNoise:
         """How far the slopes' measured errors exceed those of independent rows with one variance."""
@@ -231,13 +233,13 @@ class Evidence:
     ) -> tuple[Iterable[LossNoise], Array]:
         """Chunks of draws of the losses' errors at `beta`, and each group's degrees of freedom for them."""
         own, sample, counts = self.own, self.sample, self.sample.groups.counts
-        scores = LossScores(expansion, own.mean_square, own.mass)
+        scores, joint = LossScores(expansion, own.mean_square, own.mass), np.append(self.columns, self.size)
         if sample.center == "pooled":
-            means = replace(sample, center="group").centres(self.columns)
-            scores = replace(scores, means=(np.append(self.columns, self.size), means))
+            means = centring_of(replace(sample, center="group")).centres[:, joint]
+            scores = replace(scores, means=(joint, means))
         covariance = self.covariance(scores)
         freedom = own.rows - len(self.columns) - (sample.center == "pooled")
-        small = (covariance.counts < FEWEST_UNITS) | (freedom < 2)
+        small = (covariance.counts < FEWEST_UNITS) | (freedom < 2) | own.idle
         self.require_units(covariance.counts)
         if small.all():
             raise ValueError(
@@ -250,5 +252,36 @@ class Evidence:
         freedom = np.where(small, freedom[~small].min(), freedom)
         if scores.means is None:
             return (LossNoise.split(chunk, len(beta)) for chunk in draws), freedom
-        offsets = scores.means[1] - sample.centres(self.columns)
+        offsets = scores.means[1] - centring_of(sample).centres[:, joint]
         return (about_estimated_centre(chunk, offsets, beta) for chunk in draws), freedom
+
+    def pooled_covariance(self) -> PooledCovariance:
+        """The sandwich covariance of the unpenalised pooled fit, as for a regression with dummies."""
+        expansion, counts = self.expansion(self.pooled), self.sample.groups.counts
+        information = np.tensordot(self.own.mass, expansion.grams, 1)
+        # About one overall mean, the intercept takes each row's whole residual.
+        whole_weight = float(self.own.mass.sum()) if self.sample.center == "pooled" else None
+        scores = partial(
+            _pooled_scores, expansion, generalised_inverses(information[None])[0][0], whole_weight
+        )
+        fitted = len(self.columns) + self.sample.centred_away.sum() + (self.sample.center == "pooled")
+        rows = counts.sum(keepdims=True)
+        return self.summed(
+            self.covariance(scores), self.small_sample(rows, rows - fitted)[0], int(rows[0] - fitted)
+        )
+
+    def summed(self, covariance: ScoreCovariance, factor: float, residual_freedom: int) -> PooledCovariance:
+        """The covariance of scores summed over all groups: the slopes', and last the intercept's."""
+        units = min(way.total for way in covariance.ways)
+        if units < 2 or residual_freedom < 1:
+            raise self.dependence.too_few("there are none to spare")
+        if covariance.uncorrected:
+            matrix = covariance.combined(Influence.summed)
+        else:
+            matrix = covariance.combined(lambda part: part.summed() * factor * part.total / (part.total - 1))
+        # The rows of the identity, as parameters, say where each entry belongs.
+        places = as_parameters(
+            self.prepared, self.columns, np.eye(len(matrix))[:, :-1], np.eye(len(matrix))[:, -1]
+        )
+        by_row = self.dependence.kind == "robust" or self.dependence.lags is not None
+        return PooledCovariance(places.T @ matrix @ places, residual_freedom if by_row else units - 1)

@@ -1,7 +1,7 @@
 """The groups' explained variances to second order about some coefficients, and each row's part in that."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from .._common import Array
 from .._matrices.observations import Observations
 from .._moments.base import Sample
-from .._moments.gram import Centring, GramMoments
+from .._moments.gram import Centring, centring_of
 from .._solvers.regressions import GroupRegressions, times
 
 
@@ -67,17 +67,15 @@ def squared_error_expansion(
     sample: Sample, groups: GroupRegressions, columns: Array, betas: Array
 ) -> Expansion:
     """The expansion of least squares, which is exact."""
-    moments, whole = sample.groups, sample.whole
-    assert isinstance(moments, GramMoments) and isinstance(whole, GramMoments)
-    centring = moments.centring(sample.center, whole)
-    offsets = moments.means - centring.centres
+    centring, means = centring_of(sample), centring_of(replace(sample, center="group")).centres
+    offsets = means - centring.centres
     mean_residuals = offsets[:, -1] - (offsets[:, columns] * betas).sum(axis=1)
     gradient = groups.cross - times(groups.grams, betas)
-    terms = _SquaredErrorTerms(centring, columns, betas, mean_residuals, float(moments.mass.sum()))
+    terms = _SquaredErrorTerms(centring, columns, betas, mean_residuals, float(groups.mass.sum()))
     return Expansion(
         groups.grams,
         gradient,
         ((groups.cross + gradient) * betas).sum(axis=1),
         terms,
-        whole.means[0, columns],
+        groups.share @ means[:, columns],
     )

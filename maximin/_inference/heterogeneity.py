@@ -62,7 +62,8 @@ class _Bootstrap:
         self.groups, self.pooled = self.null.groups, evidence.pooled
         if (np.min([way.counts for way in self.null.ways], axis=0) < 2).all():
             raise evidence.dependence.too_few("every group has only one")
-        self._doubt = generalised_inverses(self.null.coupling.sum(axis=0)[None])[0][0]
+        self._information = self.groups.grams * self.groups.mass[:, None, None]
+        self._doubt = generalised_inverses(self._information.sum(axis=0)[None])[0][0]
         self._inverses = self.groups.inverses / self.groups.mass[:, None, None]
         # Each group's statistic is divided by its noise level, which the signs do not change.
         noise = sum(np.einsum("gij,gij->g", way.blocks(), self._inverses) for way in self.null.ways)
@@ -82,17 +83,17 @@ class _Bootstrap:
     def statistics(self, scores: Array) -> Array:
         """How hard the groups pull away from the pooled slopes: all together, and the hardest one."""
         shift = np.broadcast_to(self.shift(scores)[:, None], scores.shape)
-        pulls = _lengths(scores - times(self.null.coupling, shift), self._inverses) * self._precision
+        pulls = _lengths(scores - times(self._information, shift), self._inverses) * self._precision
         # The root of a chi-square, less that of its degrees of freedom, is alike for all of those.
         return np.column_stack([pulls.sum(axis=1), (np.sqrt(pulls) - np.sqrt(self.groups.ranks)).max(axis=1)])
 
     def departures(self, scores: Array) -> Array:
         """How far each group's own predictions lie from the pooled ones, in root mean square."""
-        return np.sqrt(_lengths(self.null.cross_noise(scores), self.groups.inverses))
+        return np.sqrt(_lengths(scores, self.groups.inverses)) / self.groups.mass
 
     def moments(self, scores: Array) -> tuple[Array, Array]:
         """Each draw's c and mean squares."""
-        groups, change = self.groups, self.null.cross_noise(scores)
+        groups, change = self.groups, scores / self.groups.mass[:, None]
         cross = groups.grams @ self.pooled + change
         mean_squares = groups.mean_square + 2 * (cross - groups.cross) @ self.pooled
         return cross, np.maximum(mean_squares, _lengths(cross, groups.inverses))
@@ -104,10 +105,11 @@ def _refitted(bootstrap: _Bootstrap, estimator: Estimator, scores: Array) -> tup
     cross, mean_squares = bootstrap.moments(scores)
     if estimator.is_plain:
         draws = LossDraws.under(estimator.criterion, groups.grams, groups.share, cross, mean_squares)
-        return solve_all(draws).betas, bootstrap.pooled + bootstrap.shift(scores)
+        return solve_all(draws.without(groups.idle)).betas, bootstrap.pooled + bootstrap.shift(scores)
     estimator, fits = estimator.on_columns(columns), []
     for draw in zip(cross, mean_squares, strict=True):
-        sample = Sample(GramMoments.about_zero(groups.rows, groups.mass, groups.grams, *draw), "none")
+        moments = GramMoments.about_zero(groups.rows, groups.mass, groups.grams, *draw)
+        sample = Sample(moments, "none").only(np.flatnonzero(~groups.idle))
         try:
             fits.append([each.fit(sample, warm=True).beta for each in (estimator, estimator.pooled)])
         except GroupError:  # the method breaks down, as reweighting does where the pooled fit harms a group
@@ -188,8 +190,8 @@ def _each_slope(evidence: Evidence) -> tuple[Array, Array]:
 
 def objection_to_tests(prepared: PreparedFit) -> str | None:
     """Why the groups' slopes cannot be compared, if so."""
-    if len(prepared.labels) < 2:
-        return "there is only one group"
+    if np.count_nonzero(~prepared.sample.idle) < 2:
+        return "only one group has slopes"
     if prepared.grouping.overlaps:
         return "the groups overlap. Use known groups, Blocks, or RandomGroups without size"
     return None
@@ -221,4 +223,6 @@ def is_quick(prepared: PreparedFit) -> bool:
             + 4e-4 * size**2
             + 5.0 * (estimator.method in ("magging", "reweighted") or estimator.kappa is not None)
         )
+    if source.absorbed_levels:  # every row then has a part in every group's slopes
+        passes += 1e-7 * groups * size * (source.nobs + 100 * min(source.nobs, 1000))
     return passes + draws + refits <= 1.5

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from .._common import Array, listing
@@ -23,6 +24,8 @@ SMALL = 0.01
 class HeldOutScores:
     """Each group's explained variance under the fits without it: maximin in row 0, pooled in row 1."""
 
+    labels: pd.Index
+    counts: Array
     explained: Array
     #: The standard error of each, for independent rows of one variance, and its degrees of freedom.
     errors: Array
@@ -46,7 +49,7 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
         raise ValueError(
             "Overlapping groups share rows, so none can be left out. Use RandomGroups without size."
         )
-    sample, labels = prepared.sample, prepared.labels
+    sample, labels = prepared.sample.active, prepared.active_labels
     estimators, starts = (prepared.estimator, prepared.estimator.pooled), [solution, solution]
     explained, variances = np.zeros((2, 2, len(labels)))
     with progress_bar(len(labels), "Leaving out groups", None) as bar, one_thread:
@@ -63,7 +66,7 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
                 explained[fit, g], variances[fit, g] = scores.explained[0], scores.row_variance[0]
             bar.update()
     freedom = np.maximum(sample.groups.counts - sample.centred_away - 1, 1)
-    return HeldOutScores(explained, np.sqrt(variances / freedom), freedom)
+    return HeldOutScores(labels, sample.groups.counts, explained, np.sqrt(variances / freedom), freedom)
 
 
 def holdout_verdict(scores: HeldOutScores, variance: float, groups_differ: Callable[[], bool]) -> str:

@@ -8,14 +8,13 @@ reaches over the posterior of the maximin effect, from which the noise is taken 
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from .._common import Array
 from .._fitting.preparation import PreparedFit
-from .._linalg import inverse_root, one_thread
+from .._linalg import one_thread
 from .._solvers.batch import LossDraws, solve_all
 from .._solvers.certificate import Solution
 from .._solvers.estimator import identified
@@ -24,78 +23,9 @@ from .._solvers.shrunk import can_shrink
 from .evidence import Evidence
 from .expansion import Expansion
 from .loss_noise import LossNoise
+from .uncertainty import PerturbedFits, as_parameters
 
 _DRAWS, _POSTERIOR_DRAWS = 300, 1000
-# Refits about the estimate show only part of the bias, as noise has pulled tied groups apart.
-# This multiple restores the coverage near ties and costs almost nothing in regular cases.
-_BIAS_MULTIPLE = 3
-# A posterior holds half its prior mass at equal slopes, and takes the shape of their spread as known,
-# so its plain quantiles cover too seldom. A shrunk fit's tails are this share of the nominal ones; an
-# exact fit's interval goes beyond the quantile by this share of the posterior's distance.
-_TAIL_SHARE, _OVERSHOOT = 0.4, 0.2
-#: Beyond this many draws from either end, a posterior's quantiles are continued as a normal's.
-_TAIL_DRAWS = 5
-
-
-def _combined(deviations: Array, contrast: Array | None) -> Array:
-    if contrast is None:
-        return deviations
-    unknown = (contrast != 0) @ np.isnan(deviations[0])
-    return np.where(unknown, np.nan, np.nan_to_num(deviations) @ contrast.T)
-
-
-def _upper_quantile(draws: Array, tail: Array) -> Array:
-    """For each column, the value that a share `tail` of its draws exceed."""
-    ordered, least = np.sort(draws, axis=0), _TAIL_DRAWS / len(draws)
-    place = (1 - np.maximum(tail, least)) * (len(draws) - 1)
-    below, columns = place.astype(int), np.arange(draws.shape[1])
-    value = ordered[below, columns] + (place - below) * (
-        ordered[below + 1, columns] - ordered[below, columns]
-    )
-    return value + draws.std(axis=0) * (special.ndtri(least) - special.ndtri(np.minimum(tail, least)))
-
-
-@dataclass(frozen=True)
-class PerturbedFits:
-    """How far other plausible parameters lie from the estimate, a row per draw."""
-
-    #: Refits under perturbed losses, with the degrees of freedom of their spread; None for a shrunk fit.
-    deviations: Array | None
-    freedom: float
-    #: Draws from the posterior of the maximin effect.
-    posterior: Array | None = None
-
-    @property
-    def _kinds(self) -> list[Array]:
-        return [draws for draws in (self.deviations, self.posterior) if draws is not None]
-
-    def covariance(self) -> Array:
-        """The draws' covariance, scaled to the larger of the two kinds' variances."""
-        centred = [draws - draws.mean(axis=0) for draws in self._kinds]
-        total = np.sum([draws.T @ draws / len(draws) for draws in centred], axis=0)
-        scale = self.standard_errors() * inverse_root(total.diagonal())
-        return total * scale * scale[:, None]
-
-    def standard_errors(self) -> Array:
-        """The spread of each parameter. Refits of a vanishing effect have none, but its posterior has."""
-        return np.max([draws.std(axis=0) for draws in self._kinds], axis=0)
-
-    def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
-        """How far each interval reaches below the estimate, and above it."""
-        size = self._kinds[0].shape[1] if contrast is None else len(contrast)
-        below, above, tail = np.zeros(size), np.zeros(size), np.broadcast_to(alpha, size) / 2
-        if self.deviations is not None:
-            refits = _combined(self.deviations, contrast)
-            below = above = -special.stdtrit(self.freedom, tail) * refits.std(
-                axis=0
-            ) + _BIAS_MULTIPLE * np.abs(refits.mean(axis=0))
-        if self.posterior is not None:
-            draws = _combined(self.posterior, contrast)
-            beyond = _OVERSHOOT * draws.mean(axis=0)
-            tail = tail * _TAIL_SHARE if self.deviations is None else tail
-            below = np.maximum(below, _upper_quantile(-draws, tail) - np.minimum(beyond, 0))
-            above = np.maximum(above, _upper_quantile(draws, tail) + np.maximum(beyond, 0))
-        return below, above
 
 
 def objection(prepared: PreparedFit) -> str | None:
@@ -114,15 +44,6 @@ def objection(prepared: PreparedFit) -> str | None:
     return None
 
 
-def as_parameters(prepared: PreparedFit, columns: Array, slopes: Array, intercepts: Array) -> Array:
-    """Draws of slopes and of the intercept as draws of `params`, with NaN in the other columns."""
-    deviations = np.full((len(slopes), prepared.source.design.names.count), np.nan)
-    deviations[:, columns] = slopes
-    if prepared.constant is not None:
-        deviations[:, prepared.constant[0]] = intercepts / prepared.constant[1]
-    return deviations
-
-
 def _refits(
     evidence: Evidence, expansion: Expansion, beta: Array, noise: Iterable[LossNoise]
 ) -> tuple[Array, Array]:
@@ -139,9 +60,8 @@ def _refits(
         )
         draws = LossDraws.under(criterion, expansion.grams, own.share, cross + change.gradient, mean_squares)
         shift = level + change.gain - 2 * change.gradient @ beta
-        return solve_all(
-            replace(draws, offset=draws.offset - draws.scale * shift, mean_square=own.mean_square)
-        ).betas
+        draws = replace(draws, offset=draws.offset - draws.scale * shift, mean_square=own.mean_square)
+        return solve_all(draws.without(own.idle)).betas
 
     start, slopes, intercepts = solved(LossNoise.none(*cross.shape)), [], []
     for change in noise:
@@ -176,7 +96,7 @@ def posterior_draws(prepared: PreparedFit, solution: Solution) -> PerturbedFits:
     if prepared.constant is not None:
         groups = GroupRegressions.of(sample, columns)
         spread = np.sqrt(estimator.noise.factor * groups.variances @ groups.mass) / groups.mass.sum()
-        means = groups.share @ sample.centres(columns)[:, :-1]
+        means = np.array([sample.means(1.0 * (np.arange(len(solution.beta)) == j))[1] for j in columns])
         intercepts = (
             spread * np.random.default_rng((estimator.seed, 4)).standard_normal(len(slopes)) - slopes @ means
         )

@@ -33,11 +33,15 @@ class RowDependence:
     clusters: Sequence[Array] = ()
     #: The clusters in words, for the summary.
     described: str | None = None
+    #: For Newey and West's covariance, the lags. Blocks are then one row longer, where they are needed.
+    lags: int | None = None
 
     @classmethod
     def read(cls, source: Source, options: Options) -> "RowDependence":
         """Check `cov_kwds` against the data."""
         keywords, role = options.cov_kwds or {}, "cov_kwds['groups']"
+        if options.cov_type == "HAC":
+            return cls("block", options.seed, keywords["maxlags"] + 1, lags=keywords["maxlags"])
         if options.cov_type != "cluster":
             return cls(options.cov_type, options.seed, keywords.get("length"))
         if not isinstance(source, MemorySource):
@@ -69,9 +73,11 @@ class RowDependence:
             "robust": ("rows", "Use larger groups."),
             "cluster": (
                 "clusters",
-                "Clusters must vary within a group: with firms as groups, cluster by year.",
+                "A group's own slopes need clusters that vary within it: cluster by something finer, such "
+                "as the year, form larger groups of several clusters, or use cov_type='HAC'. The pooled "
+                "fit can be clustered by the groups themselves: see .pooled.",
             ),
-            "block": ("blocks", "Use a shorter cov_kwds['length']."),
+            "block": ("blocks", "Use a shorter cov_kwds['length'], or fewer 'maxlags'."),
         }[self.kind]
         return ValueError(f"Sampling error cannot be measured with too few {what}: {where}. {remedy}")
 

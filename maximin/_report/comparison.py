@@ -1,36 +1,72 @@
 """Several fits in one table."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._common import Array
+from .._common import Array, suggestion
 from .._fitting.record import Effects, FitRecord
-from .summary import penalty_name, shown_columns
+from .summary import nuisance_facts, penalty_name, shown_columns
 from .tables import Report, TextTable, label, number
 
 _MOST_ROWS = 100
+_STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
+
+
+@dataclass(frozen=True)
+class TableStyle:
+    """The options of `compare`."""
+
+    standard_errors: bool
+    intervals: bool
+    stars: bool
+    digits: int | None
+    keep: Sequence[str] | None
+
+    @property
+    def needs_inference(self) -> bool:
+        """Whether anything beyond the coefficients is shown."""
+        return self.standard_errors or self.intervals or self.stars
+
+    def number(self, value: float) -> str:
+        """A coefficient, a standard error or a limit."""
+        return number(value) if self.digits is None or np.isnan(value) else f"{value + 0.0:.{self.digits}f}"
+
+    def keeps(self, name: Any) -> bool:
+        """Whether a coefficient is wanted: by its name, by its term's, or by a regular expression."""
+        return self.keep is None or any(_matches(pattern, str(name)) for pattern in self.keep)
+
+
+def _matches(pattern: str, name: str) -> bool:
+    if pattern in (name, re.sub(r"\[[^\]]*\]", "", name)):
+        return True
+    try:
+        return not pattern.isidentifier() and re.search(pattern, name) is not None
+    except re.error:
+        return False
 
 
 @dataclass(frozen=True)
 class FitColumn:
-    """One fit: its parameters by name, their standard errors if shown, and facts about it."""
+    """One fit: a row for each parameter, with as many of the columns of `tidy` as it has; and facts."""
 
-    params: pd.Series
-    errors: Array | None
+    table: pd.DataFrame
     facts: dict[str, str]
 
 
-def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> FitColumn:
+def own_column(
+    record: FitRecord, effects: Effects, inference: Mapping[str, Array], style: TableStyle
+) -> FitColumn:
     """The column of a maximin fit, or of its pooled fit."""
     names, ours = record.design.names, effects is record.effects
-    shown = np.sort(
-        shown_columns(effects.beta, record.constant_column)
-        if names.count > _MOST_ROWS
-        else np.arange(names.count)
+    shown = (
+        np.arange(names.count)
+        if style.keep is not None
+        else np.sort(shown_columns(record, effects.beta, _MOST_ROWS))
     )
     variance = np.where(record.mean_square > 0, record.mean_square, np.inf)
     facts = {
@@ -39,8 +75,9 @@ def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> Fit
         "Observations": f"{record.nobs:,}",
         "Groups": f"{len(record.labels):,}",
         "Centring": record.center,
-        "Worst expl. var.": number(effects.explained.min()),
-        "Worst R2": number((effects.explained / variance).min()),
+        **{name: text if len(text) <= 24 else "yes" for name, text in nuisance_facts(record).items()},
+        "Worst expl. var.": number(effects.worst),
+        "Worst R2": number(np.nanmin(effects.explained / variance)),
     }
     if ours:
         facts["Criterion"] = record.criterion
@@ -54,60 +91,89 @@ def own_column(record: FitRecord, effects: Effects, errors: Array | None) -> Fit
             facts["lam"] = "max" if record.maximal else number(record.lam)
     if len(shown) < names.count:
         facts["Coefficients shown"] = f"{len(shown)} of {names.count:,}"
-    params = pd.Series(effects.parameters(record.constant)[shown], names.of(shown))
-    return FitColumn(params, None if errors is None else errors[shown], facts)
+    columns = {"estimate": effects.parameters(record.constant), **inference}
+    return FitColumn(
+        pd.DataFrame({name: values[shown] for name, values in columns.items()}, names.of(shown)), facts
+    )
 
 
-def statsmodels_column(result: Any, errors: bool) -> FitColumn:
-    """The column of a statsmodels result."""
+def _parameter_names(result: Any) -> list[Any]:
+    """Some models add parameters, such as variances, after the columns' coefficients."""
+    if isinstance(result.params, pd.Series):
+        return list(result.params.index)
+    model, count = getattr(result, "model", None), len(result.params)
+    names = list(
+        getattr(getattr(model, "data", None), "param_names", None) or getattr(model, "exog_names", None) or ()
+    )
+    return [*names, *(f"param {j + 1}" for j in range(len(names), count))][:count]
+
+
+def statsmodels_column(result: Any, style: TableStyle) -> FitColumn:
+    """The column of a statsmodels result, or of one like it."""
     model = getattr(result, "model", None)
     if np.ndim(result.params) != 1:
         raise ValueError(
             f"compare takes one column of coefficients a fit, and {type(model).__name__} has several."
         )
-    params = result.params
-    if not isinstance(params, pd.Series):
-        # Some models add parameters, such as variances, after the columns' coefficients.
-        names = list(
-            getattr(getattr(model, "data", None), "param_names", None)
-            or getattr(model, "exog_names", None)
-            or ()
-        )
-        params = pd.Series(
-            params, [*names, *(f"param {j + 1}" for j in range(len(names), len(params)))][: len(params)]
-        )
+    table = pd.DataFrame({"estimate": np.asarray(result.params)}, _parameter_names(result))
+    if style.needs_inference:
+        for column, attribute in (("std.error", "std_errors"), ("std.error", "bse"), ("p.value", "pvalues")):
+            if hasattr(result, attribute):
+                table[column] = np.asarray(getattr(result, attribute))
+    if style.intervals and hasattr(result, "conf_int"):
+        table[["conf.low", "conf.high"]] = np.asarray(result.conf_int())
     facts = {"Dep. variable": label(getattr(model, "endog_names", ""), 24), "Method": type(model).__name__}
     if hasattr(result, "nobs"):
         facts["Observations"] = f"{int(result.nobs):,}"
     if hasattr(result, "rsquared"):
         facts["R2 (all rows)"] = f"{result.rsquared:.3f}"
-    return FitColumn(params, np.asarray(result.bse) if errors and hasattr(result, "bse") else None, facts)
+    return FitColumn(table, facts)
 
 
-def side_by_side(columns: Mapping[str, FitColumn], notes: list[str]) -> Report:
-    """Coefficients matched by name, above the facts."""
-    names = list(dict.fromkeys(name for column in columns.values() for name in column.params.index))
-    if len(names) > _MOST_ROWS:
-        notes = [*notes, f"The table shows the first {_MOST_ROWS} of {len(names):,} coefficients."]
-    cells = [
-        {
-            name: (
-                number(value),
-                ""
-                if column.errors is None or np.isnan(column.errors[j])
-                else f"({number(column.errors[j])})",
-            )
-            for j, (name, value) in enumerate(column.params.items())
-        }
-        for column in columns.values()
+def _cells(row: Mapping[str, float], style: TableStyle) -> list[str]:
+    """A coefficient, its standard error and its interval, as far as they are wanted and known."""
+    estimate, error, low, high = (
+        style.number(row.get(name, np.nan)) for name in ("estimate", "std.error", "conf.low", "conf.high")
+    )
+    stars = next((marks for level, marks in _STARS.items() if row.get("p.value", 1.0) < level), "")
+    return [
+        estimate + stars if style.stars else estimate,
+        f"({error})" if style.standard_errors and error else "",
+        f"[{low}, {high}]" if style.intervals and low else "",
     ]
-    rows = []
-    for name in names[:_MOST_ROWS]:
-        values, errors = zip(*(column.get(name, ("", "")) for column in cells), strict=True)
-        rows.append([label(name), *values])
-        if any(errors):
-            rows.append(["", *errors])
+
+
+def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: Sequence[str]) -> Report:
+    """Coefficients matched by name, above the facts. `reasons` say why some fits have no intervals."""
+    every = list(dict.fromkeys(name for column in columns.values() for name in column.table.index))
+    for pattern in style.keep or ():
+        if not any(_matches(pattern, str(name)) for name in every):
+            raise ValueError(f"keep names {pattern!r}, which no fit has.{suggestion(pattern, every)}")
+    names, notes = list(filter(style.keeps, every)), []
+    if style.standard_errors:
+        notes.append("Standard errors are in brackets.")
+    if style.intervals:
+        notes.append("95% intervals are in square brackets.")
+    if style.stars:
+        notes.append(
+            "Stars mark an interval that excludes zero at the level 0.1 (*), 0.05 (**) or 0.01 (***)."
+        )
+    if len(names) > _MOST_ROWS:
+        notes.append(
+            f"The table shows {_MOST_ROWS} of {len(names):,} coefficients, dummies last; keep= chooses."
+        )
+        names = sorted(names, key=lambda name: "[" in str(name))[:_MOST_ROWS]
+    tables, rows = (
+        [
+            dict(zip(column.table.index, column.table.to_dict("records"), strict=True))
+            for column in columns.values()
+        ],
+        [],
+    )
+    for name in names:
+        values, *extras = zip(*(_cells(table.get(name, {}), style) for table in tables), strict=True)
+        rows += [[label(name), *values], *(["", *extra] for extra in extras if any(extra))]
     rows.append([""] * (len(columns) + 1))
     for fact in dict.fromkeys(fact for column in columns.values() for fact in column.facts):
         rows.append([fact, *(column.facts.get(fact, "") for column in columns.values())])
-    return Report([TextTable(rows, ["", *map(label, columns)])], notes)
+    return Report([TextTable(rows, ["", *map(label, columns)])], [*notes, *reasons])

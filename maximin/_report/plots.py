@@ -87,6 +87,7 @@ def groups(ax: Axes | None, names: Sequence[str], binds: Array, ours: Array, poo
     ax.scatter(pooled[order], places, 2.4 * size, label="pooled", **_MARKERS["pooled"])
     ax.scatter(ours[order], places, size, label="maximin", **_MARKERS["maximin"])
     values = np.append(ours, pooled)
+    values = values[np.isfinite(values)]
     sizes = np.abs(values[values != 0])
     spread = len(sizes) > 0 and sizes.max() > 30 * np.quantile(sizes, 0.25)
     if spread:

@@ -1,19 +1,22 @@
 """The tables and sentences of `MaximinResults.summary`."""
 
+from collections.abc import Mapping
 from itertools import zip_longest
 
 import numpy as np
 
 from .._common import Array, counted
 from .._fitting.record import Effects, FitRecord
+from .._formula.formula import FormulaDesign
 from .._inference.analysis import Answers
 from .._inference.heterogeneity import SlopeTests
 from .._inference.holdout import SMALL
-from .._inference.intervals import PerturbedFits
+from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import verdict
 from .tables import Report, TextTable, group_names, label, number
 
-_MOST_COEFFICIENTS = 50
+#: A table lists every coefficient up to the first number, and otherwise about the second.
+_MOST_COEFFICIENTS, _FEW_COEFFICIENTS = 50, 30
 _MOST_GROUPS = 25
 _SMALL_GROUP = 50
 
@@ -21,6 +24,21 @@ _SMALL_GROUP = 50
 def penalty_name(record: FitRecord) -> str:
     """The penalty in a word."""
     return f"lq (q={record.q:g})" if record.penalty == "lq" else record.penalty or "none"
+
+
+def nuisance_facts(record: FitRecord) -> dict[str, str]:
+    """The controls and the absorbed effects, in words."""
+    facts, controls = {}, record.design.names.controls
+    if controls is not None and controls.count:
+        named = list(controls.terms or controls.columns or ())
+        facts["Controls"] = (
+            ", ".join(map(str, named))
+            if 0 < len(", ".join(map(str, named))) <= 34
+            else counted(controls.count, "column")
+        )
+    if isinstance(record.design, FormulaDesign) and record.design.formula.absorbed:
+        facts["Absorbed"] = ", ".join(record.design.formula.absorbed_names)
+    return facts
 
 
 def _facts(record: FitRecord) -> TextTable:
@@ -35,8 +53,9 @@ def _facts(record: FitRecord) -> TextTable:
         ("Groups:", label(record.grouping, 30)),
         ("No. Groups:", marked("n_groups", f"{len(record.labels):,}")),
         ("Centring:", record.center),
-        ("Worst expl. var.:", number(record.effects.explained.min())),
+        ("Worst expl. var.:", number(record.effects.worst)),
     ]
+    left += [(f"{name}:", label(text, 34)) for name, text in nuisance_facts(record).items()]
     right = [("Method:", record.method), ("Criterion:", record.criterion), ("Penalty:", penalty_name(record))]
     if record.zeta is not None:
         right.append(("zeta:", marked("zeta", number(record.zeta))))
@@ -51,17 +70,26 @@ def _facts(record: FitRecord) -> TextTable:
     return TextTable(rows, title="Maximin Regression Results", aligns="rlr")
 
 
-def shown_columns(values: Array, always: int | None = None) -> Array:
-    """The columns that a table lists: all, or else the largest few that are not zero."""
-    if len(values) <= _MOST_COEFFICIENTS:
-        return np.arange(len(values))
-    used = np.flatnonzero(values)
-    if len(used) > _MOST_COEFFICIENTS - 20:
-        used = used[
-            np.argpartition(-np.abs(values[used]), _MOST_COEFFICIENTS - 20)[: _MOST_COEFFICIENTS - 20]
-        ]
-    used = used[np.argsort(-np.abs(values[used]), kind="stable")]
-    return used if always is None else np.append(always, used[used != always])
+def _largest(values: Array, columns: Array, room: int) -> Array:
+    """Up to `room` of some columns: those with the largest values that are not zero."""
+    used = columns[values[columns] != 0]
+    if len(used) > room:
+        used = used[np.argpartition(-np.abs(values[used]), room)[:room]]
+    return used[np.argsort(-np.abs(values[used]), kind="stable")]
+
+
+def shown_columns(record: FitRecord, values: Array, most: int = _MOST_COEFFICIENTS) -> Array:
+    """The columns that a table lists. Numeric terms come before factors, and small factors before large."""
+    names, numeric = record.design.names, record.design.numeric_columns
+    if names.count <= most:
+        return np.arange(names.count)
+    shown = [] if record.constant_column is None else [record.constant_column]
+    shown += (numeric if len(numeric) <= most else _largest(values, numeric, _FEW_COEFFICIENTS)).tolist()
+    for start, stop in sorted((names.terms or {}).values(), key=lambda span: span[1] - span[0]):
+        columns, room = np.arange(start, stop), max(_FEW_COEFFICIENTS - len(shown), 0)
+        if len(numeric) <= most and not np.isin(columns, numeric).any():
+            shown += (columns if len(columns) <= room else _largest(values, columns, room)).tolist()
+    return np.array(list(dict.fromkeys(shown)), int)
 
 
 def _coefficients(
@@ -69,7 +97,7 @@ def _coefficients(
 ) -> tuple[TextTable, list[str]]:
     names, ours = record.design.names, record.effects
     constant = record.constant_column
-    shown = shown_columns(ours.beta if ours.beta.any() or pooled is None else pooled.beta, constant)
+    shown = shown_columns(record, ours.beta if ours.beta.any() or pooled is None else pooled.beta)
     columns = {"Maximin": ours.parameters(record.constant)[shown]}
     if intervals is not None:
         columns |= dict(
@@ -82,7 +110,7 @@ def _coefficients(
         [label(name), *map(number, values)]
         for name, *values in zip(names.of(shown), *columns.values(), strict=True)
     ]
-    if constant is None and record.center != "none":
+    if constant is None and record.center != "none" and names.controls is None:
         row = ["(intercept)", number(ours.intercept)]
         if intervals is not None:
             row += ["", "", ""]
@@ -92,7 +120,8 @@ def _coefficients(
     notes = []
     if len(shown) < names.count:
         notes.append(
-            f"The table shows the {len(shown)} largest of {names.count:,} coefficients, of which "
+            f"The table shows {len(shown)} of {names.count:,} coefficients, numeric terms and large values "
+            f"first; "
             f"{np.count_nonzero(ours.beta):,} are not zero. All are in .params."
         )
     return TextTable(rows or [["(all zero)", *[""] * len(columns)]], ["Coefficient", *columns]), notes
@@ -105,10 +134,10 @@ def _ranked(record: FitRecord) -> tuple[Array, str]:
     if record.criterion == "regret" or record.method == "shrunk":
         return np.lexsort((merit, -record.weights)), "heaviest"
     if record.criterion == "r2":
-        merit = merit / record.mean_square
+        merit = merit / np.where(record.mean_square > 0, record.mean_square, np.nan)
     elif record.criterion == "mse":
         merit = merit - record.mean_square
-    level = np.round(merit / (np.abs(merit).min() or np.abs(merit).max() or 1.0), 7)
+    level = np.round(merit / (np.nanmin(np.abs(merit)) or np.nanmax(np.abs(merit)) or 1.0), 7)
     return np.lexsort((-record.weights, level)), "worst"
 
 
@@ -160,7 +189,7 @@ def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
         ]
     if len(record.labels) == 1:
         return ["With one group, maximin is the pooled fit."]
-    ours, theirs = record.effects.explained.min(), pooled.explained.min()
+    ours, theirs = record.effects.worst, pooled.worst
     text = (
         f"In this sample the worst group's explained variance is {number(ours)} under this fit and "
         f"{number(theirs)} under the pooled one"
@@ -225,7 +254,7 @@ def _choice(record: FitRecord) -> list[str]:
 
 def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None, alpha: float) -> Report:
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
-    notes = [*_choice(record), *record.notes]
+    notes = [*(answers.opposed or ()), *_choice(record), *record.notes]
     if isinstance(intervals, str):
         notes, intervals = [*notes, intervals], None
     elif intervals is not None:
@@ -247,4 +276,46 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
             *_on_noise(record, answers.tests),
             *notes,
         ],
+    )
+
+
+def summarise_pooled(
+    record: FitRecord, pooled: Effects, inference: Mapping[str, Array] | str, alpha: float
+) -> Report:
+    """The pooled fit's report. `inference` has the columns of `tidy`, or says why there are none."""
+    names, shown = record.design.names, shown_columns(record, pooled.beta)
+    facts = {
+        "Dep. Variable": label(names.response, 30),
+        "No. Observations": f"{record.nobs:,}",
+        "Groups": label(record.grouping, 30),
+        "No. Groups": f"{len(record.labels):,}",
+        "Centring": record.center,
+        "Penalty": penalty_name(record),
+        "Covariance": record.cov_type,
+    } | nuisance_facts(record)
+    cells = [(f"{name}:", label(text, 34)) for name, text in facts.items()]
+    rows = [[*a, *b] for a, b in zip_longest(cells[::2], cells[1::2], fillvalue=("", ""))]
+    header, columns = ["Coefficient", "Pooled"], [pooled.parameters(record.constant)]
+    notes = ["These coefficients are an average over the groups, and need not hold in each."]
+    if isinstance(inference, str):
+        notes.append(inference)
+    else:
+        header += ["std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        columns += [
+            np.round(values, 3) if name in ("statistic", "p.value") else values
+            for name, values in inference.items()
+        ]
+        notes += [note for note in record.notes if note.startswith("Sampling error")]
+    if len(shown) < names.count:
+        notes.append(f"The table shows {len(shown)} of {names.count:,} coefficients. All are in .params.")
+    coefficients = [
+        [label(name), *(number(values[j]) for values in columns)]
+        for name, j in zip(names.of(shown), shown, strict=True)
+    ]
+    return Report(
+        [
+            TextTable(rows, title="Pooled Regression Results", aligns="rlr"),
+            TextTable(coefficients or [["(all zero)", *[""] * len(columns)]], header),
+        ],
+        notes,
     )

@@ -7,22 +7,37 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
+from .._formula.patsy_bridge import linear_combinations
 from .._matrices.observations import ColumnNames
 
 
-def contrast_matrix(contrast: Any, names: ColumnNames) -> tuple[Array, Sequence[Any]]:
-    """A row for each contrast, and a label for each row."""
+def contrast_matrix(contrast: Any, names: ColumnNames) -> tuple[Array, Array, Sequence[Any]]:
+    """A row for each contrast, a constant to subtract from each, and a label for each."""
+    texts = [contrast] if isinstance(contrast, str) else contrast
+    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+        matrix, constants = linear_combinations(
+            texts, [str(name) for name in names.of(np.arange(names.count))]
+        )
+        return (
+            matrix,
+            constants,
+            list(texts) if len(texts) == len(matrix) else [f"c{row}" for row in range(len(matrix))],
+        )
     index = contrast.index if isinstance(contrast, pd.DataFrame) else None
     if isinstance(contrast, Mapping | pd.Series | pd.DataFrame):
         matrix = np.zeros((1 if index is None else len(index), names.count))
         for name, weights in contrast.items():
             matrix[:, names.find(name, "contrast")] = np.reshape(np.asarray(weights, float), (-1, 1))
     else:
-        matrix = np.zeros((0, 0)) if isinstance(contrast, str) else np.atleast_2d(np.asarray(contrast, float))
+        matrix = np.atleast_2d(np.asarray(contrast, float))
     if matrix.ndim != 2 or matrix.shape[1] != names.count or not np.isfinite(matrix).all():
         raise ValueError(
-            f"contrast must have a finite number for each of the {names.count} parameters, or be a dict by "
-            "name "
-            "such as {'x1': 1, 'x2': -1}."
+            f"contrast must have a finite number for each of the {names.count} parameters, or be text such "
+            f"as "
+            "'x1 - x2', or a dict such as {'x1': 1, 'x2': -1}."
         )
-    return matrix, [f"c{row}" for row in range(len(matrix))] if index is None else list(index)
+    return (
+        matrix,
+        np.zeros(len(matrix)),
+        [f"c{row}" for row in range(len(matrix))] if index is None else list(index),
+    )

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Copied, Labelled, check_probability
+from .._common import Array, Labelled, check_probability
 from .._fitting.preparation import group_labels
 from .._groups.rules import Grouping, Rule
 from .._inference.analysis import Analysis
 from .._inference.bounds import paper_bounds
 from .._inference.holdout import held_out_scores, holdout_verdict
+from .._inference.uncertainty import Uncertainty
 from .._inference.worst_case import worst_case_lower
 from .._sources.base import NeedsRows
 from .._sources.reading import like_training
 from .._storage import results as _storage
-from .contrasts import contrast_matrix
 from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
-from .linear import LinearFit
+from .linear import LinearFit, PooledResults
 from .plotting import plot
 
 if TYPE_CHECKING:
@@ -33,8 +33,6 @@ class MaximinResults(LinearFit):
 
     Attributes
     ----------
-    nobs : int
-        The rows used.
     n_groups : int
         The number of groups.
     center : str
@@ -55,32 +53,34 @@ class MaximinResults(LinearFit):
     duality_gap : float
         An upper bound on how far the objective is from its optimum. It is relative for
         ``lam="max"`` and ``criterion="r2"``.
-    notes : list of str
-        Plain sentences on anything that you should know about this fit.
     cv : CVResults or None
         The cross-validation path, if anything was searched.
     """
 
-    notes = Copied[list[str]]()
-
-    def __init__(self, analysis: Analysis) -> None:
-        record, self._analysis = analysis.record, analysis
-        super().__init__(record, record.effects)
-        self.nobs, self.n_groups, self.center = record.nobs, len(record.labels), record.center
+    def __init__(self, analysis: Analysis, model: Any = None) -> None:
+        record = analysis.record
+        super().__init__(analysis, record.effects, model)
+        self.n_groups, self.center = len(record.labels), record.center
         self.lam, self.lam_max, self.kappa, self.zeta = record.lam, record.lam_max, record.kappa, record.zeta
         self.vanishes, self.converged, self.duality_gap = record.vanishes, record.converged, record.gap
-        self.notes = list(record.notes)
         self.cv = None if record.selection is None else CVResults(record.selection)
         self._rows: dict[bool, Labelled] = {}
 
-    @cached_property
-    def pooled(self) -> LinearFit:
-        """The pooled fit with the same centring and penalty, computed on first use.
+    def _uncertainty(self) -> Uncertainty:
+        return self._analysis.draws()
 
-        It has ``params``, ``intercept``, ``explained_variance`` and ``predict``. Under
-        ``center="group"`` it is the fixed-effects estimator.
+    @property
+    def notes(self) -> list[str]:
+        """Plain sentences on anything that you should know about this fit."""
+        return [*self._record.notes, *self._analysis.opposed()]
+
+    @cached_property
+    def pooled(self) -> PooledResults:
+        """The pooled fit with the same centring, controls and penalty, computed on first use.
+
+        Under ``center="group"`` it is the fixed-effects estimator.
         """
-        return LinearFit(self._record, self._analysis.pooled())
+        return PooledResults(self._analysis, self._analysis.pooled(), self._model)
 
     @property
     def group_weights(self) -> pd.Series:
@@ -114,8 +114,7 @@ class MaximinResults(LinearFit):
     def _predict_rows(self, residual: bool) -> Labelled:
         prepared = self._analysis.need("Computing fitted values or residuals")
         own = self.center == "group" and not self._record.overlaps
-        intercepts = self._effects.intercepts if own else np.array([self.intercept])
-        return prepared.source.predict(prepared.grouping, self._effects.beta, intercepts, residual)
+        return prepared.source.predict(prepared.grouping if own else None, self._effects.predictor, residual)
 
     @property
     def fittedvalues(self) -> Labelled:
@@ -133,7 +132,8 @@ class MaximinResults(LinearFit):
         Parameters
         ----------
         data : DataFrame or tuple
-            New rows with the response; for a model on arrays, ``(endog, exog)``.
+            New rows with the response; for a model on arrays, ``(endog, exog)`` or
+            ``(endog, exog, controls)``. Controls and absorbed effects are fitted anew on these rows.
         groups : str, list of str, array_like, pandas.Grouper, Blocks or RandomGroups
             The groups to score in. They need not be those of the fit.
         weights : str or array_like, optional
@@ -203,44 +203,6 @@ class MaximinResults(LinearFit):
         """
         return Heterogeneity(self._analysis.tests(), self._record)
 
-    @property
-    def bse(self) -> Labelled:
-        """The standard errors of `params`, for the fits that `conf_int` covers."""
-        return self._by_column(self._analysis.draws().standard_errors())
-
-    def conf_int(self, alpha: float = 0.05, contrast: Any = None) -> pd.DataFrame | Array:
-        """Confidence intervals for the unpenalised exact fit and for the shrunk one.
-
-        For the exact fit they are Wald intervals, widened by an estimate of the bias and to cover
-        what is plausible once the groups' noise is taken out. With many small groups they are wide,
-        and reach further on one side. The fit's `cov_type` says how rows may depend on each other.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the coverage.
-        contrast : array_like, dict, Series or DataFrame, optional
-            A linear combination of `params`, as a number for each or by name; or a matrix with
-            one in each row.
-
-        Returns
-        -------
-        pandas.DataFrame or numpy.ndarray
-            The lower and the upper limit, in columns 0 and 1, for each parameter or contrast. A
-            column that the data leave undetermined has NaN.
-
-        Raises
-        ------
-        ValueError
-            If no valid intervals exist, as for a penalised fit or too few rows.
-        """
-        check_probability("alpha", alpha)
-        names, centres = self._record.design.names, self._effects.parameters(self._record.constant)
-        matrix, index = (None, names.columns) if contrast is None else contrast_matrix(contrast, names)
-        below, above = self._analysis.draws().reach(alpha, matrix)
-        limits = (centres if matrix is None else matrix @ centres)[:, None] + np.column_stack([-below, above])
-        return limits if names.columns is None else pd.DataFrame(limits, index)
-
     def summary(self, intervals: bool = False, alpha: float = 0.05) -> "Summary":
         """Set the maximin beside the pooled fit, for coefficients and for groups.
 
@@ -286,12 +248,16 @@ class MaximinResults(LinearFit):
         """
         check_probability("alpha", alpha)
         prepared, dependence = self._analysis.need_rows("bounds()")
+        if self._record.absorbed_levels:
+            raise ValueError(
+                "bounds() holds out rows, which does not go with absorbed effects. Use conf_int()."
+            )
         lower = worst_case_lower(prepared, self._analysis.solution, dependence, alpha)
         table, notes = paper_bounds(prepared, self._effects.beta, alpha)
         headline = (
             f"With {100 * (1 - alpha):g}% confidence, these coefficients explain a variance of at least "
             f"{lower:.4g} (worst_case_lower) on new rows of every group; in-sample the least is "
-            f"{self._effects.explained.min():.4g}."
+            f"{self._effects.worst:.4g}."
         )
         if lower <= 0:
             headline += " So no gain is assured."
@@ -312,8 +278,8 @@ class MaximinResults(LinearFit):
         scores = held_out_scores(analysis.need("leave_one_group_out()"), analysis.solution)
         ours, pooled = scores.explained
         table = pd.DataFrame(
-            {"nobs": record.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
-            self._labels,
+            {"nobs": scores.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
+            scores.labels.copy(),
         )
         return LeaveOneGroupOut(table, holdout_verdict(scores, record.variance, analysis.groups_differ))
 

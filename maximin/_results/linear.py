@@ -1,22 +1,110 @@
-"""Coefficients that can predict: what the maximin and the pooled fit have in common."""
+"""Coefficients that predict and have a sampling error: what the maximin and the pooled fit share."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, listing, warn
+from .._common import Array, Labelled, check_probability, listing, warn
 from .._fitting.record import Effects, FitRecord
-from .._frames.labels import code_labels
-from .._frames.table import Table, is_dask
+from .._frames.labels import CodedLabels, code_labels
+from .._frames.table import is_dask
 from .._groups.rules import Rule
+from .._inference.analysis import Analysis
+from .._inference.uncertainty import Uncertainty
+from .contrasts import contrast_matrix
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+#: Other packages' attributes, and our way to get the same.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("rsquared", "rsquared_adj", "rsquared_within", "r2", "prsquared"),
+        "Each group has its own R2: see group_table['r2'] and group_table['pooled_r2'].",
+    ),
+    **dict.fromkeys(
+        ("t_test", "wald_test", "f_test", "linear_hypothesis"),
+        "Use conf_int(contrast='a - b') for a combination of coefficients, and heterogeneity() to compare "
+        "the groups.",
+    ),
+    **dict.fromkeys(
+        ("aic", "bic", "llf", "fvalue", "f_pvalue"),
+        "The fit maximises no likelihood. Compare fits with evaluate() or leave_one_group_out().",
+    ),
+    **dict.fromkeys(("coef", "coef_", "coefficients"), "Use params."),
+    **dict.fromkeys(("se", "std_errors"), "Use bse."),
+    **dict.fromkeys(("vcov", "cov", "get_robustcov_results"), "Use cov_params(), and cov_type= in the fit."),
+    **dict.fromkeys(("confint", "get_prediction"), "Use conf_int(); its contrast= takes rows of the design."),
+    **dict.fromkeys(("residuals", "resids"), "Use resid."),
+}
 
 
-class LinearFit:
-    """Coefficients, their explained variance in each group, and predictions."""
+@dataclass(frozen=True)
+class ModelNames:
+    """What a loaded fit knows of its model."""
 
-    def __init__(self, record: FitRecord, effects: Effects) -> None:
-        self._record, self._effects = record, effects
+    endog_names: str
+    exog_names: list[Any]
+
+
+def _places(found: CodedLabels, known: pd.Index, what: str, outcome: str) -> Array:
+    """Where new rows' labels stand among the fit's, with -1 and a warning for those that it lacks."""
+    places = found.into(known.tolist())
+    if outcome and (places == -2).any():
+        unseen = found.levels[np.unique(found.codes[places == -2])]
+        warn(f"The fit has not seen the {what} {listing(unseen)}, whose rows get {outcome}.")
+    return places.clip(min=-1)
+
+
+def _predict(record: FitRecord, effects: Effects, data: Any, groups: Any, controls: Any = None) -> Labelled:
+    if isinstance(groups, Rule):
+        raise ValueError(
+            "predict takes labels of the fit's groups, not a rule. Leave groups out for new rows."
+        )
+    if controls is not None and record.design.names.controls is None:
+        raise ValueError("The fit has no controls, so new data take none.")
+    new, group = record.design.new_rows(data, controls), None
+    if groups is not None:
+        outcome = "the overall intercept" if record.center == "group" else ""
+        group = _places(code_labels(new.table, groups), record.labels, "group", outcome)[new.complete]
+    levels = [
+        _places(found, known, "absorbed level", "no prediction")
+        for found, known in zip(new.effects, record.absorbed_levels, strict=True)
+    ]
+    values = np.full(len(new.complete), np.nan)
+    values[new.complete] = effects.predictor(new.rows, new.controls, group, levels)
+    return pd.Series(values, new.table.index.copy()) if new.labelled else values
+
+
+class LinearFit(ABC):
+    """Coefficients, their sampling error, their explained variance in each group, and predictions.
+
+    Attributes
+    ----------
+    nobs : int
+        The rows used.
+    cov_type : str
+        How rows are taken to depend on each other.
+    """
+
+    def __init__(self, analysis: Analysis, effects: Effects, model: Any) -> None:
+        self._analysis, self._record, self._effects, self._model = analysis, analysis.record, effects, model
+        self.nobs, self.cov_type = self._record.nobs, self._record.cov_type
+
+    @abstractmethod
+    def _uncertainty(self) -> Uncertainty:
+        """The sampling error; a ValueError says why there is none."""
+
+    if not TYPE_CHECKING:  # so that type checkers still notice a misspelt name
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(
+                f"{type(self).__name__} has no attribute {name!r}. {_ELSEWHERE.get(name, '')}".strip()
+            )
 
     def _by_column(self, values: Array) -> Labelled:
         columns = self._record.design.names.columns
@@ -28,9 +116,19 @@ class LinearFit:
         return self._record.labels.copy()
 
     @property
+    def _parameters(self) -> Array:
+        return self._effects.parameters(self._record.constant)
+
+    @property
+    def model(self) -> Any:
+        """The `Maximin` that was fitted. After `load`, only its ``endog_names`` and ``exog_names``."""
+        names = self._record.design.names
+        return self._model or ModelNames(names.response, names.of(np.arange(names.count)))
+
+    @property
     def params(self) -> Labelled:
         """The coefficients in the data's units: a Series, or an array if the columns have no names."""
-        return self._by_column(self._effects.parameters(self._record.constant))
+        return self._by_column(self._parameters)
 
     @property
     def intercept(self) -> float:
@@ -39,22 +137,118 @@ class LinearFit:
 
     @property
     def explained_variance(self) -> pd.Series:
-        """How much the fit lowers each group's mean squared error; negative where it raises it."""
+        """How much the fit lowers each group's mean squared error; NaN in a group that is set aside."""
         return pd.Series(self._effects.explained, self._labels, name="explained_variance", copy=True)
 
-    def _intercepts(self, table: Table, groups: Any) -> Array:
-        if isinstance(groups, Rule):
-            raise ValueError(
-                "predict takes labels of the fit's groups, not a rule. Leave groups out for new rows."
-            )
-        coded = code_labels(table, groups)
-        places = coded.into(self._record.labels.tolist())
-        if self._record.center == "group" and (places == -2).any():
-            unseen = coded.levels[np.unique(coded.codes[places == -2])]
-            warn(f"The fit has not seen the group {listing(unseen)}, whose rows get the overall intercept.")
-        return np.where(places >= 0, self._effects.intercepts[places.clip(min=0)], self.intercept)
+    @property
+    def bse(self) -> Labelled:
+        """The standard errors of `params`, for the fits that `conf_int` covers."""
+        return self._by_column(self._uncertainty().standard_errors())
 
-    def predict(self, data: Any, groups: Any = None) -> Labelled:
+    @property
+    def tvalues(self) -> Labelled:
+        """`params` over `bse`. A maximin fit's are not t-distributed, so judge it by `pvalues`."""
+        errors = self._uncertainty().standard_errors()
+        return self._by_column(self._parameters / np.where(errors > 0, errors, np.nan))
+
+    @property
+    def pvalues(self) -> Labelled:
+        """For each parameter, the `alpha` at which `conf_int` first excludes zero."""
+        return self._by_column(self._uncertainty().pvalues(self._parameters))
+
+    def cov_params(self) -> pd.DataFrame | Array:
+        """The covariance of `params`, whose diagonal is the square of `bse`.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray
+        """
+        matrix, columns = self._uncertainty().covariance(), self._record.design.names.columns
+        return matrix if columns is None else pd.DataFrame(matrix, columns, columns)
+
+    def conf_int(self, alpha: float = 0.05, contrast: Any = None) -> pd.DataFrame | Array:
+        """Confidence intervals for an unpenalised exact, shrunk or pooled fit.
+
+        The pooled fit's are t intervals. The exact fit's are widened by an estimate of the bias, and to
+        cover what is plausible once the groups' noise is taken out; with many small groups they are
+        wide, and reach further on one side. `cov_type` says how rows may depend on each other.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the coverage.
+        contrast : str, list of str, array_like, dict, Series or DataFrame, optional
+            A linear combination of `params`: as text such as ``"a - b"``, as a number for each, or by
+            name; or several, one in each row.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray
+            The lower and the upper limit, in columns 0 and 1, for each parameter or contrast. A
+            column that the data leave undetermined has NaN.
+
+        Raises
+        ------
+        ValueError
+            If no valid intervals exist, as for a penalised fit or too few rows.
+        """
+        check_probability("alpha", alpha)
+        names, centres = self._record.design.names, self._parameters
+        matrix, index = None, names.columns
+        if contrast is not None:
+            matrix, constants, index = contrast_matrix(contrast, names)
+            centres = matrix @ centres - constants
+        below, above = self._uncertainty().reach(alpha, matrix)
+        limits = centres[:, None] + np.column_stack([-below, above])
+        return limits if names.columns is None else pd.DataFrame(limits, index)
+
+    def _inference(self, alpha: float) -> dict[str, Array]:
+        """The columns of `tidy` that need a sampling error."""
+        lower, upper = np.asarray(self.conf_int(alpha)).T
+        values = {"std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}
+        return {name: np.asarray(column) for name, column in values.items()} | {
+            "conf.low": lower,
+            "conf.high": upper,
+        }
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients as a frame with the columns of R's broom.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With ``term``, ``estimate``, ``std.error``, ``statistic``, ``p.value``, ``conf.low`` and
+            ``conf.high``. For a fit without intervals the last five are NaN, and a warning says why.
+        """
+        check_probability("alpha", alpha)
+        table = pd.DataFrame({"term": self.model.exog_names, "estimate": self._parameters})
+        try:
+            return table.assign(**self._inference(alpha))
+        except ValueError as error:
+            warn(str(error))
+            return table.reindex(
+                columns=[*table, "std.error", "statistic", "p.value", "conf.low", "conf.high"]
+            )
+
+    # maketables reads a fit with standard errors as it reads statsmodels', and any other by these hooks.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        index = pd.Index(self.model.exog_names, name="Coefficient")
+        return pd.DataFrame({"b": self._parameters, "se": np.nan, "t": np.nan, "p": np.nan}, index)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record.design.names.response
+
+    def __maketables_stat__(self, key: str) -> int | None:
+        return self.nobs if key == "N" else None
+
+    def predict(self, data: Any, groups: Any = None, *, controls: Any = None) -> Labelled:
         """Predict the response in new rows.
 
         Parameters
@@ -63,28 +257,63 @@ class LinearFit:
             The predictors, in any form that the model takes. Levels and knots are the training data's.
         groups : str, list of str or array_like, optional
             The rows' groups. Under ``center="group"`` a row of a training group then gets that
-            group's own intercept. Other rows, and all rows by default, get the overall `intercept`.
+            group's own intercept and coefficients of the controls. Other rows, and all rows by
+            default, get those that fit all training rows.
+        controls : array_like or DataFrame, optional
+            For a model on arrays, its controls, unless they are columns of `data`.
 
         Returns
         -------
         pandas.Series or numpy.ndarray
-            A value for each row, NaN where a predictor is missing. A frame gives a Series under its
-            index, an array gives an array, and a Dask frame gives a lazy Dask series.
+            A value for each row, NaN where a predictor is missing or an absorbed level is new. A frame
+            gives a Series under its index, an array gives an array, and a Dask frame a lazy Dask series.
         """
+        predict = partial(_predict, self._record, self._effects, controls=controls)
         if is_dask(data):
             from .._sources.dask_source import predict_lazily
 
-            return predict_lazily(
-                LinearFit(self._record, self._effects).predict, self._record.design, data, groups
-            )
-        new = self._record.design.new_rows(data)
-        values = np.full(len(new.complete), np.nan)
-        values[new.complete] = new.rows.times(self._effects.beta)
-        values += self.intercept if groups is None else self._intercepts(new.table, groups)
-        return pd.Series(values, new.table.index.copy()) if new.labelled else values
+            return predict_lazily(predict, self._record.design, data, groups)
+        return predict(data, groups)
 
     def __repr__(self) -> str:
-        worst = self._effects.explained.min()
         return (
-            f"<{type(self).__name__}: {len(self._record.labels):,} groups, worst expl. variance {worst:.5g}>"
+            f"<{type(self).__name__}: {len(self._record.labels):,} groups, worst expl. variance "
+            f"{self._effects.worst:.5g}>"
         )
+
+
+class PooledResults(LinearFit):
+    """The pooled fit that goes with a maximin fit, as `MaximinResults.pooled` returns it.
+
+    Its standard errors are those of the regression with a dummy for each group, under the fit's
+    `cov_type`. They may be clustered by the groups themselves.
+    """
+
+    def _uncertainty(self) -> Uncertainty:
+        return self._analysis.pooled_covariance()
+
+    def summary(self, alpha: float = 0.05) -> "Summary":
+        """The coefficients with their standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html()`` or ``as_latex()``.
+        """
+        from .._report.summary import summarise_pooled
+
+        check_probability("alpha", alpha)
+        inference: dict[str, Array] | str
+        try:
+            inference = self._inference(alpha)
+        except ValueError as error:
+            inference = str(error)
+        return summarise_pooled(self._record, self._effects, inference, alpha)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

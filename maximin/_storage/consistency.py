@@ -33,7 +33,7 @@ def check_design(design: Design) -> None:
     require(all(0 <= a <= b <= names.count for a, b in (names.terms or {}).values()), "the terms")
     if isinstance(design, FormulaDesign):
         require(len(design.levels) == len(design.formula.factors), "the factors")
-        for number, contrast in itertools.chain(*design.products):
+        for number, contrast in itertools.chain(*design.products, *design.control_products):
             levels = design.levels[number]
             require(levels is None if contrast is None else len(contrast) == len(levels or ()), "the levels")
 
@@ -50,6 +50,11 @@ def check_effects(effects: Effects, record: FitRecord) -> None:
     require_shapes("the coefficients", (record.design.names.count,), effects.beta)
     require_shapes("the groups' scores", (len(record.labels),), effects.intercepts, effects.explained)
     require(len(effects.means) == 2, "the means")
+    require(
+        list(map(len, effects.absorbed)) == list(map(len, record.absorbed_levels)), "the absorbed effects"
+    )
+    if (controls := record.design.names.controls) is not None:
+        require_shapes("the controls", (len(record.labels) + 1, controls.count), effects.control_slopes)
 
 
 def check_record(record: FitRecord) -> None:
@@ -70,6 +75,8 @@ def check_answers(answers: Answers, record: FitRecord) -> None:
         check_effects(answers.pooled, record)
     if answers.draws is not None:
         require(answers.draws.standard_errors().shape == (size,), "the intervals' draws")
+    if answers.pooled_covariance is not None:
+        require_shapes("the pooled fit's errors", (size, size), answers.pooled_covariance.matrix)
     if answers.own is not None:
         require_shapes("the groups' slopes", (groups, len(answers.own.columns)), answers.own.values)
     if (tests := answers.tests) is not None:

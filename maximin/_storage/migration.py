@@ -9,16 +9,26 @@ _FALSE_FINDING = "This is a finding, not a failure: any effect that the pooled f
 
 
 def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
+    contents["design"]["controls"] = None
     if contents["design"]["formula"] is not None:
-        contents["design"]["formula"]["traits"] = None
+        contents["design"]["formula"] |= {
+            "traits": None,
+            "control_terms": None,
+            "control_products": [],
+            "absorbed": [],
+        }
     if kind != "results":
         return
-    contents |= {"own": None, "tests": None, "spans": None}
+    contents |= dict.fromkeys(("own", "tests", "spans", "opposed", "pooled_covariance")) | {
+        "absorbed_levels": []
+    }
+    for effects in filter(None, (contents["maximin"], contents["pooled"])):
+        effects |= {"control_slopes": None, "absorbed": []}
     contents["notes"] = tuple(note.replace(_FALSE_FINDING, NO_EVIDENCE) for note in contents["notes"])
     if contents["draws"] is not None:
         contents["draws"]["posterior"] = None
     if contents["refitting"] is not None:
-        contents["refitting"] |= {"seed": 0, "noise": {"factor": 1.0, "common": None}}
+        contents["refitting"] |= {"seed": 0, "nested_levels": None, "noise": {"factor": 1.0, "common": None}}
 
 
 def migrated(kind: str, contents: dict[str, Any], version: int) -> dict[str, Any]:

@@ -3,15 +3,17 @@
 Every key written here is part of the file format. Renaming a field of a class must not rename a key.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from .._formula.formula import Formula, FormulaDesign
 from .._formula.locality import TrainingTraits
+from .._formula.patsy_bridge import Product
 from .._formula.scope import Reference, Scope, Unsaved
 from .._matrices.observations import ColumnNames
+from .._moments.controls import ControlledMoments
 from .._moments.gram import GramMoments
 from .._sources.arrays import ArrayDesign
 from .._sources.base import Design
@@ -47,10 +49,35 @@ def store_moments(moments: GramMoments) -> Fields:
     }
 
 
-def restore_moments(stored: Fields, groups: int, columns: int) -> GramMoments:
-    moments = GramMoments(stored["counts"], stored["mass"], stored["means"], stored["scatter"])
-    check_moments(moments, groups, columns)
+def restore_moments(stored: Fields, groups: int, names: ColumnNames) -> GramMoments:
+    values = (stored["counts"], stored["mass"], stored["means"], stored["scatter"])
+    controls = 0 if names.controls is None else names.controls.count
+    moments = GramMoments(*values) if names.controls is None else ControlledMoments(*values, controls)
+    check_moments(moments, groups, names.count + controls)
     return moments
+
+
+def _store_names(names: ColumnNames) -> dict[str, Any]:
+    return {
+        "response": names.response,
+        "count": names.count,
+        "columns": None if names.columns is None else list(names.columns),
+        "terms": names.terms,
+        "controls": if_present(_store_names, names.controls),
+    }
+
+
+def _restore_names(stored: Fields) -> ColumnNames:
+    controls = if_present(_restore_names, stored["controls"])
+    return ColumnNames(stored["response"], stored["count"], stored["columns"], stored["terms"], controls)
+
+
+def _store_products(products: Sequence[Product]) -> list[Any]:
+    return [[list(factor) for factor in product] for product in products]
+
+
+def _restore_products(stored: Sequence[Any]) -> list[Product]:
+    return [[(number, contrast) for number, contrast in product] for product in stored]
 
 
 def _store_traits(traits: TrainingTraits) -> Fields:
@@ -74,14 +101,7 @@ def _restore_variable(stored: Fields) -> Any:
 
 
 def store_design(design: Design) -> Fields:
-    names = design.names
-    stored: dict[str, Any] = {
-        "response": names.response,
-        "count": names.count,
-        "columns": None if names.columns is None else list(names.columns),
-        "terms": names.terms,
-        "formula": None,
-    }
+    stored = _store_names(design.names) | {"formula": None}
     if isinstance(design, FormulaDesign):
         formula = design.formula
         stored["formula"] = {
@@ -93,7 +113,10 @@ def store_design(design: Design) -> Fields:
             "variables": {name: _store_variable(value) for name, value in formula.scope.variables.items()},
             "states": [[*key, None if "object" in state else state] for key, state in design.states.items()],
             "levels": [None if levels is None else list(levels) for levels in design.levels],
-            "products": [[list(factor) for factor in product] for product in design.products],
+            "products": _store_products(design.products),
+            "control_terms": formula.control_terms,
+            "control_products": _store_products(design.control_products),
+            "absorbed": list(formula.absorbed),
             "traits": if_present(_store_traits, design.traits),
         }
     return stored
@@ -107,7 +130,7 @@ def restore_design(stored: Fields, variables: Fields) -> Design:
 
 
 def _restore_design(stored: Fields, variables: Fields) -> Design:
-    names = ColumnNames(stored["response"], stored["count"], stored["columns"], stored["terms"])
+    names = _restore_names(stored)
     if (saved := stored["formula"]) is None:
         return ArrayDesign(names)
     known = {name: _restore_variable(value) for name, value in saved["variables"].items()}
@@ -121,12 +144,20 @@ def _restore_design(stored: Fields, variables: Fields) -> Design:
         saved["terms"],
         frozenset(saved["reads"]),
         Scope(known),
+        saved["control_terms"],
+        saved["absorbed"],
     )
     states = {
         (code, call): {"object": Unsaved()} if state is None else state
         for code, call, state in saved["states"]
     }
-    products = [[(number, contrast) for number, contrast in product] for product in saved["products"]]
+    products, controls = _restore_products(saved["products"]), _restore_products(saved["control_products"])
     return FormulaDesign(
-        formula, states, saved["levels"], products, names, if_present(_restore_traits, saved["traits"])
+        formula,
+        states,
+        saved["levels"],
+        products,
+        names,
+        if_present(_restore_traits, saved["traits"]),
+        controls,
     )

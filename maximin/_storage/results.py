@@ -1,6 +1,7 @@
 """The saved form of a fit's results. Every key written here is part of the file format."""
 
 import os
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -11,7 +12,7 @@ from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
 from .._inference.analysis import Analysis, Answers, OwnSlopes
 from .._inference.heterogeneity import SlopeTests
-from .._inference.intervals import PerturbedFits
+from .._inference.uncertainty import PerturbedFits, PooledCovariance
 from .._moments.gram import GramMoments
 from .._solvers.estimator import Estimator
 from .._solvers.penalty import Penalty
@@ -74,11 +75,20 @@ def _store_effects(effects: Effects) -> Fields:
         "means": effects.means,
         "intercepts": effects.intercepts,
         "explained": effects.explained,
+        "control_slopes": effects.control_slopes,
+        "absorbed": list(effects.absorbed),
     }
 
 
 def _restore_effects(stored: Fields) -> Effects:
-    return Effects(stored["slopes"], stored["means"], stored["intercepts"], stored["explained"])
+    return Effects(
+        stored["slopes"],
+        stored["means"],
+        stored["intercepts"],
+        stored["explained"],
+        stored["control_slopes"],
+        stored["absorbed"],
+    )
 
 
 def _store_refitting(prepared: PreparedFit | None) -> Fields | None:
@@ -99,13 +109,14 @@ def _store_refitting(prepared: PreparedFit | None) -> Fields | None:
         "rescale": estimator.rescale,
         "tol": estimator.tol,
         "seed": estimator.seed,
+        "nested_levels": prepared.sample.nested_levels,
         "noise": {"factor": estimator.noise.factor, "common": estimator.noise.common},
     }
 
 
 def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
     size = record.design.names.count
-    moments = restore_moments(stored["moments"], len(record.labels), size)
+    moments = restore_moments(stored["moments"], len(record.labels), record.design.names)
     require_shapes("the penalty's scales", (size,), stored["inverse_scale"])
     source = Source.of_moments(record.design, record.labels, moments, [])
     estimator = Estimator(
@@ -120,7 +131,8 @@ def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
         seed=stored["seed"],
         noise=ExtraNoise(stored["noise"]["factor"], stored["noise"]["common"]),
     )
-    return PreparedFit(source, Grouping(), source.sample(Grouping(), record.center), estimator)
+    sample = replace(source.sample(Grouping(), record.center), nested_levels=stored["nested_levels"])
+    return PreparedFit(source, Grouping(), sample, estimator)
 
 
 def _store_scores(scores: CVScores) -> Fields:
@@ -138,6 +150,14 @@ def _store_draws(draws: PerturbedFits) -> Fields:
 
 def _restore_draws(stored: Fields) -> PerturbedFits:
     return PerturbedFits(stored["deviations"], stored["freedom"], stored["posterior"])
+
+
+def _store_covariance(covariance: PooledCovariance) -> Fields:
+    return {"matrix": covariance.matrix, "freedom": covariance.freedom}
+
+
+def _restore_covariance(stored: Fields) -> PooledCovariance:
+    return PooledCovariance(stored["matrix"], stored["freedom"])
 
 
 def _store_own(own: OwnSlopes) -> Fields:
@@ -170,6 +190,9 @@ def save(
         "own": if_present(_store_own, answers.own),
         "tests": if_present(_store_tests, answers.tests),
         "spans": answers.spans,
+        "opposed": answers.opposed,
+        "pooled_covariance": if_present(_store_covariance, answers.pooled_covariance),
+        "absorbed_levels": list(map(store_labels, record.absorbed_levels)),
         "refitting": _store_refitting(prepared),
     }
     archive.write(path, "results", contents)
@@ -181,6 +204,7 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         design=restore_design(contents["design"], variables),
         labels=restore_labels(contents["labels"]),
         effects=_restore_effects(contents["maximin"]),
+        absorbed_levels=list(map(restore_labels, contents["absorbed_levels"])),
         selection=if_present(_restore_scores, contents["cv"]),
         **{field: contents[key] for key, field in _PLAIN.items()},
     )
@@ -191,6 +215,8 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         own=if_present(_restore_own, contents["own"]),
         tests=if_present(_restore_tests, contents["tests"]),
         spans=contents["spans"],
+        opposed=contents["opposed"],
+        pooled_covariance=if_present(_restore_covariance, contents["pooled_covariance"]),
     )
     check_answers(answers, record)
     return Analysis(

@@ -84,7 +84,8 @@ def test_the_table_finds_the_slope_that_varies_and_its_spread():
     ).fit()
     table = res.heterogeneity().table
     assert table["pvalue"].iloc[0] == 0.001 < 0.01 < table["pvalue"].iloc[1]
-    assert_allclose(table["sd"], [0.3, 0], atol=0.09)
+    # Each slope's noise has a variance of 0.1, so three standard errors of a variance are at least this.
+    assert_allclose(table["sd"] ** 2, [slopes.var(), 0], atol=3 * 0.1 * np.sqrt(2 / 300))
     assert res.group_params["x1"].std() > 0.4
 
 

@@ -1,0 +1,71 @@
+"""Groups whose own slope clearly has the opposite sign to the reported coefficient.
+
+The maximin guarantee is about the whole prediction. A strong predictor can carry a coefficient that
+is wrong in some group, so the reader is told of one.
+"""
+
+import numpy as np
+from scipy import special
+
+from .._common import Array, counted, listing
+from .._fitting.preparation import PreparedFit
+from .._fitting.record import FitRecord
+from .._sources.base import MemorySource
+from .evidence import Evidence
+from .heterogeneity import LEVEL
+
+#: Errors from moments assume rows of one variance, so they are enlarged by this factor.
+_FROM_MOMENTS = 1.25
+#: The check is skipped where the groups times the cubed columns exceed this.
+_MOST_WORK = 2e9
+_MOST_NOTES = 3
+
+
+def _errors(evidence: Evidence, independent: bool) -> tuple[Array, Array] | None:
+    """The groups' standard errors and their degrees of freedom, if they can be had from memory."""
+    if evidence.has_rows and isinstance(evidence.prepared.source, MemorySource):
+        return evidence.standard_errors(evidence.cautious_covariance), evidence.freedom
+    if not independent:
+        return None
+    own = evidence.own
+    variances = np.diagonal(own.inverses, axis1=1, axis2=2) * (own.variances / own.mass)[:, None]
+    return _FROM_MOMENTS * np.sqrt(variances), own.freedom
+
+
+def can_check_signs(record: FitRecord, prepared: PreparedFit) -> bool:
+    """Whether there is anything to check, at little cost."""
+    groups, size = len(record.labels), record.design.names.count
+    several = groups > 1 and not record.overlaps and bool(record.effects.beta.any())
+    return several and groups * size**3 <= _MOST_WORK and not Evidence.too_large(prepared)
+
+
+def opposed_signs(evidence: Evidence, record: FitRecord) -> list[str]:
+    """A sentence for each such coefficient. The level holds over all groups and columns together."""
+    own, signs = evidence.own, np.sign(record.effects.beta[evidence.columns])
+    compared = own.determined & (signs != 0)
+    if not (compared & (own.slopes * signs < 0)).any() or not (
+        found := _errors(evidence, record.cov_type == "robust")
+    ):
+        return []
+    errors, freedom = found
+    limit = -special.stdtrit(np.maximum(freedom, 1), LEVEL / compared.sum())[:, None]
+    opposed = compared & (own.slopes * signs + limit * errors < 0) & (freedom > 0)[:, None]
+    names, notes = record.design.names, []
+    for place in np.flatnonzero(opposed.any(axis=0))[:_MOST_NOTES]:
+        column, groups = evidence.columns[place], np.flatnonzero(opposed[:, place])
+        groups = groups[np.argsort(own.slopes[groups, place] * signs[place])]
+        notes.append(
+            f"The coefficient of {names.of(np.array([column]))[0]} is {record.effects.beta[column]:.4g}, "
+            f"but the own slope "
+            f"clearly has the opposite sign in the group {listing(record.labels[groups], 3)} (as far as "
+            f"{own.slopes[groups[0], place]:.4g})."
+        )
+    if (more := int(opposed.any(axis=0).sum()) - len(notes)) > 0:
+        notes.append(f"The same holds for {counted(more, 'other column')}; see group_params.")
+    if not notes:
+        return []
+    advice = (
+        "Maximin guards the whole prediction, not each coefficient. To ask whether one effect holds in every "
+        "group, keep it in the formula and move the other terms to controls=."
+    )
+    return [" ".join([*notes, advice])]

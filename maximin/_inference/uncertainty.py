@@ -1,0 +1,149 @@
+"""The two forms in which a fit's sampling error is held: draws, and a covariance matrix."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from .._common import Array
+from .._fitting.preparation import PreparedFit
+from .._linalg import inverse_root
+
+# Refits about the estimate show only part of the bias, as noise has pulled tied groups apart.
+# This multiple restores the coverage near ties and costs almost nothing in regular cases.
+_BIAS_MULTIPLE = 3
+# A posterior holds half its prior mass at equal slopes, and takes the shape of their spread as known,
+# so its plain quantiles cover too seldom. A shrunk fit's tails are this share of the nominal ones; an
+# exact fit's interval goes beyond the quantile by this share of the posterior's distance.
+_TAIL_SHARE, _OVERSHOOT = 0.4, 0.2
+#: Beyond this many draws from either end, a posterior's quantiles are continued as a normal's.
+_TAIL_DRAWS = 5
+_LEAST_PVALUE = 1e-100
+
+
+class Uncertainty(Protocol):
+    """The sampling error of a fit's parameters. One that the data leave open has NaN."""
+
+    def covariance(self) -> Array:
+        """Their covariance."""
+
+    def standard_errors(self) -> Array:
+        """The roots of its diagonal."""
+
+    def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
+        """How far each interval reaches below the estimate, and above it."""
+
+    def pvalues(self, estimates: Array) -> Array:
+        """The level at which each interval first excludes zero."""
+
+
+@dataclass(frozen=True)
+class PooledCovariance:
+    """A covariance matrix, for Wald intervals with so many degrees of freedom."""
+
+    matrix: Array
+    freedom: float
+
+    def covariance(self) -> Array:
+        return self.matrix.copy()
+
+    def standard_errors(self) -> Array:
+        # Two ways of clustering can give a negative variance.
+        return np.sqrt(np.where(self.matrix.diagonal() >= 0, self.matrix.diagonal(), np.nan))
+
+    def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
+        spread = self
+        if contrast is not None:
+            matrix = contrast @ np.nan_to_num(self.matrix) @ contrast.T
+            matrix[(contrast != 0) @ np.isnan(self.matrix.diagonal())] = np.nan
+            spread = PooledCovariance(matrix, self.freedom)
+        half = -special.stdtrit(self.freedom, alpha / 2) * spread.standard_errors()
+        return half, half
+
+    def pvalues(self, estimates: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * special.stdtr(self.freedom, -np.abs(estimates) / self.standard_errors())
+
+
+def _combined(deviations: Array, contrast: Array | None) -> Array:
+    if contrast is None:
+        return deviations
+    unknown = (contrast != 0) @ np.isnan(deviations[0])
+    return np.where(unknown, np.nan, np.nan_to_num(deviations) @ contrast.T)
+
+
+def _upper_quantile(draws: Array, tail: Array) -> Array:
+    """For each column, the value that a share `tail` of its draws exceed."""
+    ordered, least = np.sort(draws, axis=0), _TAIL_DRAWS / len(draws)
+    place = (1 - np.maximum(tail, least)) * (len(draws) - 1)
+    below, columns = place.astype(int), np.arange(draws.shape[1])
+    value = ordered[below, columns] + (place - below) * (
+        ordered[below + 1, columns] - ordered[below, columns]
+    )
+    return value + draws.std(axis=0) * (special.ndtri(least) - special.ndtri(np.minimum(tail, least)))
+
+
+@dataclass(frozen=True)
+class PerturbedFits:
+    """How far other plausible parameters lie from the estimate, a row per draw."""
+
+    #: Refits under perturbed losses, with the degrees of freedom of their spread; None for a shrunk fit.
+    deviations: Array | None
+    freedom: float
+    #: Draws from the posterior of the maximin effect.
+    posterior: Array | None = None
+
+    @property
+    def _kinds(self) -> list[Array]:
+        return [draws for draws in (self.deviations, self.posterior) if draws is not None]
+
+    def covariance(self) -> Array:
+        """The draws' covariance, scaled to the larger of the two kinds' variances."""
+        centred = [draws - draws.mean(axis=0) for draws in self._kinds]
+        total = np.sum([draws.T @ draws / len(draws) for draws in centred], axis=0)
+        scale = self.standard_errors() * inverse_root(total.diagonal())
+        return total * scale * scale[:, None]
+
+    def standard_errors(self) -> Array:
+        """The spread of each parameter. Refits of a vanishing effect have none, but its posterior has."""
+        return np.max([draws.std(axis=0) for draws in self._kinds], axis=0)
+
+    def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
+        """How far each interval reaches below the estimate, and above it."""
+        size = self._kinds[0].shape[1] if contrast is None else len(contrast)
+        below, above, tail = np.zeros(size), np.zeros(size), np.broadcast_to(alpha, size) / 2
+        if self.deviations is not None:
+            refits = _combined(self.deviations, contrast)
+            below = above = -special.stdtrit(self.freedom, tail) * refits.std(
+                axis=0
+            ) + _BIAS_MULTIPLE * np.abs(refits.mean(axis=0))
+        if self.posterior is not None:
+            draws = _combined(self.posterior, contrast)
+            beyond = _OVERSHOOT * draws.mean(axis=0)
+            tail = tail * _TAIL_SHARE if self.deviations is None else tail
+            below = np.maximum(below, _upper_quantile(-draws, tail) - np.minimum(beyond, 0))
+            above = np.maximum(above, _upper_quantile(draws, tail) + np.maximum(beyond, 0))
+        return below, above
+
+    def pvalues(self, estimates: Array) -> Array:
+        def excludes_zero(alpha: Array) -> Array:
+            below, above = self.reach(alpha)
+            return (estimates - below > 0) | (estimates + above < 0)
+
+        # Intervals shrink as alpha grows, so bisect on its logarithm.
+        low, high = np.full(len(estimates), np.log(_LEAST_PVALUE)), np.zeros(len(estimates))
+        for _ in range(45):
+            middle = (low + high) / 2
+            excluded = excludes_zero(np.exp(middle))
+            low, high = np.where(excluded, low, middle), np.where(excluded, middle, high)
+        return np.where(np.isnan(self.standard_errors()), np.nan, np.exp(high))
+
+
+def as_parameters(prepared: PreparedFit, columns: Array, slopes: Array, intercepts: Array) -> Array:
+    """Draws of slopes and of the intercept as draws of `params`, with NaN in the other columns."""
+    deviations = np.full((len(slopes), prepared.source.design.names.count), np.nan)
+    deviations[:, columns] = slopes
+    if prepared.constant is not None:
+        deviations[:, prepared.constant[0]] = intercepts / prepared.constant[1]
+    return deviations
