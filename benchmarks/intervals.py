@@ -4,12 +4,13 @@ Run ``python benchmarks/intervals.py``; it prints the tables in docs/inference.m
 """
 
 import argparse
-import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import signal
+from threadpoolctl import threadpool_limits
 
 import maximin as mm
 
@@ -28,6 +29,15 @@ LAYOUTS = {
     "regular, AR(1) rows": (REGULAR, "block"),
     "18 equal groups of 20 rows": ([(1, 0.5, 0)] * 18, "robust", 20),
 }
+#: The groups' effects, the year in which each adopts (all 0 for a trending dose), and the units in each.
+PANELS = {
+    "panel, a trending dose": ((1, 1.5, 2, 1.2), (0, 0, 0, 0), 20),
+    "panel, staggered adoption": ((1, 2, 1.5), (3, 6, 9), 30),
+    "panel, staggered, some never treated": ((1, 2, 1.5, 0), (3, 6, 9, 99), 20),
+    "panel, the same with equal effects": ((1, 1, 1, 0), (3, 6, 9, 99), 20),
+    "panel, the same with a reversed effect": ((1, -0.2, 1, 0), (3, 6, 9, 99), 20),
+    "panel, 8 cohorts of 6 units": ((1,) * 7 + (0,), (2, 3, 4, 5, 6, 7, 8, 99), 6),
+}
 #: The groups' effects, the rows in each, and the options of the fit.
 BOUND_LAYOUTS = {
     "regular, 1,000 rows a group": (REGULAR, 1000, {}),
@@ -44,7 +54,7 @@ BOUND_LAYOUTS = {
 
 
 def interval(effects, dependence, rows=300, *, seed):
-    """One repeat: the errors, the intervals' limits about the truth, and the seconds they took."""
+    """One repeat: the errors, and the intervals' limits about the truth."""
     rng, effects = np.random.default_rng(seed), np.array(effects, float)
     group = np.repeat(np.arange(len(effects)), rows)
     draws, options = rng.normal(size=(len(group), 4)), {}
@@ -59,9 +69,29 @@ def interval(effects, dependence, rows=300, *, seed):
     res = mm.Maximin((x * effects[group]).sum(axis=1) + noise, x, group, center="group").fit(
         seed=seed, **options
     )
-    truth, start = mm.theory.maximin_effect(effects), time.perf_counter()
+    truth = mm.theory.maximin_effect(effects)
     lower, upper = res.conf_int().T
-    return res.params - truth, lower - truth, upper - truth, np.full(3, time.perf_counter() - start)
+    return res.params - truth, lower - truth, upper - truth
+
+
+def panel(effects, starts, units, *, seed):
+    """One repeat of a two-way panel with serially dependent noise, clustered by unit."""
+    rng, starts = np.random.default_rng(seed), np.array(starts)
+    unit, year = np.divmod(np.arange(len(starts) * units * 12), 12)
+    group = unit // units
+    law = 1.0 * (year >= starts[group]) if starts.any() else rng.normal(size=len(unit)) + 0.3 * year
+    data = pd.DataFrame({"unit": unit, "year": year, "group": group, "law": law})
+    data["signal"] = (
+        np.array(effects)[group] * law + rng.normal(size=unit.max() + 1)[unit] + rng.normal(size=12)[year]
+    )
+    data["y"] = data["signal"] + signal.lfilter([1], [1, -0.5], rng.normal(size=(unit.max() + 1, 12))).ravel()
+    data = data[rng.random(len(data)) < 0.9]
+    truth = mm.maximin("signal ~ law | unit + year", data, "group").params.to_numpy()
+    res = mm.maximin(
+        "y ~ law | unit + year", data, "group", cov_type="cluster", cov_kwds={"groups": "unit"}, seed=seed
+    )
+    lower, upper = res.conf_int().to_numpy().T
+    return res.params.to_numpy() - truth, lower - truth, upper - truth
 
 
 def bound(effects, rows, options, *, seed):
@@ -73,31 +103,37 @@ def bound(effects, rows, options, *, seed):
 
 
 def repeat(trial, layout, seed):
-    return trial(*layout, seed=seed)
+    with threadpool_limits(1):
+        return trial(*layout, seed=seed)
+
+
+TRIALS = [(interval, LAYOUTS), (panel, PANELS)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--only", default="", help="run the layouts whose name holds this text")
     arguments = parser.parse_args()
     seeds = range(arguments.repeats)
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        print(
-            "| Layout | Lowest coverage | Largest length over 3.92 RMSE | Seconds a call |\n| --- | --- | "
-            "--- | --- |"
-        )
-        for name, layout in LAYOUTS.items():
-            errors, lower, upper, seconds = np.stack(
-                list(pool.map(partial(repeat, interval, layout), seeds, chunksize=20)), 1
+        print("| Layout | Lowest coverage | Largest length over 3.92 RMSE |\n| --- | --- | --- |")
+        cases = [(trial, *case) for trial, layouts in TRIALS for case in layouts.items()]
+        for trial, name, layout in [case for case in cases if arguments.only in case[1]]:
+            errors, lower, upper = np.stack(
+                list(pool.map(partial(repeat, trial, layout), seeds, chunksize=20)), 1
             )
-            coverage, rmse = ((lower <= 0) & (upper >= 0)).mean(axis=0), np.sqrt((errors**2).mean(axis=0))
+            coverage, rmse = (
+                ((lower <= 1e-9) & (upper >= -1e-9)).mean(axis=0),
+                np.sqrt((errors**2).mean(axis=0)),
+            )
             length = (
                 f"{((upper - lower).mean(axis=0) / (3.92 * rmse)).max():.2f}" if rmse.all() else "no error"
             )
-            print(f"| {name} | {coverage.min():.1%} | {length} | {seconds.mean():.2f} |", flush=True)
+            print(f"| {name} | {coverage.min():.1%} | {length} |", flush=True)
         print("\n| Layout | Bound holds | Median bound over the truth |\n| --- | --- | --- |")
-        for name, layout in BOUND_LAYOUTS.items():
+        for name, layout in [case for case in BOUND_LAYOUTS.items() if arguments.only in case[0]]:
             lower, truth = np.array(list(pool.map(partial(repeat, bound, layout), seeds, chunksize=20))).T
             print(f"| {name} | {(lower <= truth).mean():.1%} | {np.median(lower / truth):.2f} |", flush=True)
 

@@ -37,6 +37,9 @@ TUNING = {
     "MathAchieve": (("nlme", "MathAchieve"), "MathAch ~ SES + Sex", "School", "SES"),
     "Produc": (("plm", "Produc"), "np.log(gsp) ~ np.log(pc) + np.log(emp) + unemp", "region", "year"),
     "Guns": (("AER", "Guns"), "np.log(violent) ~ np.log(income) + male", "state", "year"),
+    "EmplUK": (("plm", "EmplUK"), "np.log(emp) ~ np.log(wage) + np.log(capital)", "firm", "year"),
+    "Fatality": (("Ecdat", "Fatality"), "mrall ~ beertax + unrate", "state", "year"),
+    "Wages": (("wooldridge", "wagepan"), "lwage ~ exper", "nr", "year"),
     "opt": (("medicaldata", "opt"), "Birthweight ~ Q('GA.at.outcome') + Age", "Clinic", "Age"),
 }
 LAYOUTS = ("equal", "sd a fifth", "real spread", "one at 0.3", "one reversed")

@@ -96,6 +96,36 @@ def tall():
     report("a text factor, 500,000 rows", ours, peer, "as a categorical", within=3)
 
 
+def panel_data(units=50_000, years=20, columns=5, groups=10):
+    rng = np.random.default_rng(0)
+    unit, year = np.divmod(np.arange(units * years), years)
+    x, group = rng.normal(size=(len(unit), columns)) + rng.normal(size=units)[unit, None], unit % groups
+    effects = rng.normal(size=units)[unit] + rng.normal(size=years)[year]
+    y = (
+        (x * (1 + 0.3 * rng.normal(size=(groups, columns)))[group]).sum(axis=1)
+        + effects
+        + rng.normal(size=len(unit))
+    )
+    return pd.DataFrame(x).add_prefix("x").assign(y=y, unit=unit, year=year, g=group)
+
+
+def absorbed():
+    import pyfixest
+
+    data, names = panel_data(), [f"x{j}" for j in range(5)]
+    ours, res = timed(lambda: mm.maximin(f"y ~ {' + '.join(names)} | unit + year", data, "g"), 3)
+    slopes = " + ".join(f"i(g, {name})" for name in names)
+    peer, fitted = timed(lambda: pyfixest.feols(f"y ~ {slopes} | unit + year", data), 2)
+    assert_allclose(np.sort(res.group_params.to_numpy().ravel()), np.sort(fitted.coef()), atol=1e-6)
+    report(
+        "`\\| unit + year`, 1,000,000 × 5, 50,000 units, 10 groups",
+        ours,
+        peer,
+        "pyfixest, a slope per group",
+        within=1,
+    )
+
+
 def lasso():
     y, x, group = dense_data(20_000, 200, 10)
     peer, best = clarabel(y, x, group, 0.05)
@@ -254,7 +284,17 @@ def larger_than_memory():
 
 CASES = {
     case.__name__: case
-    for case in (tall, lasso, many_groups, maximal, against_cv_glmnet, wide, scaling, larger_than_memory)
+    for case in (
+        tall,
+        absorbed,
+        lasso,
+        many_groups,
+        maximal,
+        against_cv_glmnet,
+        wide,
+        scaling,
+        larger_than_memory,
+    )
 }
 
 if __name__ == "__main__":
