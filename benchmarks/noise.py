@@ -148,7 +148,7 @@ def main():
     parser.add_argument("--leave-out", type=int, default=1, help="leave groups out in every so many repeats")
     parser.add_argument("--tuning", action="store_true", help="use the other designs and seeds")
     arguments = parser.parse_args()
-    names, first = (TUNING, 10**6) if arguments.tuning else (DESIGNS, 0)
+    names, first = (TUNING, 10**6) if arguments.tuning else (DESIGNS, 1000)
     means = {}
     with ProcessPoolExecutor(2) as pool:
         for name in names:

@@ -151,6 +151,9 @@ class AbsorbedEvidence(Evidence):
         factor = (self.source.nobs - 1) / max(freedom, 1) * units / max(units - 1, 1)
         return self._uncorrected.mapped(lambda part: part.scaled(np.full(len(part.counts), np.sqrt(factor))))
 
+    def common_noise(self, doubt: Array) -> Array:
+        return 0 * doubt  # the shared effects' errors dominate it, and the groups' own errors hold those
+
     def equal_slopes(self) -> EqualSlopes:
         own, counts = self.own, self.sample.groups.counts
         information, ways = own.grams * own.mass[:, None, None], []

@@ -19,8 +19,8 @@ from .._solvers.posterior import ExtraNoise
 from .._sources.base import NeedsRows
 from .absorbed import AbsorbedEvidence
 from .evidence import Evidence
-from .heterogeneity import SlopeTests, compare_slopes, is_quick
-from .intervals import objection, perturbed_fits, posterior_draws
+from .heterogeneity import SlopeTests, compare_slopes, is_quick, may_be_equal
+from .intervals import objection, perturbed_fits, posterior_draws, posterior_from_rows
 from .signs import can_check_signs, opposed_signs
 from .uncertainty import PerturbedFits, PooledCovariance
 from .units import RowDependence
@@ -77,12 +77,15 @@ class Analysis:
         answers: Answers,
     ) -> None:
         self.record, self.prepared, self.dependence, self.known = record, prepared, dependence, answers
+        #: The draws that a shrunk fit averaged.
+        self._posterior: Array | None = None
 
     @classmethod
     def of(cls, fit: FinishedFit, dependence: RowDependence) -> "Analysis":
         """The analysis of a fit that has just been made."""
-        draws = None if fit.solution.draws is None else posterior_draws(fit.prepared, fit.solution)
-        return cls(fit.record, fit.prepared, dependence, Answers(draws=draws))
+        analysis = cls(fit.record, fit.prepared, dependence, Answers())
+        analysis._posterior = fit.solution.draws
+        return analysis
 
     def need(self, what: str) -> PreparedFit:
         """The data and the estimator, or an error that says `what` needs them."""
@@ -144,13 +147,35 @@ class Analysis:
                     self.known.opposed = opposed_signs(self.evidence, self.record)
         return self.known.opposed
 
+    def _shrunk_draws(self, posterior: Array) -> PerturbedFits:
+        prepared, beta = self.need("Computing intervals"), self.record.effects.beta
+        # Unless the fit has measured the noise already, rows show more of it than moments do.
+        if prepared.estimator.noise.common is None and self.evidence.has_rows and len(self.evidence.columns):
+            with suppress(ValueError):  # but not in groups of a few rows
+                return posterior_from_rows(self.evidence, beta)
+        return posterior_draws(prepared, beta, posterior)
+
+    def _if_equal(self) -> tuple[Array, PooledCovariance] | None:
+        """What the intervals must also cover, if the groups may all have the pooled slopes."""
+        with suppress(ValueError):  # where that cannot be tested
+            if self.evidence.has_rows and may_be_equal(self.evidence):
+                ours, pooled = (
+                    fit.parameters(self.record.constant) for fit in (self.record.effects, self.pooled())
+                )
+                return pooled - ours, self.pooled_covariance()
+        return None
+
     def draws(self) -> PerturbedFits:
         """The draws behind the intervals."""
         if self.known.draws is None:
-            if reason := objection(self.need("Computing intervals")):
+            if self._posterior is not None:
+                draws = self._shrunk_draws(self._posterior)
+            elif reason := objection(self.need("Computing intervals")):
                 raise ValueError(f"This fit has no valid confidence intervals: {reason}.")
-            self.need_rows("Computing intervals")
-            self.known.draws = perturbed_fits(self.evidence, self.solution)
+            else:
+                self.need_rows("Computing intervals")
+                draws = perturbed_fits(self.evidence, self.solution)
+            self.known.draws = replace(draws, if_equal=self._if_equal())
         return self.known.draws
 
     def own(self, errors: bool) -> OwnSlopes:
@@ -202,6 +227,8 @@ class Analysis:
             self.pooled()
         self.spans()
         self.opposed()
+        if self._posterior is not None:
+            self.draws()
         if is_quick(prepared):
             with suppress(ValueError):  # the summary stays neutral, and heterogeneity() gives the reason
                 self.tests()

@@ -216,10 +216,25 @@ class Evidence:
             apart += (errors * times(precisions, errors)).sum() / _NOISE_DRAWS
         expected = own.ranks[self.freedom > 0].sum() - len(self.columns)
         factor = max(apart / expected, 1.0) if expected > 0 else 1.0
+        covered = factor * doubt
+        for measured in (together, self.common_noise(doubt)):
+            excess = symmetric_root(measured - covered)
+            covered = covered + excess.T @ excess
         common = np.zeros((self.size, self.size))
-        root = symmetric_root(together - factor * doubt)
-        common[np.ix_(self.columns, self.columns)] = root.T @ root
+        common[np.ix_(self.columns, self.columns)] = covered - factor * doubt
         return ExtraNoise(factor, common)
+
+    def common_noise(self, doubt: Array) -> Array:
+        """The covariance of the groups' precision-weighted mean slopes, from the pooled fit's residuals.
+
+        A small group's own fit passes through its outlying rows, whose errors then show only here.
+        """
+        own, expansion, counts = self.own, self.expansion(self.pooled), self.sample.groups.counts
+        scores = LossScores(expansion, own.mean_square, own.mass)
+        covariance = self.covariance(scores).corrected(
+            (own.mass / own.variances) ** 2 * self.small_sample(counts, own.rows)
+        )
+        return doubt @ covariance.combined(Influence.summed)[: len(doubt), : len(doubt)] @ doubt
 
     def posterior_effects(self, count: int, beta: Array) -> Array:
         """Draws from the posterior of the maximin effect whose exact estimate is `beta`."""

@@ -138,12 +138,12 @@ def _noise_pvalue(bootstrap: _Bootstrap) -> float:
     return float(_pvalue(observed, found))
 
 
-def _overall(bootstrap: _Bootstrap) -> tuple[float, float]:
+def _overall(bootstrap: _Bootstrap, count: int = _DRAWS) -> tuple[float, float]:
     """The p-value of equal slopes, and the bound on any group's departure."""
     groups, observed = bootstrap.groups, bootstrap.null.scores[None]
     sizes = np.sqrt(np.maximum(groups.grams @ bootstrap.pooled @ bootstrap.pooled, TINY))
     statistics, noise = [bootstrap.statistics(observed)], []
-    for scores in bootstrap.draws(_DRAWS, 0):
+    for scores in bootstrap.draws(count, 0):
         statistics.append(bootstrap.statistics(scores))
         noise.append((bootstrap.departures(scores) / sizes).max(axis=1))
     bound = (bootstrap.departures(observed) / sizes).max() + np.quantile(np.concatenate(noise), 1 - LEVEL)
@@ -205,6 +205,14 @@ def compare_slopes(evidence: Evidence) -> SlopeTests:
         bootstrap = _Bootstrap(evidence)
         pvalue, bound = _overall(bootstrap)
         return SlopeTests(pvalue, _noise_pvalue(bootstrap), bound, *_each_slope(evidence), evidence.columns)
+
+
+def may_be_equal(evidence: Evidence) -> bool:
+    """Whether the groups' slopes can be compared, and are not shown to differ."""
+    if objection_to_tests(evidence.prepared) or not len(evidence.columns):
+        return False
+    with one_thread:
+        return _overall(_Bootstrap(evidence), _SLOPE_DRAWS // 2)[0] >= LEVEL
 
 
 def is_quick(prepared: PreparedFit) -> bool:

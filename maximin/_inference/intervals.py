@@ -87,16 +87,23 @@ def perturbed_fits(evidence: Evidence, solution: Solution) -> PerturbedFits:
     return PerturbedFits(refits, float(freedom[solution.weights > 0].min()), posterior)
 
 
-def posterior_draws(prepared: PreparedFit, solution: Solution) -> PerturbedFits:
-    """The draws behind the shrunk fit's intervals, which are those of the fit itself."""
-    assert solution.draws is not None
+def posterior_from_rows(evidence: Evidence, beta: Array) -> PerturbedFits:
+    """The draws behind a shrunk fit's intervals, with the noise that rows show beyond their moments."""
+    draws = np.zeros((_POSTERIOR_DRAWS, len(beta)))
+    with one_thread:
+        draws[:, evidence.columns] = evidence.posterior_effects(len(draws), beta[evidence.columns])
+    return posterior_draws(evidence.prepared, beta, draws)
+
+
+def posterior_draws(prepared: PreparedFit, beta: Array, draws: Array) -> PerturbedFits:
+    """The intervals of a shrunk fit `beta`, from draws of the maximin effect."""
     sample, estimator = prepared.sample, prepared.estimator
     columns = identified(estimator.penalty, sample.quadratics)[0].free
-    slopes, intercepts = (solution.draws - solution.beta)[:, columns], np.zeros(len(solution.draws))
+    slopes, intercepts = (draws - beta)[:, columns], np.zeros(len(draws))
     if prepared.constant is not None:
         groups = GroupRegressions.of(sample, columns)
         spread = np.sqrt(estimator.noise.factor * groups.variances @ groups.mass) / groups.mass.sum()
-        means = np.array([sample.means(1.0 * (np.arange(len(solution.beta)) == j))[1] for j in columns])
+        means = np.array([sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns])
         intercepts = (
             spread * np.random.default_rng((estimator.seed, 4)).standard_normal(len(slopes)) - slopes @ means
         )

@@ -93,6 +93,8 @@ class PerturbedFits:
     freedom: float
     #: Draws from the posterior of the maximin effect.
     posterior: Array | None = None
+    #: Unless equal slopes are rejected: how far the pooled fit lies away, and its own sampling error.
+    if_equal: tuple[Array, PooledCovariance] | None = None
 
     @property
     def _kinds(self) -> list[Array]:
@@ -124,6 +126,15 @@ class PerturbedFits:
             tail = tail * _TAIL_SHARE if self.deviations is None else tail
             below = np.maximum(below, _upper_quantile(-draws, tail) - np.minimum(beyond, 0))
             above = np.maximum(above, _upper_quantile(draws, tail) + np.maximum(beyond, 0))
+        if self.if_equal is not None:
+            shift, half = (
+                _combined(self.if_equal[0][None], contrast)[0],
+                self.if_equal[1].reach(alpha, contrast)[0],
+            )
+            below, above = (
+                np.maximum(below, np.nan_to_num(half - shift)),
+                np.maximum(above, np.nan_to_num(half + shift)),
+            )
         return below, above
 
     def pvalues(self, estimates: Array) -> Array:

@@ -26,7 +26,7 @@ def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
         effects |= {"control_slopes": None, "absorbed": []}
     contents["notes"] = tuple(note.replace(_FALSE_FINDING, NO_EVIDENCE) for note in contents["notes"])
     if contents["draws"] is not None:
-        contents["draws"]["posterior"] = None
+        contents["draws"] |= {"posterior": None, "if_equal": None}
     if contents["refitting"] is not None:
         contents["refitting"] |= {"seed": 0, "nested_levels": None, "noise": {"factor": 1.0, "common": None}}
 

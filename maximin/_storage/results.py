@@ -145,11 +145,22 @@ def _restore_scores(stored: Fields) -> CVScores:
 
 
 def _store_draws(draws: PerturbedFits) -> Fields:
-    return {"deviations": draws.deviations, "freedom": draws.freedom, "posterior": draws.posterior}
+    equal = (
+        None
+        if draws.if_equal is None
+        else {"shift": draws.if_equal[0], **_store_covariance(draws.if_equal[1])}
+    )
+    return {
+        "deviations": draws.deviations,
+        "freedom": draws.freedom,
+        "posterior": draws.posterior,
+        "if_equal": equal,
+    }
 
 
 def _restore_draws(stored: Fields) -> PerturbedFits:
-    return PerturbedFits(stored["deviations"], stored["freedom"], stored["posterior"])
+    equal = if_present(lambda found: (found["shift"], _restore_covariance(found)), stored["if_equal"])
+    return PerturbedFits(stored["deviations"], stored["freedom"], stored["posterior"], equal)
 
 
 def _store_covariance(covariance: PooledCovariance) -> Fields:
