@@ -101,15 +101,16 @@ class PerturbedFits:
         return [draws for draws in (self.deviations, self.posterior) if draws is not None]
 
     def covariance(self) -> Array:
-        """The draws' covariance, scaled to the larger of the two kinds' variances."""
+        """The draws' covariance, scaled to `standard_errors`."""
         centred = [draws - draws.mean(axis=0) for draws in self._kinds]
         total = np.sum([draws.T @ draws / len(draws) for draws in centred], axis=0)
         scale = self.standard_errors() * inverse_root(total.diagonal())
         return total * scale * scale[:, None]
 
     def standard_errors(self) -> Array:
-        """The spread of each parameter. Refits of a vanishing effect have none, but its posterior has."""
-        return np.max([draws.std(axis=0) for draws in self._kinds], axis=0)
+        """The refits' spread; or the posterior's, where that is over twice as large, as at a vanishing."""
+        spreads = [draws.std(axis=0) for draws in self._kinds]
+        return np.where(spreads[-1] > 2 * spreads[0], spreads[-1], spreads[0])
 
     def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
         """How far each interval reaches below the estimate, and above it."""

@@ -301,15 +301,20 @@ def summarise_pooled(
         notes.append(inference)
     else:
         header += ["std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        columns += [
-            np.round(values, 3) if name in ("statistic", "p.value") else values
-            for name, values in inference.items()
-        ]
+        columns += inference.values()
         notes += [note for note in record.notes if note.startswith("Sampling error")]
     if len(shown) < names.count:
         notes.append(f"The table shows {len(shown)} of {names.count:,} coefficients. All are in .params.")
     coefficients = [
-        [label(name), *(number(values[j]) for values in columns)]
+        [
+            label(name),
+            *(
+                f"{values[j]:.3f}"
+                if head in ("t", "P>|t|") and not np.isnan(values[j])
+                else number(values[j])
+                for head, values in zip(header[1:], columns, strict=True)
+            ),
+        ]
         for name, j in zip(names.of(shown), shown, strict=True)
     ]
     return Report(
