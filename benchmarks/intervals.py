@@ -4,12 +4,13 @@ Run ``python benchmarks/intervals.py``; it prints the tables in docs/inference.m
 """
 
 import argparse
+import itertools
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import signal, special
 from threadpoolctl import threadpool_limits
 
 import maximin as mm
@@ -29,6 +30,17 @@ LAYOUTS = {
     "regular, AR(1) rows": (REGULAR, "block"),
     "18 equal groups of 20 rows": ([(1, 0.5, 0)] * 18, "robust", 20),
 }
+BINOMIALS = {
+    f"binomial, {name}": (LAYOUTS[name][0],)
+    for name in (
+        "regular",
+        "boundary",
+        "equal",
+        "nearly equal",
+        "vanishing, on an edge",
+        "vanishing, at a corner",
+    )
+} | {"binomial, 18 equal groups of 60 rows": ([(1, 0.5, 0)] * 18, 60)}
 #: The groups' effects, the year in which each adopts (all 0 for a trending dose), and the units in each.
 PANELS = {
     "panel, a trending dose": ((1, 1.5, 2, 1.2), (0, 0, 0, 0), 20),
@@ -74,6 +86,29 @@ def interval(effects, dependence, rows=300, *, seed):
     return res.params - truth, lower - truth, upper - truth
 
 
+@cache
+def binomial_truth(effects):
+    """The maximin effect for normal predictors, from a fit of the true chances on a fine quadrature grid."""
+    nodes, mass = np.polynomial.hermite_e.hermegauss(15)
+    grid, mass = (
+        np.array(list(itertools.product(nodes, repeat=3))),
+        np.einsum("i,j,k", mass, mass, mass).ravel(),
+    )
+    chances = special.expit(grid @ np.transpose(effects) - 0.5).T.ravel()
+    group, x = np.repeat(np.arange(len(effects)), len(grid)), np.tile(grid, (len(effects), 1))
+    return mm.Maximin(chances, x, group, family="binomial", weights=np.tile(mass, len(effects))).fit().params
+
+
+def binomial(effects, rows=500, *, seed):
+    """One repeat of a logistic model."""
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(len(effects)), rows)
+    x, truth = rng.normal(size=(len(group), 3)), binomial_truth(tuple(effects))
+    y = rng.logistic(size=len(group)) < (x * np.array(effects)[group]).sum(axis=1) - 0.5
+    res = mm.Maximin(y, x, group, family="binomial").fit(seed=seed)
+    lower, upper = res.conf_int().T
+    return res.params - truth, lower - truth, upper - truth
+
+
 def panel(effects, starts, units, *, seed):
     """One repeat of a two-way panel with serially dependent noise, clustered by unit."""
     rng, starts = np.random.default_rng(seed), np.array(starts)
@@ -107,7 +142,7 @@ def repeat(trial, layout, seed):
         return trial(*layout, seed=seed)
 
 
-TRIALS = [(interval, LAYOUTS), (panel, PANELS)]
+TRIALS = [(interval, LAYOUTS), (panel, PANELS), (binomial, BINOMIALS)]
 
 
 def main():

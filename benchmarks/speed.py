@@ -152,6 +152,27 @@ def lasso():
     )
 
 
+def logistic():
+    signal, x, group = dense_data(500_000, 60, 3)
+    data = pd.DataFrame(x).add_prefix("x").assign(y=1 * (signal > 0), g=group)
+    formula = "y ~ " + " + ".join(data.columns[:60])
+    peer, _ = timed(lambda: smf.logit(formula, data).fit(disp=0), 2)
+    ours, res = timed(lambda: mm.maximin(formula, data, "g", family="binomial"), 2)
+    assert res.converged
+    report("logistic formula, 500,000 × 60, 3 groups", ours, peer, "`smf.logit`", within=1)
+
+    signal, x, group = dense_data(20_000, 200, 10)
+    y = 1.0 * (signal > 0)
+    model = mm.Maximin(y, x, group, family="binomial")
+    lams = model.fit(penalty="lasso", lam="max").lam_max * np.geomspace(1, 1e-3, 50)
+    ours, found = timed(
+        lambda: mm.Maximin(y, x, group, family="binomial").fit_path(penalty="lasso", lams=lams), 2
+    )
+    assert found.converged.all()
+    peer = glmnet('glmnet(x, y, family = "binomial", nlambda = 50, lambda.min.ratio = 1e-3)', y, x, 3)
+    report("logistic lasso path of 50 points, 20,000 × 200, 10 groups", ours, peer, "`glmnet`", within=3)
+
+
 def many_groups():
     y, x, group = dense_data(200_000, 20, 2000)
     peer, best = clarabel(y, x, group, 0)

@@ -27,6 +27,8 @@ def maximin(
     weights: Any = None,
     missing: str = "drop",
     controls: str | Sequence[str] | None = None,
+    family: Any = "gaussian",
+    offset: Any = None,
     **options: Any,
 ) -> MaximinResults:
     """Fit the regression that explains the most variance in its worst group.
@@ -41,7 +43,7 @@ def maximin(
     groups : str, list of str, array_like, pandas.Grouper, Blocks or RandomGroups
         A column or index level, several of them to cross, a label for each row, or a rule that
         forms groups.
-    subset, eval_env, center, weights, missing, controls : optional
+    subset, eval_env, center, weights, missing, controls, family, offset : optional
         As for `Maximin.from_formula`.
     **options
         The options of `Maximin.fit`, such as ``penalty``, ``lam``, ``method`` and ``criterion``.
@@ -68,6 +70,8 @@ def maximin(
         weights=weights,
         missing=missing,
         controls=controls,
+        family=family,
+        offset=offset,
     )
     return model.fit(**options)
 

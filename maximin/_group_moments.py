@@ -14,7 +14,9 @@ from ._linalg import MAX_SIDE
 from ._matrices.observations import ColumnNames
 from ._moments.accumulation import accumulate
 from ._moments.gram import GramMoments
+from ._sources.arguments import ModelArguments
 from ._sources.arrays import ArrayDesign
+from ._sources.base import MemorySource
 from ._sources.reading import from_arrays
 from ._storage import archive, parts
 
@@ -89,8 +91,12 @@ class GroupMoments:
         """
         if isinstance(groups, Rule):
             raise ValueError("Moments are merged by label, so groups must be labels, not a rule.")
-        source = from_arrays(endog, exog, groups, weights, missing, controls)
-        assert isinstance(source.design, ArrayDesign) and source.labels is not None
+        source = from_arrays(endog, exog, ModelArguments(groups, weights, missing, controls))
+        assert (
+            isinstance(source, MemorySource)
+            and isinstance(source.design, ArrayDesign)
+            and source.labels is not None
+        )
         if source.width > MAX_SIDE + 1:
             raise ValueError(
                 f"Moments hold a square matrix for each group, so exog may have at most {MAX_SIDE:,} columns."

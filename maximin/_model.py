@@ -18,9 +18,11 @@ from ._groups.rules import Rule
 from ._inference.analysis import Analysis, measure_noise
 from ._inference.units import RowDependence
 from ._moments.base import CENTRINGS
+from ._moments.families import read_family
 from ._results.diagnostics import MaximinPath
 from ._results.fit import MaximinResults
 from ._sources import reading
+from ._sources.arguments import ModelArguments
 from ._sources.base import Source
 
 
@@ -51,6 +53,12 @@ class Maximin:
     controls : array_like, DataFrame or list of str, optional
         Columns for which each group has its own coefficients, as it has its own intercept; or their
         names in `exog`. The fit is then about what the predictors add to them.
+    family : {"gaussian", "binomial", "poisson", "huber"} or a statsmodels family
+        The loss. V_g is then the deviance per row that the predictors remove in group g, whose
+        intercept is always its own. A binomial response is 0 and 1, booleans, shares, or two labels
+        of which the second counts as 1. "huber" bounds the pull of outlying responses.
+    offset : str or array_like, optional
+        A known part of the linear predictor, such as the logarithm of an exposure.
 
     References
     ----------
@@ -71,10 +79,11 @@ class Maximin:
         weights: Any = None,
         missing: str = "drop",
         controls: Any = None,
+        family: Any = "gaussian",
+        offset: Any = None,
     ) -> None:
-        self._bind(
-            reading.from_arrays(endog, exog, groups, weights, missing, controls), groups, center, weights
-        )
+        arguments = ModelArguments(groups, weights, missing, controls, read_family(family), offset)
+        self._bind(reading.from_arrays(endog, exog, arguments), groups, center, weights)
 
     def _bind(self, source: Source, groups: Any, center: str | None, weights: Any) -> "Maximin":
         check_choice("center", center, (None, *CENTRINGS))
@@ -83,12 +92,22 @@ class Maximin:
                 f"Controls and absorbed effects include each group's intercept, so center={center!r} does "
                 f"not go with them."
             )
+        if source.family is not None and center not in (None, "group"):
+            raise ValueError(
+                f"family={source.family.name!r} fits each group's intercept, so center={center!r} does not "
+                f"go with it."
+            )
         self._source, self._center = source, center
         self._rule = groups if isinstance(groups, Rule) else None
         self._weight_column = weights if isinstance(weights, str) else None
         self._notes = list(source.notes)
         if source.labels is not None:
             self._notes += check_labels(source.labels, source.sizes)
+        if source.family is None and source.binary_response:
+            self._notes.append(
+                "The response holds only 0 and 1, and is fitted by least squares. family='binomial' fits "
+                "log odds instead."
+            )
         return self
 
     @classmethod
@@ -104,6 +123,8 @@ class Maximin:
         weights: Any = None,
         missing: str = "drop",
         controls: str | Sequence[str] | None = None,
+        family: Any = "gaussian",
+        offset: Any = None,
     ) -> "Maximin":
         """Build the model from a formula.
 
@@ -122,7 +143,7 @@ class Maximin:
             it is applied before the formula.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where the formula finds names that are not columns: 0 is the caller, 1 its caller.
-        center, weights, missing : optional
+        center, weights, missing, family, offset : optional
             As for `Maximin`.
         controls : str or list of str, optional
             The right side of a formula, or column names. Each group has its own coefficients for
@@ -132,9 +153,8 @@ class Maximin:
         -------
         Maximin
         """
-        source = reading.from_formula(
-            formula, data, groups, weights, subset, missing, caller_variables(eval_env, 1), controls
-        )
+        arguments = ModelArguments(groups, weights, missing, controls, read_family(family), offset)
+        source = reading.from_formula(formula, data, arguments, subset, caller_variables(eval_env, 1))
         return cls.__new__(cls)._bind(source, groups, center, weights)
 
     @classmethod
@@ -174,6 +194,10 @@ class Maximin:
         names = self._source.design.names
         return names.of(np.arange(names.count))
 
+    @property
+    def _family_name(self) -> str:
+        return "gaussian" if self._source.family is None else self._source.family.name
+
     def __repr__(self) -> str:
         groups = self._rule or counted(len(self._source.sizes), "group")
         columns = counted(self._source.design.names.count, "column")
@@ -193,6 +217,7 @@ class Maximin:
         zeta: float | str | Sequence[float] | None = None,
         target: Any = None,
         criterion: str = "explained",
+        worst_share: float | None = None,
         cv: CV | int | None = None,
         cov_type: str = "robust",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -238,6 +263,9 @@ class Maximin:
         criterion : {"explained", "r2", "regret", "mse"}
             What is judged in the worst group: its explained variance, the share explained, the
             shortfall from its own best fit, or its mean squared error.
+        worst_share : float, optional
+            Judge the mean over this share of the groups, the worst ones, in place of the single worst.
+            Each group counts equally, and the last in part.
         cv : CV or int, optional
             How to cross-validate whatever is open; a number means so many folds.
         cov_type : {"robust", "cluster", "block", "HAC"}
@@ -281,7 +309,9 @@ class Maximin:
             seed=seed,
             tol=tol,
             progress=progress,
+            worst_share=worst_share,
             absorbs=bool(self._source.absorbed_levels),
+            family=self._family_name,
         )
         preparer = FitPreparer(self._source, self._center, options, self._interpolates)
         dependence = RowDependence.read(self._source, options)
@@ -302,6 +332,7 @@ class Maximin:
         zeta: float | None = None,
         target: Any = None,
         criterion: str = "explained",
+        worst_share: float | None = None,
         seed: int | None = 0,
         tol: float = 1e-8,
         progress: bool | None = None,
@@ -317,7 +348,7 @@ class Maximin:
             The strengths, which are taken from the largest down.
         n_lams : int, default 50
             Without `lams`, how many to take from ``lam_max`` down to a thousandth of it.
-        q, standardize, penalty_factor, method, zeta, target, criterion, seed, tol, progress : optional
+        q, standardize, penalty_factor, method, zeta, target, criterion, worst_share, seed, tol, progress
             As for `fit`, but nothing is cross-validated.
         **unknown
             Refused, as for `fit`.
@@ -343,6 +374,8 @@ class Maximin:
             seed=seed,
             tol=tol,
             progress=progress,
+            worst_share=worst_share,
+            family=self._family_name,
         )
         if options.searched:
             raise ValueError(

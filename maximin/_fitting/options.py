@@ -34,6 +34,8 @@ _ELSEWHERE = {
     ),
     **dict.fromkeys(("random_state", "rng"), "Use seed=."),
     **dict.fromkeys(("nfolds", "n_folds"), "Use cv=5."),
+    "exposure": "Use offset=, with the exposure's logarithm.",
+    "link": "Use family='binomial' or 'poisson', which have their canonical links.",
     "use_t": "Intervals always use the t distribution where they have degrees of freedom.",
     "fit_intercept": "Use center='group' for an intercept in each group, or center='none' for none.",
 }
@@ -116,8 +118,10 @@ class Options:
     seed: Any = 0
     tol: float = 1e-8
     progress: bool | None = None
-    #: Whether the model absorbs effects, so that only whole groups can be held out.
+    worst_share: float | None = None
+    #: From the model: whether it absorbs effects, so that only whole groups can be held out; and its family.
     absorbs: bool = False
+    family: str = "gaussian"
 
     def __post_init__(self) -> None:
         self._translate()
@@ -153,6 +157,8 @@ class Options:
         if self.seed is None or isinstance(self.seed, np.random.Generator):
             self.seed = np.random.default_rng(self.seed).integers(2**62)
         self.seed = check_count("seed", self.seed, 0)
+        if not (self.worst_share is None or (is_number(self.worst_share) and 0 < self.worst_share <= 1)):
+            raise ValueError(f"worst_share must be above 0 and at most 1; got {self.worst_share!r}.")
         if not isinstance(self.standardize, bool | np.bool_):
             raise ValueError(f"standardize must be True or False; got {self.standardize!r}.")
         if not (self.progress is None or isinstance(self.progress, bool)):
@@ -211,6 +217,24 @@ class Options:
             (
                 method == "shrunk" and self.rule is not None and self.rule._overlaps,
                 "method='shrunk' needs groups that do not overlap. Drop size= from RandomGroups.",
+            ),
+            (
+                self.worst_share is not None and method != "exact",
+                f"worst_share goes with method='exact', not method={method!r}.",
+            ),
+            *(
+                (
+                    self.family != "gaussian" and used,
+                    f"{option} goes with the Gaussian family, not family={self.family!r}.",
+                )
+                for option, used in (
+                    (f"method={method!r}", method not in ("exact", "soft")),
+                    (f"criterion={self.criterion!r}", self.criterion not in ("explained", "r2")),
+                    ("penalty='lq'", self.penalty == "lq"),
+                    ("kappa", self.kappa is not None),
+                    ("rescale='pooled'", self.rescale != "maximin"),
+                    ("worst_share", self.worst_share is not None),
+                )
             ),
             (self.target is not None and method != "magging", "target goes with method='magging'."),
             (
@@ -331,9 +355,9 @@ def refuse_unknown(options: Mapping[str, Any], path: bool = False) -> None:
             )
         if name in _ELSEWHERE:
             raise TypeError(f"There is no {name}=. {_ELSEWHERE[name]}")
-        known = [field.name for field in fields(Options)[1:-1]]
+        known = [field.name for field in fields(Options)[1:-2]]
         if path and name in known:
             raise TypeError(f"fit_path does not take {name}=. Give the strengths as lams=, or use fit.")
-        if name in ("center", "weights", "subset", "missing", "groups", "controls"):
+        if name in ("center", "weights", "subset", "missing", "groups", "controls", "family", "offset"):
             raise TypeError(f"{name}= belongs to the model: pass it to Maximin or Maximin.from_formula.")
         raise TypeError(f"Unexpected option {name!r}.{suggestion(name, [*known, 'center', 'weights'])}")

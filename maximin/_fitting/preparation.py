@@ -16,6 +16,7 @@ from .._linalg import MAX_SIDE
 from .._matrices.observations import Observations
 from .._moments.base import Quadratics, Sample
 from .._moments.controlled_rows import row_moments
+from .._moments.family_cells import FamilyCells
 from .._solvers.estimator import Estimator, identified, scaled_penalty
 from .._solvers.groupwise import GroupError
 from .._sources.base import Source
@@ -115,7 +116,11 @@ class FitPreparer:
     ) -> None:
         #: The most unpenalised columns that the rows allow; with `interpolate` the surplus is set to 0.
         self._room = MAX_SIDE if interpolate else min(source.nobs, MAX_SIDE)
-        self.source, self.options, self._center = source, options, "group" if source.partialled else center
+        self.source, self.options, self._center = (
+            source,
+            options,
+            "group" if source.partialled or source.family else center,
+        )
         self.grams = options.lam != "max"
         self.factors = options.factors(source.design.names)
         self.free_columns = 0 if self.factors is None else int(np.count_nonzero(self.factors == 0))
@@ -173,12 +178,20 @@ class FitPreparer:
             _refuse_overflow(sample.quadratics.mean_square, "The response")
             if options.standardize:
                 _refuse_overflow(sample.quadratics.diagonal, "A column")
+        if isinstance(sample.groups, FamilyCells) and (flat := sample.groups.one_outcome).any():
+            raise ValueError(
+                f"The group {listing(group_labels(self.source, grouping)[flat])} has only one outcome, so "
+                f"its "
+                "intercept is infinite and no effect can show in it. Drop it, merge it with another, or "
+                "use larger groups."
+            )
         if sample.idle.all():
             raise ValueError(
                 "No predictor is left varying in any group, once the controls and absorbed effects are taken "
                 "out. Remove the control or effect that explains it, or use larger groups."
             )
         penalty = scaled_penalty(sample.quadratics, options.q or 2.0, self.factors, options.standardize)
+        share = options.worst_share
         estimator = Estimator(
             penalty,
             lam=options.lam or 0.0,
@@ -190,6 +203,9 @@ class FitPreparer:
             target=self._target(sample),
             tol=options.tol,
             seed=options.seed,
+            worst_share=share
+            if share is not None and share * np.count_nonzero(~sample.idle) > 1 + 1e-12
+            else None,
         )
         return PreparedFit(self.source, grouping, sample, estimator)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._common import Array, counted, listing, warn
 from .._matrices.predictor import LinearPredictor
+from .._moments.families import Family
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
 from .._sources.base import Design
@@ -121,6 +122,15 @@ class FitRecord:
     notes: tuple[str, ...]
     #: The levels of each absorbed effect.
     absorbed_levels: Sequence[pd.Index] = ()
+    family: Family | None = None
+    #: The offset's column; True if it came as values, and False if there is none.
+    offset: str | bool = False
+    worst_share: float | None = None
+
+    @property
+    def measure(self) -> str:
+        """What the coefficients explain."""
+        return "variance" if self.family is None else "deviance"
 
     @property
     def binds(self) -> Array:
@@ -154,6 +164,11 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
         "once."
     )
     idle = quadratics.mean_square == 0
+    if estimator.worst_share is not None:
+        return (
+            "The maximin effect vanishes: in this sample no coefficients do better than zero on average in "
+            f"their worst {100 * estimator.worst_share:.3g}% of the groups. {NO_EVIDENCE}"
+        )
     if estimator.method == "shrunk" and not idle.all():
         return "The maximin effect vanishes in every draw from the posterior of the groups' slopes."
     if not idle.any() and len(estimator.penalty.live) and len(deciding) > 1:
@@ -199,8 +214,8 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
             f"{counted(solution.ties, 'direction')} of the coefficients open, as when a factor level is "
             "absent from them. Of the equally good solutions, this one has the best pooled fit."
         )
-    least = int(quadratics.mean_square.argmin())
-    ratio = quadratics.mean_square[least] / (prepared.sample.variance or 1.0)
+    least = int(prepared.sample.active.mean_square.argmin())
+    ratio = prepared.sample.active.mean_square[least] / (prepared.sample.variance or 1.0)
     worst = effects.explained[~prepared.sample.idle][least] <= effects.worst + 1e-7 * abs(effects.worst)
     if (
         worst
@@ -209,11 +224,15 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
         and estimator.criterion == "explained"
         and estimator.zeta != 0
         and estimator.method != "shrunk"
+        and estimator.worst_share is None
     ):
+        what, remedy = (
+            ("variance", " or a log response") if prepared.sample.family is None else ("null deviance", "")
+        )
         notes.append(
-            f"The worst group, {listing(labels[[least]])}, is also the one with the least variance "
+            f"The worst group, {listing(labels[[least]])}, is also the one with the least {what} "
             f"({ratio:.2g} of the average), so it may be worst merely because it has little to explain. If "
-            "the groups differ in scale, consider criterion='r2' or a log response."
+            f"the groups differ in scale, consider criterion='r2'{remedy}."
         )
     return notes
 
@@ -276,7 +295,10 @@ def record(
         constant=prepared.constant,
         weight_column=weight_column,
         counts=sample.groups.counts,
-        mean_square=sample.quadratics.mean_square,
+        mean_square=sample.mean_square,
+        family=sample.family,
+        offset=prepared.source.offset,
+        worst_share=estimator.worst_share,
         variance=sample.variance,
         method=options.method,
         criterion=options.criterion,

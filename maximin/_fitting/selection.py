@@ -13,9 +13,11 @@ from .._moments.base import Moments, Sample
 from .._moments.cell_space import in_cell_space
 from .._moments.implicit import RowMoments
 from .._solvers.certificate import Solution
+from .._solvers.deviance import SeparationError
 from .._solvers.estimator import Estimator
 from .._solvers.groupwise import GroupError
 from .._solvers.penalty import Penalty
+from .._solvers.share import worst_mean
 from .options import is_open
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import progress_bar
@@ -104,9 +106,13 @@ class _CandidateSearch:
                     if not column and lam != "max":
                         self._starts[count, zeta] = start
                     self.unconverged += not start.converged(estimator.tol)
-                    scores[row, column] = train.score(start.beta, test)[usable].min(initial=np.inf)
+                    scores[row, column] = worst_mean(
+                        train.score(start.beta, test)[usable], self.options.worst_share
+                    )
             except GroupError as error:
                 self.failure = error.message.format("some training groups")
+            except SeparationError as error:
+                self.failure = str(error)
         return scores
 
     def _kernels(self) -> dict[int, Array]:
@@ -179,7 +185,10 @@ class _CandidateSearch:
             [list(self.prepared_fits), self.zetas, self.lams], names=["n_groups", "zeta", "lam"]
         )
         table = grid.to_frame(index=False)[self.options.searched]
-        table["score"] = scores.min(axis=0) if self.options.scheme == "groups" else scores.mean(axis=0)
+        table["score"] = scores.mean(axis=0)
+        if self.options.scheme == "groups":  # each split is one group
+            worst = [worst_mean(column, self.options.worst_share) for column in scores.T]
+            table["score"] = np.where(table["score"].isna(), np.nan, worst)
         table["se"] = scores.std(axis=0, ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
         return CVScores(table, str(self.options.scheme), splits), notes
 

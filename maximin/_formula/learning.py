@@ -18,7 +18,7 @@ import pandas as pd
 
 from .._common import Array, listing, warn
 from .._frames.dropped_rows import DroppedRows
-from .._frames.labels import CodedLabels, RowAttributes, merge_levels
+from .._frames.labels import CodedLabels, RowAttributes, as_outcomes, merge_levels, two_outcomes
 from .._frames.text import doubt_labels, refuse_disguised
 from .._matrices.observations import ColumnNames, Observations
 from . import patsy_bridge, transforms
@@ -121,15 +121,18 @@ class Partition:
         keep, weights = self.keep, self.attributes.weights
         content = self.evaluation[self.formula.response].content
         assert not isinstance(content, UnlearntTransform)
-        response = (
-            as_numbers(design.names.response, content, "The response") if keep.any() else np.zeros(len(keep))
-        )
+        response, name, outcomes = np.zeros(len(keep)), design.names.response, design.names.outcomes
+        if outcomes is not None and isinstance(content, CodedLabels):
+            response = as_outcomes(name, replace(content, codes=np.where(keep, content.codes, -1)), outcomes)
+        elif keep.any():
+            response = as_numbers(name, content, "The response")
         rows, controls = design.rows(self.evaluation, keep)
         return Observations(
             rows,
             np.asarray(response[keep], float),
             None if weights is None else weights[keep],
             controls,
+            None if self.attributes.offset is None else self.attributes.offset[keep],
         )
 
 
@@ -247,9 +250,9 @@ def _coded(
 
 
 def settle(
-    formula: Formula, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation
+    formula: Formula, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation, binary: bool
 ) -> tuple[FormulaDesign, list[str]]:
-    """The design that the partitions' findings call for, with notes on doubtful levels."""
+    """The design that the partitions' findings call for, and notes. A `binary` response may be labels."""
     shaped = [_factor_shape(code, findings_by_partition, evaluation) for code in formula.factors]
     factors, notes = [factor for factor, _ in shaped], [note for _, notes in shaped for note in notes]
     _refuse_huge(formula, factors)
@@ -263,5 +266,12 @@ def settle(
     if formula.control_terms is not None:
         control_products, controls = _coded(factors, formula.control_terms, intercept=False)
     names = replace(names, response=expression(formula.response).name, controls=controls)
+    shapes = [
+        findings.shapes[formula.response] for findings in findings_by_partition if findings.dropped.kept
+    ]
+    if binary and (met := [(shape.used, shape.order) for shape in shapes if isinstance(shape, LevelsMet)]):
+        outcomes = merge_levels(met).tolist()
+        if not all(isinstance(outcome, bool) for outcome in outcomes):
+            names = replace(names, outcomes=two_outcomes(names.response, outcomes))
     levels: list[Any] = [factor.levels for factor in factors]
     return FormulaDesign(formula, evaluation.states, levels, products, names, None, control_products), notes

@@ -178,15 +178,51 @@ def check_labels(labels: pd.Index, sizes: Array) -> list[str]:
     return notes
 
 
-def _weights(table: Table, weights: Any) -> Array:
-    column = clean(table.lookup(weights, "weights"))
+def _numbers(table: Table, values: Any, role: str) -> Array:
+    column = clean(table.lookup(values, role))
     if not (types.is_numeric_dtype(column) or types.is_bool_dtype(column)):
-        refuse_disguised(str(column.name or "weights"), column.dropna().unique()[:1000], override=False)
-        raise ValueError(f"weights must be numbers; got dtype {column.dtype}.")
-    values = column.to_numpy(dtype=float, na_value=np.nan)
+        refuse_disguised(str(column.name or role), column.dropna().unique()[:1000], override=False)
+        raise ValueError(f"{role} must be numbers; got dtype {column.dtype}.")
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _weights(table: Table, weights: Any) -> Array:
+    values = _numbers(table, weights, "weights")
     if bad := int(np.count_nonzero((values < 0) | np.isinf(values))):
         raise ValueError(f"weights is negative or infinite in {counted(bad, 'row')}. Use 0 to drop a row.")
     return values
+
+
+def read_offset(table: Table, offset: Any) -> Array:
+    """The offset of each row."""
+    values = _numbers(table, offset, "offset")
+    if bad := int(np.count_nonzero(np.isinf(values))):
+        raise ValueError(
+            f"offset is infinite in {counted(bad, 'row')}, as from the log of a zero exposure. Drop those "
+            f"rows."
+        )
+    return values
+
+
+def two_outcomes(name: str, levels: Sequence[Any]) -> Sequence[Any]:
+    """The labels of a binomial response, the one that counts as 1 last."""
+    if len(levels) != 2:
+        raise ValueError(
+            f"The response {name!r} must have two outcomes for family='binomial', but it has "
+            f"{len(levels):,}: "
+            f"{listing(levels)}. Recode it as 0 and 1."
+        )
+    return levels
+
+
+def as_outcomes(name: str, coded: CodedLabels, outcomes: Sequence[Any]) -> Array:
+    """Labels as 0 and 1, and NaN where they are missing."""
+    places = coded.into(outcomes)
+    if len(unseen := coded.levels[np.unique(coded.codes[places == -2])]):
+        raise ValueError(
+            f"The response {name!r} has the label {listing(unseen)}; its outcomes are {listing(outcomes)}."
+        )
+    return np.where(places < 0, np.nan, places)
 
 
 def order_key(table: Table, order_by: Any) -> pd.Series:
@@ -205,7 +241,8 @@ def order_key(table: Table, order_by: Any) -> pd.Series:
 class RowAttributes:
     """What is known of each row beside the formula: its group, its place in time and its weight."""
 
-    def __init__(self, table: Table, groups: Any, weights: Any) -> None:
+    def __init__(self, table: Table, groups: Any, weights: Any, offset: Any = None) -> None:
+        self.offset = None if offset is None else read_offset(table, offset)
         self.labels = None if isinstance(groups, Rule) else code_labels(table, groups)
         order_by = getattr(groups, "order_by", None) if self.labels is None else None
         self.order = None if order_by is None else order_key(table, order_by)
@@ -216,6 +253,8 @@ class RowAttributes:
             self.missing["groups"] = self.labels.codes < 0
         if self.order is not None:
             self.missing["order_by"] = self.order.isna().to_numpy()
+        if self.offset is not None:
+            self.missing["offset"] = np.isnan(self.offset)
         if self.weights is not None:
             self.missing["weights"] = np.isnan(self.weights)
         self.wanted = np.ones(len(table), bool) if self.weights is None else self.weights != 0
@@ -226,11 +265,11 @@ class RowAttributes:
         return np.logical_and.reduce([self.wanted, *(~gaps for gaps in self.missing.values())])
 
 
-def defining_columns(table: Table, groups: Any, weights: Any) -> set[str]:
-    """The columns that define groups or weights, and so are not among "all other columns"."""
+def defining_columns(table: Table, groups: Any, weights: Any, offset: Any = None) -> set[str]:
+    """The columns that define groups, weights or an offset, and so are not among "all other columns"."""
     keys = [getattr(groups, "order_by", None)] if isinstance(groups, Rule) else group_keys(table, groups)
     names = set()
-    for key in [*keys, weights]:
+    for key in [*keys, weights, offset]:
         key = key.grouper if isinstance(key, TimeBins) else key
         key = key.key if isinstance(key, pd.Grouper) else key
         if isinstance(key, str | int):

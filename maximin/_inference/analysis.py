@@ -13,29 +13,19 @@ from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord, warn_unconverged
 from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
-from .._moments.implicit import RowMoments
+from .._moments.gram import GramQuadratics
 from .._solvers.certificate import Solution
 from .._solvers.posterior import ExtraNoise
 from .._sources.base import NeedsRows
 from .absorbed import AbsorbedEvidence
-from .evidence import Evidence
+from .evidence import Evidence, OwnSlopes
+from .family import FamilyEvidence
 from .heterogeneity import SlopeTests, compare_slopes, is_quick, may_be_equal
 from .intervals import objection, perturbed_fits, posterior_draws, posterior_from_rows
 from .signs import can_check_signs, opposed_signs
 from .uncertainty import PerturbedFits, PooledCovariance
 from .units import RowDependence
 from .verdict import differ
-
-
-@dataclass(frozen=True)
-class OwnSlopes:
-    """Each group's own slopes on `columns`, NaN where it does not determine one."""
-
-    columns: Array
-    values: Array
-    #: Their standard errors and each group's degrees of freedom; None where there are no rows.
-    errors: Array | None = None
-    freedom: Array | None = None
 
 
 @dataclass
@@ -55,8 +45,9 @@ class Answers:
 
 def evidence_for(prepared: PreparedFit, dependence: RowDependence | None) -> Evidence:
     """The kind of evidence that a model calls for."""
-    kind = AbsorbedEvidence if prepared.source.absorbed_levels else Evidence
-    return kind(prepared, dependence)
+    if prepared.source.absorbed_levels:
+        return AbsorbedEvidence(prepared, dependence)
+    return (Evidence if prepared.sample.family is None else FamilyEvidence)(prepared, dependence)
 
 
 def measure_noise(dependence: RowDependence, prepared: PreparedFit) -> ExtraNoise:
@@ -180,16 +171,9 @@ class Analysis:
 
     def own(self, errors: bool) -> OwnSlopes:
         """The groups' own slopes; with `errors`, their standard errors too if there are rows."""
-        if self.known.own is None:
-            own = self.evidence.own
-            self.known.own = OwnSlopes(self.evidence.columns, np.where(own.determined, own.slopes, np.nan))
-        if errors and self.known.own.errors is None and self.prepared is not None and self.evidence.has_rows:
-            evidence = self.evidence
-            covariance = evidence.slope_covariance()
-            freedom = np.minimum(covariance.counts - 1, evidence.own.freedom)
-            self.known.own = replace(
-                self.known.own, errors=evidence.standard_errors(covariance), freedom=freedom
-            )
+        errors = errors and self.prepared is not None and self.evidence.has_rows
+        if self.known.own is None or (errors and self.known.own.errors is None):
+            self.known.own = self.evidence.reported_slopes(errors)
         return self.known.own
 
     def tests(self) -> SlopeTests:
@@ -222,7 +206,10 @@ class Analysis:
         if prepared is None:
             return self.known
         # A wide fit may stop at zero at once, where the pooled one would be a full solve.
-        wide = isinstance(prepared.sample.groups, RowMoments) and record.design.names.count > MAX_SIDE
+        wide = (
+            not isinstance(prepared.sample.quadratics, GramQuadratics)
+            and record.design.names.count > MAX_SIDE
+        )
         if not wide or record.maximal or record.effects.beta.any():
             self.pooled()
         self.spans()

@@ -68,6 +68,17 @@ def _pooled_scores(
 
 
 @dataclass(frozen=True)
+class OwnSlopes:
+    """Each group's own slopes on `columns`, NaN where it does not determine one."""
+
+    columns: Array
+    values: Array
+    #: Their standard errors and each group's degrees of freedom; None where there are no rows.
+    errors: Array | None = None
+    freedom: Array | None = None
+
+
+@dataclass(frozen=True)
 class EqualSlopes:
     """The groups under the pooled slopes, with what a wild bootstrap needs to redraw their noise."""
 
@@ -171,6 +182,18 @@ class Evidence:
             np.where(self.own.determined & measured[:, None] & (variances >= 0), variances, np.nan)
         )
 
+    def reported_slopes(self, errors: bool) -> "OwnSlopes":
+        """The groups' own slopes as users get them; with `errors`, their standard errors too."""
+        slopes = OwnSlopes(self.columns, np.where(self.own.determined, self.own.slopes, np.nan))
+        if not errors:
+            return slopes
+        covariance = self.slope_covariance()
+        return replace(
+            slopes,
+            errors=self.standard_errors(covariance),
+            freedom=np.minimum(covariance.counts - 1, self.own.freedom),
+        )
+
     def require_units(self, counts: Array) -> None:
         """Raise unless some group has enough independent units to show its sampling error."""
         if (counts < FEWEST_UNITS).all():
@@ -186,7 +209,12 @@ class Evidence:
     def equal_slopes(self) -> EqualSlopes:
         """The model that a test of equal slopes draws from."""
         own, expansion = self.own, self.expansion(self.pooled)
-        groups = replace(own, grams=expansion.grams, cross=expansion.gradient + expansion.grams @ self.pooled)
+        groups = replace(
+            own,
+            mean_square=expansion.mean_square,
+            grams=expansion.grams,
+            cross=expansion.gradient + expansion.grams @ self.pooled,
+        )
         information, counts = expansion.grams * own.mass[:, None, None], self.sample.groups.counts
         leverage = np.einsum(
             "gij,ij->g", information, generalised_inverses(information.sum(axis=0)[None])[0][0]
@@ -230,7 +258,7 @@ class Evidence:
         A small group's own fit passes through its outlying rows, whose errors then show only here.
         """
         own, expansion, counts = self.own, self.expansion(self.pooled), self.sample.groups.counts
-        scores = LossScores(expansion, own.mean_square, own.mass)
+        scores = LossScores(expansion, own.mass)
         covariance = self.covariance(scores).corrected(
             (own.mass / own.variances) ** 2 * self.small_sample(counts, own.rows)
         )
@@ -248,7 +276,7 @@ class Evidence:
     ) -> tuple[Iterable[LossNoise], Array]:
         """Chunks of draws of the losses' errors at `beta`, and each group's degrees of freedom for them."""
         own, sample, counts = self.own, self.sample, self.sample.groups.counts
-        scores, joint = LossScores(expansion, own.mean_square, own.mass), np.append(self.columns, self.size)
+        scores, joint = LossScores(expansion, own.mass), np.append(self.columns, self.size)
         if sample.center == "pooled":
             means = centring_of(replace(sample, center="group")).centres[:, joint]
             scores = replace(scores, means=(joint, means))

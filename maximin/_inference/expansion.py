@@ -40,6 +40,8 @@ class Expansion:
     grams: Array
     gradient: Array
     explained: Array
+    #: Each group's loss without slopes.
+    mean_square: Array
     terms: TermsOfRows
     #: By how much the overall intercept falls as each slope rises.
     intercept_slopes: Array
@@ -76,6 +78,7 @@ def squared_error_expansion(
         groups.grams,
         gradient,
         ((groups.cross + gradient) * betas).sum(axis=1),
+        groups.mean_square,
         terms,
         groups.share @ means[:, columns],
     )

@@ -231,6 +231,10 @@ def is_quick(prepared: PreparedFit) -> bool:
             + 4e-4 * size**2
             + 5.0 * (estimator.method in ("magging", "reweighted") or estimator.kappa is not None)
         )
+    if prepared.sample.family is not None:  # each Newton step is a pass
+        passes *= 4
+    if estimator.worst_share is not None:
+        refits += 5.0
     if source.absorbed_levels:  # every row then has a part in every group's slopes
         passes += 1e-7 * groups * size * (source.nobs + 100 * min(source.nobs, 1000))
     return passes + draws + refits <= 1.5

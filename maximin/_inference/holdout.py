@@ -10,10 +10,12 @@ from scipy import special
 from .._common import Array, listing
 from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
+from .._fitting.record import FitRecord
 from .._fitting.splits import leaving_out
 from .._linalg import one_thread
 from .._solvers.certificate import Solution
 from .._solvers.groupwise import GroupError
+from .._solvers.share import worst_mean
 from .heterogeneity import LEVEL
 
 #: A difference below this share of the response's variance is called small.
@@ -30,6 +32,12 @@ class HeldOutScores:
     #: The standard error of each, for independent rows of one variance, and its degrees of freedom.
     errors: Array
     freedom: Array
+    #: The share of the groups that the fit guards, if it is more than one group.
+    share: float | None
+
+    def worst(self, fit: int) -> float:
+        """A fit's worst score, or its mean over the worst share."""
+        return worst_mean(self.explained[fit], self.share)
 
     def clearly_worse(self, fit: int) -> bool:
         """Whether one fit's worst group lies below the other's by more than noise explains.
@@ -38,8 +46,8 @@ class HeldOutScores:
         noise makes the least of many scores too low.
         """
         quantiles = -special.stdtrit(self.freedom, LEVEL / len(self.freedom))
-        return bool(
-            (self.explained[fit] + quantiles * self.errors[fit]).min() < self.explained[1 - fit].min()
+        return worst_mean(self.explained[fit] + quantiles * self.errors[fit], self.share) < self.worst(
+            1 - fit
         )
 
 
@@ -66,16 +74,23 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
                 explained[fit, g], variances[fit, g] = scores.explained[0], scores.row_variance[0]
             bar.update()
     freedom = np.maximum(sample.groups.counts - sample.centred_away - 1, 1)
-    return HeldOutScores(labels, sample.groups.counts, explained, np.sqrt(variances / freedom), freedom)
+    return HeldOutScores(
+        labels,
+        sample.groups.counts,
+        explained,
+        np.sqrt(variances / freedom),
+        freedom,
+        prepared.estimator.worst_share,
+    )
 
 
-def holdout_verdict(scores: HeldOutScores, variance: float, groups_differ: Callable[[], bool]) -> str:
+def holdout_verdict(scores: HeldOutScores, record: FitRecord, groups_differ: Callable[[], bool]) -> str:
     """One sentence on the worst unseen group. A gain is claimed only if the groups are known to differ."""
-    worst, worst_pooled = scores.explained.min(axis=1) / (variance or 1.0)
+    worst, worst_pooled = (scores.worst(fit) / (record.variance or 1.0) for fit in (0, 1))
+    where = "one" if scores.share is None else f"{100 * scores.share:.3g}%"
     figures = (
-        f"in the worst one maximin explains {worst:.3f} of the response's variance, against "
-        f"{worst_pooled:.3f} for "
-        "the pooled fit"
+        f"in the worst {where} maximin explains {worst:.3f} of the response's {record.measure}, against "
+        f"{worst_pooled:.3f} for the pooled fit"
     )
     if abs(worst - worst_pooled) <= SMALL:
         return f"On these unseen groups maximin does not help: {figures}."

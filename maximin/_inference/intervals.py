@@ -35,6 +35,8 @@ def objection(prepared: PreparedFit) -> str | None:
         return "a penalty biases the coefficients. Refit without one"
     if estimator.method != "exact":
         return f"they are derived for method='exact' and 'shrunk', not method={estimator.method!r}"
+    if estimator.worst_share is not None:
+        return "they are not derived for worst_share"
     if estimator.criterion == "regret":
         return "they are not derived for criterion='regret'"
     if prepared.grouping.overlaps:
@@ -44,7 +46,7 @@ def objection(prepared: PreparedFit) -> str | None:
     return None
 
 
-def _refits(
+def refits(
     evidence: Evidence, expansion: Expansion, beta: Array, noise: Iterable[LossNoise]
 ) -> tuple[Array, Array]:
     """How far the slopes and the intercept move when each loss's level and gradient are perturbed."""
@@ -54,13 +56,15 @@ def _refits(
     level = expansion.explained - (expansion.gradient + cross) @ beta
 
     def solved(change: LossNoise) -> Array:
-        relative = change.null / np.where(own.mean_square > 0, own.mean_square, 1.0)
+        null = expansion.mean_square
         mean_squares = (
-            own.mean_square * np.exp(relative) if criterion == "r2" else own.mean_square + change.null
+            null * np.exp(change.null / np.where(null > 0, null, 1.0))
+            if criterion == "r2"
+            else null + change.null
         )
         draws = LossDraws.under(criterion, expansion.grams, own.share, cross + change.gradient, mean_squares)
         shift = level + change.gain - 2 * change.gradient @ beta
-        draws = replace(draws, offset=draws.offset - draws.scale * shift, mean_square=own.mean_square)
+        draws = replace(draws, offset=draws.offset - draws.scale * shift, mean_square=null)
         return solve_all(draws.without(own.idle)).betas
 
     start, slopes, intercepts = solved(LossNoise.none(*cross.shape)), [], []
@@ -77,14 +81,14 @@ def perturbed_fits(evidence: Evidence, solution: Solution) -> PerturbedFits:
     expansion = evidence.expansion(beta)
     with one_thread:
         noise, freedom = evidence.loss_noise(expansion, beta, _DRAWS, generator)
-        slopes, intercepts = _refits(evidence, expansion, beta, noise)
-        refits, posterior = as_parameters(prepared, columns, slopes, intercepts), None
+        slopes, intercepts = refits(evidence, expansion, beta, noise)
+        moved, posterior = as_parameters(prepared, columns, slopes, intercepts), None
         if len(own.mass) > 1 and len(columns) and own.mean_square.any() and can_shrink(*own.cross.shape):
             spread = (intercepts + slopes @ expansion.intercept_slopes).std()
             slopes = evidence.posterior_effects(_POSTERIOR_DRAWS, beta) - beta
             intercepts = spread * generator.standard_normal(len(slopes)) - slopes @ expansion.intercept_slopes
             posterior = as_parameters(prepared, columns, slopes, intercepts)
-    return PerturbedFits(refits, float(freedom[solution.weights > 0].min()), posterior)
+    return PerturbedFits(moved, float(freedom[solution.weights > 0].min()), posterior)
 
 
 def posterior_from_rows(evidence: Evidence, beta: Array) -> PerturbedFits:

@@ -38,7 +38,6 @@ class LossScores:
     """A row's effect on the parts of `LossNoise`; then, given `means`, on the overall means of (x, y)."""
 
     expansion: Expansion
-    mean_square: Array
     mass: Array
     #: Under the pooled centring: the columns of (x, y), and the groups' means of them.
     means: tuple[Array, Array] | None = None
@@ -48,7 +47,7 @@ class LossScores:
         terms = expansion.terms(data, rows, group)
         own = np.column_stack([terms.x * terms.residual[:, None], terms.gain, terms.null])
         own -= weight * np.column_stack(
-            [expansion.gradient[group], expansion.explained[group], self.mean_square[group]]
+            [expansion.gradient[group], expansion.explained[group], expansion.mean_square[group]]
         )
         parts = [own / self.mass[group, None], terms.intercept]
         if self.means is not None:

@@ -38,6 +38,8 @@ def verdict(tests: SlopeTests, record: FitRecord) -> str:
     )
     if shrunk:
         correct = "the shrunk fit takes that noise out"
+    elif record.family is not None or record.worst_share is not None:
+        correct = "larger groups would have less noise"
     else:
         correct = (
             f"refit with method='shrunk'{'' if record.penalty is None else ' and no penalty'}, which takes "

@@ -21,6 +21,8 @@ class Observations:
     weights: Array | None = None
     #: Columns whose coefficients are each group's own. With absorbed effects there may be none of them.
     controls: Rows | None = None
+    #: A known part of the linear predictor. A Gaussian response has had it subtracted already.
+    offset: Array | None = None
 
     def weights_at(self, index: Array) -> Array:
         """The weights of the rows `index`."""
@@ -51,6 +53,8 @@ class ColumnNames:
     terms: dict[str, tuple[int, int]] | None = None
     #: The controls' columns, if the model has controls.
     controls: "ColumnNames | None" = None
+    #: The labels that stand for 0 and 1, if a binomial response came as labels.
+    outcomes: Sequence[Any] | None = None
 
     def of(self, columns: Array) -> list[Any]:
         """The names of some columns."""

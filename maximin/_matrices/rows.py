@@ -3,6 +3,7 @@
 `Rows` works through row blocks, so a subclass only has to say how a block is filled.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -81,6 +82,10 @@ class Rows(ABC):
     def _blocks(self) -> Iterator[tuple[slice, Array]]:
         for span in self.spans(self.shape[0]):
             yield span, self.block(np.arange(span.start, span.stop))
+
+    def subset(self, index: Array) -> "Rows":
+        """Some rows, in the form best for many products."""
+        return DenseRows(self.block(index))
 
     def joined(self, other: "Rows") -> "Rows":
         """This matrix with the columns of another after its own."""
@@ -201,7 +206,13 @@ class DenseRows(Rows):
     def transposed_times(self, vector: Array) -> Array:
         return vector @ self.values
 
+    def subset(self, index: Array) -> Rows:
+        return DenseRows(self.values[as_slice(index)])
+
     def combine(self, weights: SparseMatrix) -> Array:
+        if weights.shape[0] <= 50 and isinstance(as_slice(weights.indices), slice):  # consecutive rows
+            first, bounds = weights.indices[0], itertools.pairwise(weights.indptr)
+            return np.array([weights.data[a:b] @ self.values[first + a : first + b] for a, b in bounds])
         if self.values.flags.c_contiguous:
             return weights @ self.values
         return weights.toarray() @ self.values if weights.shape[0] <= 8 else super().combine(weights)

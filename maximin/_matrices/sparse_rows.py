@@ -84,6 +84,9 @@ class SparseRows(Rows):
         self._picks += 1
         return SparseRows((self._by_column if self._picks > 3 else self.matrix)[:, columns])
 
+    def subset(self, index: Array) -> Rows:
+        return SparseRows(self._by_row[index])
+
     def joined(self, other: Rows) -> Rows:
         added = sparse.csr_array(other.block(np.arange(self.shape[0])))
         return SparseRows(sparse.hstack([self._by_row, added], "csr"))

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from .._common import Array
+from .families import Family
 
 CENTRINGS = ("group", "pooled", "none")
 
@@ -194,9 +195,21 @@ class Sample:
         return replace(self.only(kept), best_from_rows=best)
 
     @property
+    def family(self) -> Family | None:
+        """The family, unless it is the Gaussian."""
+        return getattr(self.groups, "family", None)
+
+    @cached_property
+    def mean_square(self) -> Array:
+        """Each group's loss without any slopes: the response's mean square, or the null deviance."""
+        if self.family is None:
+            return self.quadratics.mean_square
+        return self.scores(np.zeros(self.quadratics.cross.shape[1]), self.groups).mean_square
+
+    @property
     def variance(self) -> float:
-        """The response's mean square about its centre, averaged over the groups by size."""
-        return float(self.quadratics.share @ self.quadratics.mean_square)
+        """That loss, averaged over the groups by size."""
+        return float(self.quadratics.share @ self.mean_square)
 
     @property
     def centred_away(self) -> Array:

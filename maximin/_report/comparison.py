@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._common import Array, suggestion
 from .._fitting.record import Effects, FitRecord
-from .summary import nuisance_facts, penalty_name, shown_columns
+from .summary import model_facts, penalty_name, shown_columns
 from .tables import Report, TextTable, label, number
 
 _MOST_ROWS = 100
@@ -75,12 +75,14 @@ def own_column(
         "Observations": f"{record.nobs:,}",
         "Groups": f"{len(record.labels):,}",
         "Centring": record.center,
-        **{name: text if len(text) <= 24 else "yes" for name, text in nuisance_facts(record).items()},
-        "Worst expl. var.": number(effects.worst),
+        **{name: text if len(text) <= 24 else "yes" for name, text in model_facts(record).items()},
+        f"Worst expl. {record.measure[:3]}.": number(effects.worst),
         "Worst R2": number(np.nanmin(effects.explained / variance)),
     }
     if ours:
         facts["Criterion"] = record.criterion
+    if ours and record.worst_share is not None:
+        facts["Worst share"] = number(record.worst_share)
     if ours and record.zeta is not None:
         facts["zeta"] = number(record.zeta)
     if record.penalty:

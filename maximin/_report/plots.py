@@ -8,10 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.legend import Legend
 from scipy import spatial
 
-from .._common import Array
+from .._common import Array, counted
 from .tables import label
 
 _COLOURS = {"maximin": "#D55E00", "pooled": "#0072B2"}
@@ -78,7 +79,9 @@ def _rows_height(count: int) -> float:
     return 1.8 + 0.2 * count if count <= _NAMED_GROUPS else 5.2
 
 
-def groups(ax: Axes | None, names: Sequence[str], binds: Array, ours: Array, pooled: Array) -> Axes:
+def groups(
+    ax: Axes | None, names: Sequence[str], binds: Array, ours: Array, pooled: Array, measure: str
+) -> Axes:
     """Explained variance by group, worst first."""
     order, few = np.argsort(ours, kind="stable"), len(names) <= _NAMED_GROUPS
     ax = _axes(ax, _rows_height(len(names)))
@@ -97,7 +100,7 @@ def groups(ax: Axes | None, names: Sequence[str], binds: Array, ours: Array, poo
         _zero(ax.axvline)
     ax.autoscale_view()
     _group_axis(ax, names, binds, order, "worst first")
-    ax.set_xlabel("Explained variance (symmetric log scale)" if spread else "Explained variance")
+    ax.set_xlabel(f"Explained {measure} (symmetric log scale)" if spread else f"Explained {measure}")
     _legend(ax)
     return ax
 
@@ -254,7 +257,7 @@ def path(ax: Axes | None, lams: Array, coefficients: Array, names: Sequence[Any]
     return ax
 
 
-def cross_validation(ax: Axes | None, table: pd.DataFrame, best: pd.Series) -> Axes:
+def cross_validation(ax: Axes | None, table: pd.DataFrame, best: pd.Series, measure: str) -> Axes:
     """Scores with standard errors along one choice, with a line for each value of another."""
     ax = _axes(ax)
     searched = [name for name in ("lam", "zeta", "n_groups") if name in table]
@@ -284,6 +287,42 @@ def cross_validation(ax: Axes | None, table: pd.DataFrame, best: pd.Series) -> A
     if along == "n_groups" and len(values) <= 15:
         ax.set_xticks(values, map(str, values))
         ax.minorticks_off()
-    ax.set_ylabel("Worst held-out explained variance")
+    ax.set_ylabel(f"Worst held-out explained {measure}")
     _legend(ax)
+    return ax
+
+
+def graphs(ax: Axes | None, names: Sequence[Any], weights: Mapping[str, Array]) -> Axes:
+    """Graphs side by side, each with the columns on a circle. Stronger edges are thicker."""
+    ax = plt.subplots(figsize=(5.5 * len(weights), 5), layout="constrained")[1] if ax is None else ax
+    angles = np.pi / 2 - 2 * np.pi * (np.arange(len(names)) + 0.5) / len(names)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    strongest = max(np.abs(matrix).max() for matrix in weights.values()) or 1.0
+    for place, (title, matrix) in enumerate(weights.items()):
+        points, (first, second) = circle + np.array([3.8 * place, 0]), np.nonzero(np.triu(matrix))
+        lines = LineCollection(
+            list(np.stack([points[first], points[second]], axis=1)),
+            linewidths=0.4 + 3.5 * np.abs(matrix[first, second]) / strongest,
+            linestyles=["solid" if weight > 0 else "dashed" for weight in matrix[first, second]] or "solid",
+            colors=_COLOURS[title],
+        )
+        ax.add_collection(lines)
+        ax.scatter(points[:, 0], points[:, 1], 30, color="#333333", zorder=3)
+        ax.text(3.8 * place, 1.3, f"{title}: {counted(len(first), 'edge')}", ha="center", fontweight="bold")
+        for name, point, outward in zip(names, points, circle, strict=True) if len(names) <= 60 else ():
+            side = "left" if outward[0] >= 0 else "right"
+            ax.annotate(
+                _text(name, 24),
+                point,
+                7 * outward,
+                textcoords="offset points",
+                ha=side,
+                va="center",
+                fontsize=8,
+            )
+    ax.text(
+        1.9 * (len(weights) - 1), -1.35, "Dashed edges are negative.", ha="center", color=_GREY, fontsize=8
+    )
+    ax.set(xlim=(-1.9, 3.8 * len(weights) - 1.9), ylim=(-1.45, 1.5), aspect="equal")
+    ax.set_axis_off()
     return ax

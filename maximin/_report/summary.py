@@ -13,6 +13,8 @@ from .._inference.heterogeneity import SlopeTests
 from .._inference.holdout import SMALL
 from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import verdict
+from .._moments.families import Huber
+from .._solvers.share import worst_mean
 from .tables import Report, TextTable, group_names, label, number
 
 #: A table lists every coefficient up to the first number, and otherwise about the second.
@@ -26,9 +28,14 @@ def penalty_name(record: FitRecord) -> str:
     return f"lq (q={record.q:g})" if record.penalty == "lq" else record.penalty or "none"
 
 
-def nuisance_facts(record: FitRecord) -> dict[str, str]:
-    """The controls and the absorbed effects, in words."""
+def model_facts(record: FitRecord) -> dict[str, str]:
+    """The family, the offset, the controls and the absorbed effects, in words."""
     facts, controls = {}, record.design.names.controls
+    if record.family is not None:
+        threshold = f" (at {record.family.threshold:.4g})" if isinstance(record.family, Huber) else ""
+        facts["Family"] = record.family.name + threshold
+    if record.offset:
+        facts["Offset"] = "given" if record.offset is True else record.offset
     if controls is not None and controls.count:
         named = list(controls.terms or controls.columns or ())
         facts["Controls"] = (
@@ -53,10 +60,12 @@ def _facts(record: FitRecord) -> TextTable:
         ("Groups:", label(record.grouping, 30)),
         ("No. Groups:", marked("n_groups", f"{len(record.labels):,}")),
         ("Centring:", record.center),
-        ("Worst expl. var.:", number(record.effects.worst)),
+        (f"Worst expl. {record.measure[:3]}.:", number(record.effects.worst)),
     ]
-    left += [(f"{name}:", label(text, 34)) for name, text in nuisance_facts(record).items()]
+    left += [(f"{name}:", label(text, 34)) for name, text in model_facts(record).items()]
     right = [("Method:", record.method), ("Criterion:", record.criterion), ("Penalty:", penalty_name(record))]
+    if record.worst_share is not None:
+        right.append(("Worst share:", number(record.worst_share)))
     if record.zeta is not None:
         right.append(("zeta:", marked("zeta", number(record.zeta))))
     if record.kappa is not None:
@@ -166,9 +175,9 @@ def _groups(record: FitRecord, answers: Answers) -> tuple[TextTable, list[str]]:
         f"Group ({ranking} first)",
         "nobs",
         "Weight",
-        "Expl. var.",
+        f"Expl. {record.measure[:3]}.",
         "R2",
-        *(["Pooled e.v.", "Pooled R2"] if pooled else []),
+        *([f"Pooled e.{record.measure[0]}.", "Pooled R2"] if pooled else []),
     ]
     notes = []
     if binds.any() and not record.vanishes and len(order) > 1:
@@ -189,15 +198,19 @@ def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
         ]
     if len(record.labels) == 1:
         return ["With one group, maximin is the pooled fit."]
-    ours, theirs = record.effects.worst, pooled.worst
+    ours, theirs = (worst_mean(effects.explained, record.worst_share) for effects in (record.effects, pooled))
+    worst = f"the worst group's explained {record.measure}"
+    if record.worst_share is not None:
+        worst = (
+            f"the mean explained {record.measure} of the worst {100 * record.worst_share:.3g}% of the groups"
+        )
     text = (
-        f"In this sample the worst group's explained variance is {number(ours)} under this fit and "
-        f"{number(theirs)} under the pooled one"
+        f"In this sample {worst} is {number(ours)} under this fit and {number(theirs)} under the pooled one"
     )
     if harmed := int((pooled.explained < 0).sum()):
         return [f"{text}, which scores below zero in {counted(harmed, 'group')}."]
     if abs(ours - theirs) < SMALL * record.variance:
-        return [f"{text}: they differ by under {SMALL:.0%} of the response's variance."]
+        return [f"{text}: they differ by under {SMALL:.0%} of the response's {record.measure}."]
     return [f"{text}."]
 
 
@@ -247,7 +260,7 @@ def _choice(record: FitRecord) -> list[str]:
     return [
         f"Cross-validation (scheme {selection.scheme!r}, {counted(selection.splits, 'split')}) chose "
         f"{chosen} among {counted(len(selection.table), 'candidate')}, with a worst held-out explained "
-        f"variance of {number(best['score'])}"
+        f"{record.measure} of {number(best['score'])}"
         f"{'' if np.isnan(best['se']) else f' (standard error {number(best.se)})'}."
     ]
 
@@ -292,7 +305,7 @@ def summarise_pooled(
         "Centring": record.center,
         "Penalty": penalty_name(record),
         "Covariance": record.cov_type,
-    } | nuisance_facts(record)
+    } | model_facts(record)
     cells = [(f"{name}:", label(text, 34)) for name, text in facts.items()]
     rows = [[*a, *b] for a, b in zip_longest(cells[::2], cells[1::2], fillvalue=("", ""))]
     header, columns = ["Coefficient", "Pooled"], [pooled.parameters(record.constant)]

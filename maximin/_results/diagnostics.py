@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class _Readable:
+class Readable:
     """Prints as a table and sentences, in a terminal or a notebook."""
 
     def _report(self) -> "Summary":
@@ -31,7 +31,7 @@ class _Readable:
         return self._report().as_html()
 
 
-def _report(title: str, table: pd.DataFrame, notes: Sequence[str], corner: str) -> "Summary":
+def table_report(title: str, table: pd.DataFrame, notes: Sequence[str], corner: str) -> "Summary":
     from .._report.tables import Report, TextTable, label, number
 
     def cell(value: Any) -> str:
@@ -40,10 +40,19 @@ def _report(title: str, table: pd.DataFrame, notes: Sequence[str], corner: str) 
         return number(value)
 
     rows = [[label(name, 40), *map(cell, values)] for name, *values in table.itertuples()]
-    return Report([TextTable(rows, [corner, *map(label, table.columns)], title)], notes)
+    return Report(
+        [
+            TextTable(
+                rows or [["(none)", *("" for _ in table.columns)]],
+                [corner, *map(label, table.columns)],
+                title,
+            )
+        ],
+        notes,
+    )
 
 
-class CVResults(_Readable):
+class CVResults(Readable):
     """The cross-validation path.
 
     Attributes
@@ -58,14 +67,15 @@ class CVResults(_Readable):
     table = Copied[pd.DataFrame]()
     best = Copied[pd.Series]()
 
-    def __init__(self, selection: CVScores) -> None:
+    def __init__(self, selection: CVScores, measure: str) -> None:
+        self._measure = measure
         self.table, self.best = selection.table.copy(), selection.best.copy()
         self._title = f"Cross-validation, scheme {selection.scheme!r}"
 
     def _report(self) -> "Summary":
         shown = self.table if len(self.table) <= 25 else self.table.nlargest(15, "score")
         note = f"Candidate {self.best.name} was chosen. All {len(self.table):,} are in .table."
-        return _report(self._title, shown, [note], "Candidate")
+        return table_report(self._title, shown, [note], "Candidate")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the scores with their standard errors.
@@ -81,10 +91,10 @@ class CVResults(_Readable):
         """
         from .._report import plots
 
-        return plots.cross_validation(ax, self.table, self.best)
+        return plots.cross_validation(ax, self.table, self.best, self._measure)
 
 
-class Bounds(_Readable):
+class Bounds(Readable):
     """What can be guaranteed of a fit.
 
     Attributes
@@ -108,10 +118,10 @@ class Bounds(_Readable):
         self.worst_case_lower, self.table, self.notes = worst_case_lower, table, notes
 
     def _report(self) -> "Summary":
-        return _report("Bounds", self.table.astype(object).T, self.notes, "")
+        return table_report("Bounds", self.table.astype(object).T, self.notes, "")
 
 
-class LeaveOneGroupOut(_Readable):
+class LeaveOneGroupOut(Readable):
     """How the maximin and the pooled fit do on groups that they have not seen.
 
     Attributes
@@ -133,10 +143,12 @@ class LeaveOneGroupOut(_Readable):
         more = []
         if len(shown) < len(self.table):
             more.append(f"These are the worst of {len(self.table):,} groups. All are in .table.")
-        return _report("Leaving out one group at a time", shown, [*more, self.verdict], "Group (worst first)")
+        return table_report(
+            "Leaving out one group at a time", shown, [*more, self.verdict], "Group (worst first)"
+        )
 
 
-class Heterogeneity(_Readable):
+class Heterogeneity(Readable):
     """Whether the groups' slopes differ, and whether noise alone explains the fit.
 
     The two p-values answer different questions: groups can differ while the fit's shrinkage is still
@@ -176,7 +188,7 @@ class Heterogeneity(_Readable):
         ]
         if len(shown) < len(self.table):
             notes.insert(0, f"These differ most clearly among {len(self.table):,} slopes. All are in .table.")
-        return _report("Do the groups' slopes differ?", shown, notes, "Slope")
+        return table_report("Do the groups' slopes differ?", shown, notes, "Slope")
 
 
 class MaximinPath:

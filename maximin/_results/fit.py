@@ -16,11 +16,13 @@ from .._inference.bounds import paper_bounds
 from .._inference.holdout import held_out_scores, holdout_verdict
 from .._inference.uncertainty import Uncertainty
 from .._inference.worst_case import worst_case_lower
+from .._moments.families import Huber
+from .._sources.arguments import ModelArguments
 from .._sources.base import NeedsRows
 from .._sources.reading import like_training
 from .._storage import results as _storage
 from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
-from .linear import LinearFit, PooledResults
+from .linear import LinearFit, PooledResults, offset_for
 from .plotting import plot
 
 if TYPE_CHECKING:
@@ -35,6 +37,10 @@ class MaximinResults(LinearFit):
     ----------
     n_groups : int
         The number of groups.
+    family : str
+        The family's name.
+    huber_threshold : float or None
+        The size of residual beyond which Huber's loss is linear.
     center : str
         The centring that was used.
     lam : float
@@ -63,7 +69,9 @@ class MaximinResults(LinearFit):
         self.n_groups, self.center = len(record.labels), record.center
         self.lam, self.lam_max, self.kappa, self.zeta = record.lam, record.lam_max, record.kappa, record.zeta
         self.vanishes, self.converged, self.duality_gap = record.vanishes, record.converged, record.gap
-        self.cv = None if record.selection is None else CVResults(record.selection)
+        self.cv = None if record.selection is None else CVResults(record.selection, record.measure)
+        self.family = "gaussian" if record.family is None else record.family.name
+        self.huber_threshold = record.family.threshold if isinstance(record.family, Huber) else None
         self._rows: dict[bool, Labelled] = {}
 
     def _uncertainty(self) -> Uncertainty:
@@ -126,7 +134,7 @@ class MaximinResults(LinearFit):
         """The response less `fittedvalues`."""
         return self._in_sample(residual=True)
 
-    def evaluate(self, data: Any, groups: Any, *, weights: Any = None) -> pd.DataFrame:
+    def evaluate(self, data: Any, groups: Any, *, weights: Any = None, offset: Any = None) -> pd.DataFrame:
         """Score the maximin and the pooled fit in the groups of new data.
 
         Parameters
@@ -138,6 +146,8 @@ class MaximinResults(LinearFit):
             The groups to score in. They need not be those of the fit.
         weights : str or array_like, optional
             Row weights. By default, the column that weighted the fit, if `data` has it.
+        offset : str or array_like, optional
+            The rows' offset. By default, the column that the fit used.
 
         Returns
         -------
@@ -149,7 +159,8 @@ class MaximinResults(LinearFit):
         count = 0 if rule is None else rule.count
         if not isinstance(count, int):
             raise ValueError("evaluate needs one number of groups, not candidates.")
-        source = like_training(record.design, data, groups, weights, record.weight_column)
+        arguments = ModelArguments(groups, weights, family=record.family, offset=offset_for(record, offset))
+        source = like_training(record.design, data, arguments, record.weight_column)
         if rule is not None:
             rule._check(source.nobs, count)
         grouping = Grouping(rule, count)
@@ -248,6 +259,10 @@ class MaximinResults(LinearFit):
         """
         check_probability("alpha", alpha)
         prepared, dependence = self._analysis.need_rows("bounds()")
+        if self._record.family is not None:
+            raise ValueError(
+                f"bounds() goes with the Gaussian family, not family={self.family!r}. Use conf_int()."
+            )
         if self._record.absorbed_levels:
             raise ValueError(
                 "bounds() holds out rows, which does not go with absorbed effects. Use conf_int()."
@@ -281,7 +296,7 @@ class MaximinResults(LinearFit):
             {"nobs": scores.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
             scores.labels.copy(),
         )
-        return LeaveOneGroupOut(table, holdout_verdict(scores, record.variance, analysis.groups_differ))
+        return LeaveOneGroupOut(table, holdout_verdict(scores, record, analysis.groups_differ))
 
     def plot(
         self,

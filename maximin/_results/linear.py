@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, check_probability, listing, warn
+from .._common import Array, Labelled, check_choice, check_probability, counted, listing, warn
 from .._fitting.record import Effects, FitRecord
-from .._frames.labels import CodedLabels, code_labels
+from .._frames.labels import CodedLabels, code_labels, read_offset
 from .._frames.table import is_dask
 from .._groups.rules import Rule
 from .._inference.analysis import Analysis
@@ -60,7 +60,18 @@ def _places(found: CodedLabels, known: pd.Index, what: str, outcome: str) -> Arr
     return places.clip(min=-1)
 
 
-def _predict(record: FitRecord, effects: Effects, data: Any, groups: Any, controls: Any = None) -> Labelled:
+def offset_for(record: FitRecord, offset: Any) -> Any:
+    """The offset of new rows: as given, or the column that the fit used."""
+    if offset is None and record.offset is True:
+        raise ValueError(
+            "The fit has an offset, so new rows need one too. Pass offset=, with zeros for none."
+        )
+    return (record.offset or None) if offset is None else offset
+
+
+def _predict(
+    record: FitRecord, effects: Effects, linear: bool, controls: Any, data: Any, groups: Any, offset: Any
+) -> Labelled:
     if isinstance(groups, Rule):
         raise ValueError(
             "predict takes labels of the fit's groups, not a rule. Leave groups out for new rows."
@@ -77,6 +88,13 @@ def _predict(record: FitRecord, effects: Effects, data: Any, groups: Any, contro
     ]
     values = np.full(len(new.complete), np.nan)
     values[new.complete] = effects.predictor(new.rows, new.controls, group, levels)
+    if offset is not None:
+        values += read_offset(new.table, offset)
+    if record.family is not None and not linear:
+        with np.errstate(over="ignore"):
+            values = record.family.mean(values)
+        if overflows := int(np.isinf(values).sum()):
+            warn(f"The mean overflows in {counted(overflows, 'row')}. Check their predictors and offset.")
     return pd.Series(values, new.table.index.copy()) if new.labelled else values
 
 
@@ -132,12 +150,12 @@ class LinearFit(ABC):
 
     @property
     def intercept(self) -> float:
-        """The mean of y less that of the fitted slopes' part, over all rows; 0 without centring."""
+        """The one intercept that fits all rows best, given the slopes; 0 without centring."""
         return self._effects.intercept
 
     @property
     def explained_variance(self) -> pd.Series:
-        """How much the fit lowers each group's mean squared error; NaN in a group that is set aside."""
+        """How much the fit lowers each group's mean squared error, or deviance; NaN if it is set aside."""
         return pd.Series(self._effects.explained, self._labels, name="explained_variance", copy=True)
 
     @property
@@ -248,7 +266,9 @@ class LinearFit(ABC):
     def __maketables_stat__(self, key: str) -> int | None:
         return self.nobs if key == "N" else None
 
-    def predict(self, data: Any, groups: Any = None, *, controls: Any = None) -> Labelled:
+    def predict(
+        self, data: Any, groups: Any = None, *, controls: Any = None, offset: Any = None, which: str = "mean"
+    ) -> Labelled:
         """Predict the response in new rows.
 
         Parameters
@@ -261,6 +281,10 @@ class LinearFit(ABC):
             default, get those that fit all training rows.
         controls : array_like or DataFrame, optional
             For a model on arrays, its controls, unless they are columns of `data`.
+        offset : str or array_like, optional
+            The rows' offset. By default, the column that the fit used.
+        which : {"mean", "linear"}
+            The response's mean, such as a probability, or the linear predictor.
 
         Returns
         -------
@@ -268,16 +292,21 @@ class LinearFit(ABC):
             A value for each row, NaN where a predictor is missing or an absorbed level is new. A frame
             gives a Series under its index, an array gives an array, and a Dask frame a lazy Dask series.
         """
-        predict = partial(_predict, self._record, self._effects, controls=controls)
+        check_choice("which", which, ("mean", "linear"))
+        predict, offset = (
+            partial(_predict, self._record, self._effects, which == "linear", controls),
+            offset_for(self._record, offset),
+        )
         if is_dask(data):
             from .._sources.dask_source import predict_lazily
 
-            return predict_lazily(predict, self._record.design, data, groups)
-        return predict(data, groups)
+            return predict_lazily(predict, self._record.design, data, groups, offset)
+        return predict(data, groups, offset)
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__}: {len(self._record.labels):,} groups, worst expl. variance "
+            f"<{type(self).__name__}: {len(self._record.labels):,} groups, worst expl. "
+            f"{self._record.measure} "
             f"{self._effects.worst:.5g}>"
         )
 

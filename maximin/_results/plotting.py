@@ -7,11 +7,14 @@ from scipy import special
 
 from .._common import Array, check_choice, check_count
 from .._groups.rules import Blocks
-from .._inference.analysis import Analysis, OwnSlopes
+from .._inference.analysis import Analysis
 from .._inference.cross_products import cross_products, subset_sums
+from .._inference.evidence import OwnSlopes
 from .._matrices.observations import ColumnNames
+from .._sources.arguments import ModelArguments
 from .._sources.base import Source
 from .._sources.reading import like_training
+from .linear import offset_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,17 +85,29 @@ def plot(
     if kind == "groups" and data is not None:
         table = results.evaluate(data, groups)
         scores = table[["explained_variance", "pooled_explained_variance"]].to_numpy().T
-        return plots.groups(ax, group_names(table.index, None), np.zeros(len(table), bool), *scores)
+        return plots.groups(
+            ax,
+            group_names(table.index, None),
+            np.zeros(len(table), bool),
+            scores[0],
+            scores[1],
+            record.measure,
+        )
     if kind in ("groups", "hull", "effects"):
         names, binds = group_names(record.labels, analysis.spans()), record.binds
         if kind == "groups":
-            return plots.groups(ax, names, binds, record.effects.explained, analysis.pooled().explained)
+            return plots.groups(
+                ax, names, binds, record.effects.explained, analysis.pooled().explained, record.measure
+            )
         shown = _own_slopes(analysis, columns, 2 if kind == "hull" else 1, errors=kind == "effects")
         return (plots.hull if kind == "hull" else plots.effects)(ax, names, binds, shown)
+    if record.family is not None:
+        raise ValueError(f"kind={kind!r} goes with the Gaussian family, not family={record.family.name!r}.")
     if data is None:
         source = analysis.need("Without data=, this plot").source
     else:
-        source = like_training(results._record.design, data, Blocks(1) if groups is None else groups)
+        arguments = ModelArguments(Blocks(1) if groups is None else groups, offset=offset_for(record, None))
+        source = like_training(record.design, data, arguments)
     betas = {"pooled": results.pooled._effects.beta, "maximin": results._effects.beta}
     products = cross_products(source, betas, results.center == "group", standard_y=kind == "histogram")
     if kind == "cumulative":

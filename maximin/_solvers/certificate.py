@@ -45,21 +45,28 @@ def objective(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> floa
     return losses.join(losses.values(beta)) + lam * penalty.norm(beta)
 
 
+def dual_point(
+    losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array
+) -> tuple[Array, float]:
+    """Coefficients whose mixed residual is orthogonal to the free columns; and its share in the dual ball."""
+    free = penalty.free if lam else penalty.live
+    residual = losses.residual(beta, weights)
+    if len(free):
+        beta = beta.copy()
+        beta[free] += solve_gram(losses.gram(weights, free), residual[free])[0]
+    if not lam:
+        return beta, 1.0
+    slope = 2 * penalty.dual_norm(losses.residual(beta, weights) if len(free) else residual)
+    return beta, lam / max(slope, lam)
+
+
 def lower_bound(losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array) -> float:
     """A value that no coefficients can beat, tight at the optimal `beta` and `weights`.
 
     Any mixture of the losses lies below their maximum. The mixture's own minimum is bounded in
     turn by its residual, made orthogonal to the free columns and shrunk into the dual ball.
     """
-    free = penalty.free if lam else penalty.live
-    residual = losses.residual(beta, weights)
-    if len(free):
-        beta = beta.copy()
-        beta[free] += solve_gram(losses.gram(weights, free), residual[free])[0]
-    shrink = 1.0
-    if lam:
-        slope = 2 * penalty.dual_norm(losses.residual(beta, weights) if len(free) else residual)
-        shrink = lam / max(slope, lam)
+    beta, shrink = dual_point(losses, penalty, lam, beta, weights)
     linear, quadratic = (float(weights @ part) for part in losses.along(beta))
     explained = (
         (1 - shrink) ** 2 * float(weights @ losses.mean_square)

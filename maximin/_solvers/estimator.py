@@ -8,8 +8,10 @@ import numpy as np
 from .._common import Array
 from .._linalg import dependent_columns, one_thread
 from .._moments.base import Quadratics, Sample
+from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramQuadratics
 from .certificate import Solution
+from .deviance import DevianceSolver
 from .groupwise import GroupError, best_explained
 from .losses import Losses, evening
 from .magging import Magging
@@ -17,18 +19,19 @@ from .penalty import Penalty
 from .posterior import ExtraNoise
 from .problem import MaximinSolver, Solver
 from .reweighted import Reweighted
+from .share import WorstShare
 from .shrunk import Shrunk
 
 
-def _relative(sample: Sample, columns: Array) -> Losses:
-    mean_square = sample.quadratics.mean_square
+def _shares_of(mean_square: Array) -> Array:
+    """The factors that turn the groups' explained variances into shares."""
     if not mean_square.all():
         raise GroupError(
             "criterion='r2' is undefined in {}, where the response does not vary. Drop such groups, or use "
             "the default criterion.",
             np.flatnonzero(mean_square == 0),
         )
-    return Losses(sample.quadratics, mix=1 / mean_square)
+    return 1 / mean_square
 
 
 def _regret(sample: Sample, columns: Array) -> Losses:
@@ -39,7 +42,7 @@ def _regret(sample: Sample, columns: Array) -> Losses:
 #: Each criterion is a scale and an offset of the groups' explained variances.
 CRITERIA: dict[str, Callable[[Sample, Array], Losses]] = {
     "explained": lambda sample, columns: Losses(sample.quadratics),
-    "r2": _relative,
+    "r2": lambda sample, columns: Losses(sample.quadratics, mix=_shares_of(sample.mean_square)),
     "regret": _regret,
     "mse": lambda sample, columns: Losses(sample.quadratics, offset=sample.quadratics.mean_square),
 }
@@ -89,6 +92,8 @@ class Estimator:
     rescale: str = "maximin"
     target: Quadratics | None = None
     tol: float = 1e-8
+    #: The share of the groups whose mean is maximised, if that is more than one group.
+    worst_share: float | None = None
     #: For the shrunk method.
     seed: int = 0
     noise: ExtraNoise = field(default_factory=ExtraNoise)
@@ -96,12 +101,16 @@ class Estimator:
     @property
     def pooled(self) -> "Estimator":
         """The pooled fit under the same penalty: the soft method's limit at zeta = 0."""
-        return replace(self, method="soft", zeta=0.0, criterion="explained", target=None)
+        return replace(self, method="soft", zeta=0.0, criterion="explained", target=None, worst_share=None)
 
     @property
     def is_plain(self) -> bool:
         """Whether this is the exact method without a penalty, or one that solves that problem for draws."""
-        return self.method in ("exact", "shrunk") and not len(self.penalty.penalised)
+        return (
+            self.method in ("exact", "shrunk")
+            and not len(self.penalty.penalised)
+            and self.worst_share is None
+        )
 
     def on_columns(self, columns: Array) -> "Estimator":
         """The same estimator for moments of only some columns."""
@@ -112,8 +121,31 @@ class Estimator:
         free = np.flatnonzero(np.isin(columns, penalty.free))
         return replace(self, penalty=Penalty(penalty.q, penalty.inverse_scale[columns], free), target=target)
 
+    def _sharpness(self, unit: float) -> float:
+        """zeta; but a soft maximum that is sharp enough is within rounding of the exact one."""
+        return (
+            self.zeta if self.zeta is not None and self.zeta < np.inf and self.zeta * unit < 1e10 else np.inf
+        )
+
+    def _deviance_solver(self, sample: Sample, warm: bool) -> Solver:
+        if self.zeta == 0 and sample.cover is not None:
+            sample = Sample(sample.cover, sample.center)
+        sample = sample.active
+        assert isinstance(sample.groups, FamilyCells)
+        penalty, null = identified(self.penalty, sample.quadratics)[0], sample.mean_square
+        if self.zeta == 0:
+            return DevianceSolver(
+                sample.groups, sample.quadratics.share[None, :], np.inf, penalty, self.tol, warm
+            )
+        mix = _shares_of(null) if self.criterion == "r2" else np.ones(len(null))
+        return DevianceSolver(
+            sample.groups, mix, self._sharpness(float((mix * null).min())), penalty, self.tol, warm
+        )
+
     def solver(self, sample: Sample, warm: bool = False) -> Solver:
         """Set up the method on a sample. `warm` marks one of many similar fits."""
+        if sample.family is not None:
+            return self._deviance_solver(sample, warm)
         if self.method == "soft" and self.zeta == 0:
             penalty = identified(self.penalty, sample.pooled)[0]
             return MaximinSolver(Losses.blend(sample.pooled, sample.pooled.share), penalty, self.tol, warm)
@@ -127,9 +159,10 @@ class Estimator:
         losses = CRITERIA[self.criterion](sample, penalty.live)
         if self.method == "shrunk":
             return Shrunk(sample, penalty, self.criterion, self.noise, self.seed, warm)
-        # A soft maximum this sharp is within rounding of the exact one.
-        if self.zeta is not None and self.zeta < np.inf and self.zeta * losses.unit(losses.even) < 1e10:
-            losses = replace(losses, zeta=self.zeta)
+        if self.worst_share is not None:
+            return WorstShare(losses, self.worst_share, penalty, self.tol, warm)
+        if self.zeta is not None:
+            losses = replace(losses, zeta=self._sharpness(losses.unit(losses.even)))
         return MaximinSolver(losses, penalty, self.tol, warm)
 
     def run(self, solver: Solver, sample: Sample, start: Solution | None = None) -> Solution:
@@ -138,7 +171,6 @@ class Estimator:
             return solver.constrain(self.kappa)
         if not isinstance(self.lam, str):
             return solver.solve(self.lam, start)
-        assert isinstance(solver, MaximinSolver)
         pooled = self.rescale == "pooled"
         return solver.maximal(Losses.blend(sample.pooled, sample.pooled.share) if pooled else None)
 

@@ -53,12 +53,13 @@ class Losses:
         """The same losses in other coordinates."""
         return replace(self, quadratics=quadratics)
 
-    def _from_groups(self, values: Array) -> Array:
+    def from_groups(self, values: Array) -> Array:
         if self.mix is None:
             return values
         return self.mix @ values if self.mix.ndim == 2 else (values.T * self.mix).T
 
-    def _to_groups(self, weights: Array) -> Array:
+    def to_groups(self, weights: Array) -> Array:
+        """A mixture of the losses as weights on the groups' explained variances."""
         if self.mix is None:
             return weights
         return weights @ self.mix if self.mix.ndim == 2 else weights * self.mix
@@ -66,7 +67,7 @@ class Losses:
     @cached_property
     def mean_square(self) -> Array:
         """The response's mean square in the units of each loss."""
-        return self._from_groups(self.quadratics.mean_square)
+        return self.from_groups(self.quadratics.mean_square)
 
     @cached_property
     def uniform(self) -> Array:
@@ -96,12 +97,12 @@ class Losses:
     @cached_property
     def cross(self) -> Array:
         """Minus half of each loss's gradient at zero."""
-        return self._from_groups(self.quadratics.cross)
+        return self.from_groups(self.quadratics.cross)
 
     @property
     def rounding(self) -> Array:
         """The rounding error in each row of `cross`, for columns of unit mean square."""
-        return 1e-15 * self._from_groups(np.sqrt(self.quadratics.mean_square))
+        return 1e-15 * self.from_groups(np.sqrt(self.quadratics.mean_square))
 
     @property
     def soft(self) -> bool:
@@ -116,7 +117,7 @@ class Losses:
     def along(self, direction: Array) -> tuple[Array, Array]:
         """The a and b with loss(t * direction) = offset - 2 a t + b t**2."""
         linear, quadratic = self.quadratics.along(direction)
-        return self._from_groups(linear), self._from_groups(quadratic)
+        return self.from_groups(linear), self.from_groups(quadratic)
 
     def values(self, beta: Array) -> Array:
         """Each loss."""
@@ -125,15 +126,15 @@ class Losses:
 
     def residual(self, beta: Array, weights: Array) -> Array:
         """Minus half of the gradient of a mixture of the losses."""
-        return self.quadratics.residual(beta, self._to_groups(weights))
+        return self.quadratics.residual(beta, self.to_groups(weights))
 
     def residuals(self, beta: Array, columns: Array) -> Array:
         """Minus half of each loss's gradient on `columns`."""
-        return self._from_groups(self.quadratics.residuals(beta, columns))
+        return self.from_groups(self.quadratics.residuals(beta, columns))
 
     def gram(self, weights: Array, columns: Array) -> Array:
         """Half of the Hessian of a mixture of the losses on `columns`."""
-        return self.quadratics.gram(self._to_groups(weights), columns)
+        return self.quadratics.gram(self.to_groups(weights), columns)
 
     def join(self, values: Array) -> float:
         """The maximum of the losses; a soft one less log(G) / zeta, to stay exact for small zeta."""

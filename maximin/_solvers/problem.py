@@ -19,7 +19,7 @@ from .penalty import Penalty
 from .ties import break_ties
 
 #: A lam within rounding error of lam_max gives the null fit.
-_AT_LAM_MAX = 1 - 1e-12
+AT_LAM_MAX = 1 - 1e-12
 #: A first direction whose worst gain is a smaller share of the hull's length has lost digits.
 _LEVEL_ENOUGH = 1 - 1e-10
 #: The fractions of the Newton length that are tried along the path's first direction.
@@ -47,6 +47,10 @@ class Solver(ABC):
     @abstractmethod
     def constrain(self, kappa: float) -> Solution:
         """The form with the norm at most `kappa`."""
+
+    def maximal(self, judge: Losses | None = None) -> Solution:
+        """The path's limit at `lam_max`, at the length that is best for `judge` or else for us."""
+        raise NotImplementedError
 
 
 def best_length(linear: Array, quadratic: Array) -> float:
@@ -87,7 +91,7 @@ class MaximinSolver(Solver):
         self._space: tuple[Array, RowSpace | None] | None = None
 
     @cached_property
-    def _onset(self) -> PathOnset:
+    def onset(self) -> PathOnset:
         return find_onset(self.losses, self.penalty, self.warm, self._null_fit)
 
     def _null_fit(self) -> Solution:
@@ -96,11 +100,10 @@ class MaximinSolver(Solver):
 
     @property
     def lam_max(self) -> float:
-        return 2 * self._onset.point.length
+        return 2 * self.onset.point.length
 
     def maximal(self, judge: Losses | None = None) -> Solution:
-        """The path's limit at `lam_max`, at the length that is best for `judge` or else for us."""
-        point = self._onset.point
+        point = self.onset.point
         if not point.length:
             return Solution(point.direction, point.weights, 0.0, 1.0, vanishes=True)
         direction = point.direction
@@ -121,7 +124,7 @@ class MaximinSolver(Solver):
 
     def _first_point(self, lam: float) -> Array:
         """A point along the path's first direction that beats the null fit."""
-        losses, beta, direction = self.losses, self._onset.beta, self._onset.point.direction
+        losses, beta, direction = self.losses, self.onset.beta, self.onset.point.direction
         if not direction.any():
             return beta
         values = losses.values(beta)
@@ -129,7 +132,7 @@ class MaximinSolver(Solver):
         if beta.any():
             cross = losses.residuals(beta, np.arange(self.size)) @ direction
         linear = -2 * cross
-        weights = self._onset.point.weights
+        weights = self.onset.point.weights
         lengths = (self.lam_max - lam) / max(2 * weights @ quadratic, TINY) * _FIRST_LENGTHS
         values = values - values.max()
         levels = [losses.join(values + t * linear + t * t * quadratic) + lam * t for t in lengths]
@@ -152,11 +155,11 @@ class MaximinSolver(Solver):
         return allowing_for_rounding(self.losses, solution)
 
     def _solve(self, lam: float, start: Solution | None) -> Solution:
-        losses, penalty, onset = self.losses, self.penalty, self._onset
+        losses, penalty, onset = self.losses, self.penalty, self.onset
         if onset.vanishes:
             return Solution(onset.beta, onset.point.weights, 0.0, losses.average_unit, lam, vanishes=True)
         lam = lam if len(penalty.penalised) else 0.0
-        if lam and lam >= self.lam_max * _AT_LAM_MAX:
+        if lam and lam >= self.lam_max * AT_LAM_MAX:
             return break_ties(losses, penalty, certify(losses, penalty, lam, onset.beta, onset.point.weights))
         if start is not None and (not lam or penalty.norm(start.beta)):
             solution = self._descend(lam, *self._warm_start(lam, start), cold=False)
@@ -165,8 +168,16 @@ class MaximinSolver(Solver):
                 return self._trail[-1]
         return break_ties(losses, penalty, self._solve_cold(lam))
 
+    def improve(self, lam: float, beta: Array, weights: Array) -> Solution:
+        """Solve from a start that is near, without finding the path's onset unless that fails."""
+        if not lam or self.penalty.norm(beta):
+            solution = self._descend(lam, beta, weights, cold=False)
+            if solution.converged(self.tol):
+                return break_ties(self.losses, self.penalty, solution)
+        return self.solve(lam)
+
     def _solve_cold(self, lam: float) -> Solution:
-        losses, onset = self.losses, self._onset
+        losses, onset = self.losses, self.onset
         if (
             losses.soft
             and losses.zeta * (losses.mean_square * evening(losses.mean_square)).max() > _MILD_SHARPNESS

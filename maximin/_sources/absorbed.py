@@ -26,7 +26,7 @@ from .._moments.accumulation import accumulate
 from .._moments.base import Sample
 from .._moments.controls import EXPLAINED_AWAY
 from .._moments.gram import GramMoments
-from .base import Design, MemorySource
+from .base import Design, MemorySource, fitted_rows
 
 #: A column that keeps a smaller share of its sum of squares is left with rounding error alone.
 _DEMEANED_AWAY = 1e-18
@@ -88,6 +88,10 @@ class AbsorbedSource(MemorySource):
     def _ordered(self) -> list[Array]:
         """The nested factors, the largest first, and then the shared ones."""
         return [self.factors[number] for number in self._order]
+
+    @property
+    def binary_response(self) -> bool:
+        return False  # no other family takes absorbed effects
 
     def regression(self, own: Array) -> EffectsRegression:
         """The regression on all effects, and on a slope in each group for columns that are centred within."""
@@ -208,4 +212,4 @@ class AbsorbedSource(MemorySource):
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
         fitted = predictor(self.raw.rows, self.raw.controls, self.group, self.codes)
-        return self._labelled(self.raw.response - fitted if residual else fitted)
+        return self._labelled(fitted_rows(self.raw, fitted, None, residual))

@@ -1,6 +1,6 @@
 """A design that is given as an array, a numeric frame or a sparse matrix."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +13,13 @@ from .._common import Array, SparseMatrix, counted, listing
 from .._formula.evaluation import refuse_infinite
 from .._frames.conversion import clean, compressed, foreign_column, is_foreign_column, is_sparse
 from .._frames.dropped_rows import DroppedRows
-from .._frames.labels import RowAttributes, defining_columns
+from .._frames.labels import CodedLabels, RowAttributes, as_outcomes, two_outcomes
 from .._frames.table import Table, is_dask
 from .._frames.text import refuse_disguised
 from .._matrices.observations import ColumnNames, NewRows, Observations
 from .._matrices.rows import DenseRows, Rows
 from .._matrices.sparse_rows import SparseRows
+from .arguments import ModelArguments
 
 
 def _numeric(column: pd.Series, role: str) -> Array:
@@ -206,15 +207,29 @@ class ArrayData:
     notes: list[str]
 
 
-def read_arrays(
-    endog: Any, exog: Any, groups: Any, weights: Any, missing: str, controls: Any, design: ArrayDesign | None
-) -> ArrayData:
+def _response(
+    column: pd.Series, binary: bool, known: ColumnNames | None
+) -> tuple[Array, Sequence[Any] | None]:
+    """The response as numbers, and its two labels if it is `binary` and has labels."""
+    if not binary or types.is_numeric_dtype(clean(column)):
+        return _numeric(column, "endog"), None
+    coded = CodedLabels.of(column)
+    outcomes = None if known is None else known.outcomes
+    outcomes = outcomes or two_outcomes(
+        str(column.name or "endog"), coded.among(coded.codes >= 0).levels.tolist()
+    )
+    return as_outcomes(str(column.name or "endog"), coded, outcomes), outcomes
+
+
+def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayDesign | None) -> ArrayData:
     """Check and align a response and predictors; with a `design`, they must have its columns."""
+    missing, controls = arguments.missing, arguments.controls
     table, matrix = _table(exog, endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None)
     if not len(table):
         DroppedRows().report(missing)
     column = table.lookup(endog, "endog")
-    response, attributes = _numeric(column, "endog"), RowAttributes(table, groups, weights)
+    response, outcomes = _response(column, arguments.binary, None if design is None else design.names)
+    attributes = arguments.attributes(table)
     known = None if design is None else design.names.controls
     values, control_names = None, None
     if design is not None and known is None and controls is not None:
@@ -224,9 +239,7 @@ def read_arrays(
     if design is None:
         columns = None
         if matrix is None:
-            reserved = defining_columns(table, groups, weights) | (
-                {endog} if isinstance(endog, str) else set()
-            )
+            reserved = arguments.reserved(table) | ({endog} if isinstance(endog, str) else set())
             reserved |= set(_control_names(controls) or ())
             columns = [name for name in table.labels if str(name) not in reserved]
         width = matrix.shape[1] if columns is None else len(columns)
@@ -234,7 +247,11 @@ def read_arrays(
             raise ValueError("exog has no columns. Pass at least one predictor.")
         design = ArrayDesign(
             ColumnNames(
-                column.name if isinstance(column.name, str) else "y", width, columns, controls=control_names
+                column.name if isinstance(column.name, str) else "y",
+                width,
+                columns,
+                controls=control_names,
+                outcomes=outcomes,
             )
         )
     matrix = design._matrix(table, matrix)
@@ -255,7 +272,11 @@ def read_arrays(
         attributes,
         keep,
         Observations(
-            _rows(matrix, keep), response[keep], kept_weights, None if values is None else _rows(values, keep)
+            _rows(matrix, keep),
+            response[keep],
+            kept_weights,
+            None if values is None else _rows(values, keep),
+            None if attributes.offset is None else attributes.offset[keep],
         ),
         notes,
     )

@@ -13,15 +13,18 @@ from .._formula.formula import FormulaDesign
 from .._frames.labels import RowAttributes
 from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
-from .._groups.rules import Grouping, group_codes
+from .._groups.rules import Blocks, Grouping, group_codes
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controlled_rows import row_moments
+from .._moments.families import Family, Huber
+from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.gram import GramMoments
 from .arrays import ArrayDesign
 from .best_fits import best_from_rows
+from .huber import estimated_threshold
 
 Design: TypeAlias = FormulaDesign | ArrayDesign
 T = TypeVar("T")
@@ -49,6 +52,10 @@ class Source:
     sizes: Array
     notes: list[str]
     has_rows = False
+    #: None for the Gaussian. Huber's threshold is estimated when it is first needed.
+    family: Family | None = None
+    #: The offset's column; True if it came as values, and False if there is none.
+    offset: str | bool = False
     #: The levels of each absorbed effect.
     absorbed_levels: Sequence[pd.Index] = ()
 
@@ -71,6 +78,11 @@ class Source:
         return self.design.names.controls is not None
 
     @property
+    def binary_response(self) -> bool:
+        """Whether the response is known to hold only 0 and 1."""
+        return False
+
+    @property
     def width(self) -> int:
         """The columns that moments hold: predictors, controls and the response."""
         names = self.design.names
@@ -86,9 +98,29 @@ class Source:
         """Whether this many cells get a Gram matrix each, given whether the fit has use for them."""
         return True
 
-    def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
-        """The moments of each picker's cells."""
+    def plain_moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
+        """The least-squares moments of each picker's cells."""
         raise NeedsRows
+
+    def _under(self, family: Family, picker: CellPicker, plain: Moments) -> FamilyCells:
+        return FamilyCells(
+            family, plain, RowAccess(self.gather, picker, isinstance(self, MemorySource)), self.design.names
+        )
+
+    def _known_family(self, family: Family) -> Family:
+        if isinstance(family, Huber) and np.isnan(family.threshold):
+            # It is fixed beforehand, so groups that a rule forms have no part in it.
+            grouping = Grouping() if self.labels is not None else Grouping(Blocks(1), 1)
+            plain = next(self.plain_moments([grouping], self.uses_grams(max(len(self.sizes), 1))))
+            family = self.family = Huber(estimated_threshold(self._under(family, grouping, plain)))
+        return family
+
+    def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
+        """The moments of each picker's cells, under the model's family."""
+        for picker, plain in zip(pickers, self.plain_moments(pickers, grams), strict=True):
+            yield (
+                plain if self.family is None else self._under(self._known_family(self.family), picker, plain)
+            )
 
     def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
         """Measure each partition, and join the measurements."""
@@ -142,10 +174,13 @@ def local_layout(
     return RowLayout(RowRange(order, start, total), ranges)
 
 
-def fitted_rows(data: Observations, group: Array | None, predictor: LinearPredictor, residual: bool) -> Array:
-    """The prediction for each row, or the response less that."""
-    fitted = predictor(data.rows, data.controls, group)
-    return data.response - fitted if residual else fitted
+def fitted_rows(data: Observations, fitted: Array, family: Family | None, residual: bool) -> Array:
+    """From each row's prediction without the offset: its fitted mean, or the response less that."""
+    offset = 0.0 if data.offset is None else data.offset
+    if family is None:  # the response is net of the offset
+        return data.response - fitted if residual else fitted + offset
+    mean = family.mean(fitted + offset)
+    return data.response - mean if residual else mean
 
 
 class MemorySource(Source):
@@ -175,6 +210,11 @@ class MemorySource(Source):
         self.layout = local_layout(codes, len(sizes), order, 0, nobs, 0 * sizes, sizes)
         super().__init__(design, labels, sizes, nobs, notes)
 
+    @property
+    def binary_response(self) -> bool:
+        head = self.data.response[:100]
+        return bool(((head == 0) | (head == 1)).all() and np.isin(self.data.response, (0, 1)).all())
+
     def order_values(self, places: Array) -> list[Any] | None:
         return (
             None
@@ -193,17 +233,23 @@ class MemorySource(Source):
         # A few columns cost less as a Gram matrix than as repeated passes over the rows.
         return small and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
 
-    def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
+    def plain_moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
         for picker in pickers:
             cells = picker(self.layout)
-            yield accumulate(self.data, cells) if grams else row_moments(self._for_products, cells)
+            data = self.data if self.family is None else self._for_products
+            yield accumulate(data, cells) if grams else row_moments(self._for_products, cells)
 
     def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
-        return measure(self.data, self.layout)
+        # A family makes many passes, which repay holding a formula's whole matrix.
+        return measure(self.data if self.family is None else self._for_products, self.layout)
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
         group = None if grouping is None else group_codes(grouping, self.layout)
-        return self._labelled(fitted_rows(self.data, group, predictor, residual))
+        return self._labelled(
+            fitted_rows(
+                self.data, predictor(self.data.rows, self.data.controls, group), self.family, residual
+            )
+        )
 
     def _labelled(self, values: Array) -> Labelled:
         labelled = self.table.indexed or self.design.names.columns is not None

@@ -16,6 +16,7 @@ from .._formula.expressions import LAGS, SUMMARIES
 from .._frames.labels import CodedLabels, TimeBins, merge_levels, order_key
 from .._frames.table import Table, is_dask, named_in, where_true
 from .._groups.rules import Blocks, Rule
+from .arguments import ModelArguments
 
 
 def task(function: Callable[..., Any], *bound: Any) -> Any:
@@ -64,10 +65,12 @@ def as_column(data: dd.DataFrame, value: Any, name: str) -> tuple[dd.DataFrame, 
 
 
 def with_arguments(
-    data: dd.DataFrame, groups: Any, weights: Any, subset: Any, variables: Mapping[str, Any]
-) -> tuple[dd.DataFrame, Any, Any]:
-    """The rows of `subset`, with groups and weights as names of their columns."""
-    data, weights = as_column(data, weights, "weights")
+    data: dd.DataFrame, arguments: ModelArguments, subset: Any, variables: Mapping[str, Any]
+) -> tuple[dd.DataFrame, ModelArguments]:
+    """The rows of `subset`, with groups, weights and the offset as names of their columns."""
+    data, weights = as_column(data, arguments.weights, "weights")
+    data, offset = as_column(data, arguments.offset, "offset")
+    groups = arguments.groups
     if isinstance(groups, Blocks):
         data, order_by = as_column(data, groups.order_by, "order_by")
         groups = replace(groups, order_by=order_by)
@@ -84,7 +87,7 @@ def with_arguments(
         if not (is_dask(subset) and pd.api.types.is_bool_dtype(subset.dtype)):
             raise ValueError("With Dask data, subset must be a condition or a boolean Dask series.")
         data = data[subset]
-    return data, with_time_spans(data, groups), weights
+    return data, replace(arguments, groups=with_time_spans(data, groups), weights=weights, offset=offset)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from .._formula.learning import Partition, PartitionFindings, check_findings, le
 from .._formula.locality import TrainingTraits, ordered_columns, refuse_reaching_terms, refuse_reaching_values
 from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
-from .._frames.labels import CodedLabels, RowAttributes, defining_columns, merge_levels
+from .._frames.labels import CodedLabels, merge_levels
 from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange
 from .._groups.rules import Blocks, Grouping, group_codes
@@ -29,6 +29,7 @@ from .._matrices.predictor import LinearPredictor
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments
 from .._moments.gram import GramMoments
+from .arguments import ModelArguments
 from .base import Measure, Source, fitted_rows, local_layout
 from .dask_frames import (
     Checksum,
@@ -56,6 +57,7 @@ class _FirstPass:
     #: Its group labels, their declared order, and their sizes.
     labelled: tuple[pd.Index, pd.Index | None, Array] | None = None
     orders: Orders = field(default_factory=dict)
+    binary: bool = True
 
 
 @dataclass(frozen=True)
@@ -64,14 +66,13 @@ class _PartitionReader:
 
     formula: Formula
     states: States
-    groups: Any
-    weights: str | None
+    arguments: ModelArguments
     orders: Orders | None = None
 
     def part(self, frame: pd.DataFrame) -> Partition:
         table = Table(frame)
         evaluation = self.formula.on(table, self.states, orders=self.orders)
-        return Partition(self.formula, evaluation, RowAttributes(table, self.groups, self.weights))
+        return Partition(self.formula, evaluation, self.arguments.attributes(table))
 
     def summaries(self, frame: pd.DataFrame) -> Any:
         return self.part(frame).summaries() if len(frame) else (DroppedRows(), {})
@@ -89,7 +90,9 @@ class _PartitionReader:
                 np.bincount(met.codes[part.keep]),
             )
         orders = ordered_columns(part.evaluation, self.formula.codes)
-        return _FirstPass(part.findings(), Checksum.of(frame), labelled, orders)
+        response = part.evaluation[self.formula.response].content
+        binary = not isinstance(response, np.ndarray) or bool(np.isin(response[part.keep], (0, 1)).all())
+        return _FirstPass(part.findings(), Checksum.of(frame), labelled, orders, binary)
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ class _PartitionTask:
         # Known groups go with their rows, but a rule goes by position.
         checksum.require(Checksum.of(frame[self.columns]), ordered=self.labels is None)
         part = self.reader.part(frame)
-        data = part.observations(self.design)
+        data = self.reader.arguments.finished(part.observations(self.design))
         order = np.arange(len(data.response))
         layout = local_layout(
             self._codes(part), len(self.sizes), order, int(starts[0]), self.nobs, starts[1:], self.sizes
@@ -149,8 +152,13 @@ class _PartitionTask:
         if formed is not None:
             checksum, codes = formed[partition_info["number"]]
             checksum.require(Checksum.of(frame[self.columns]), ordered=True)
+        data, family = (
+            self.reader.arguments.finished(part.observations(self.design)),
+            self.reader.arguments.family,
+        )
         return pd.Series(
-            fitted_rows(part.observations(self.design), codes, predictor, residual), frame.index[part.keep]
+            fitted_rows(data, predictor(data.rows, data.controls, codes), family, residual),
+            frame.index[part.keep],
         )
 
 
@@ -187,20 +195,18 @@ class DaskSource(Source):
         self,
         formula: str | FormulaDesign,
         data: Any,
-        groups: Any,
-        weights: Any,
+        arguments: ModelArguments,
         subset: Any,
-        missing: str,
         variables: Mapping[str, Any],
-        controls: Any,
     ) -> None:
         if not isinstance(data, dd.DataFrame):
             raise TypeError(f"data must be a Dask DataFrame; got {type(data).__name__}.")
-        data, groups, weights = with_arguments(data, groups, weights, subset, variables)
+        data, arguments = with_arguments(data, arguments, subset, variables)
+        groups, missing, controls = arguments.groups, arguments.missing, arguments.controls
         self._meta = dd.utils.make_meta(data)
         table = Table(self._meta)
-        RowAttributes(table, groups, weights)  # names a missing column before any work is done
-        reserved = defining_columns(table, groups, weights)
+        arguments.attributes(table)  # names a missing column before any work is done
+        reserved = arguments.reserved(table)
         if isinstance(formula, str):
             parsed, _, notes = parse_formula(formula, table, variables, reserved, controls)
         else:
@@ -222,25 +228,30 @@ class DaskSource(Source):
         self._partitions = data.to_delayed()
 
         if isinstance(formula, str):
-            reader = self._learn(_PartitionReader(parsed, {}, groups, weights), missing)
+            reader = self._learn(_PartitionReader(parsed, {}, arguments), missing)
         else:
-            reader = _PartitionReader(parsed, formula.states, groups, weights, formula.orders)
+            reader = _PartitionReader(parsed, formula.states, arguments, formula.orders)
         passes = dask.compute(*map(task(reader.first_pass), self._partitions))
         findings = [found.findings for found in passes]
         notes += check_findings(parsed, findings, missing)
         design = formula
         if isinstance(design, str):
-            design, doubts = settle(parsed, findings, parsed.on(table, reader.states))
+            design, doubts = settle(parsed, findings, parsed.on(table, reader.states), arguments.binary)
             orders = {name: order for found in passes for name, order in found.orders.items()}
             design, notes = replace(design, traits=TrainingTraits(frozenset(), orders)), notes + doubts
 
         self._kept = np.array([found.dropped.kept for found in findings])
+        self._binary = all(found.binary for found in passes)
         self._checksums = [found.checksum for found in passes]
         labels, counts = _tally([found.labelled for found in passes])
         both = np.column_stack([self._kept, counts])
         self._starts = np.cumsum(both, axis=0) - both
         super().__init__(design, labels, counts.sum(axis=0), int(self._kept.sum()), notes)
         self._task = _PartitionTask(reader, design, labels, self.sizes, self.nobs, columns)
+
+    @property
+    def binary_response(self) -> bool:
+        return self._binary
 
     def _learn(self, reader: _PartitionReader, missing: str) -> _PartitionReader:
         """Learn the transforms on the workers, with a pass for each level of nesting."""
@@ -261,7 +272,7 @@ class DaskSource(Source):
             level = [task(_join_all, join)(*level[i : i + 4]) for i in range(0, len(level), 4)]
         return level[0].compute()
 
-    def moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
+    def plain_moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
         values = len(pickers[0](self.outline)) * self.width**2
         if values > _MOST_VALUES:
             raise ValueError(
@@ -277,7 +288,7 @@ class DaskSource(Source):
         return self._reduce([measure], join)[0]
 
     def order_values(self, places: Array) -> list[Any] | None:
-        if getattr(self._task.reader.groups, "order_by", None) is None:
+        if getattr(self._task.reader.arguments.groups, "order_by", None) is None:
             return None
         holders, read = np.searchsorted(np.cumsum(self._kept), places, "right"), task(self._task.order_values)
         parts = [
@@ -308,19 +319,22 @@ class DaskSource(Source):
 
 
 def _predict_partition(
-    frame: pd.DataFrame, predict: Callable[..., pd.Series], design: Any, groups: Any
+    frame: pd.DataFrame, predict: Callable[..., pd.Series], design: Any, groups: Any, offset: Any
 ) -> pd.Series:
     if isinstance(design, FormulaDesign) and len(frame):
         refuse_reaching_values(design.on(Table(frame.iloc[:1000])), design.formula.factors)
-    return predict(frame, groups) if len(frame) else pd.Series(index=frame.index, dtype=float)
+    return predict(frame, groups, offset) if len(frame) else pd.Series(index=frame.index, dtype=float)
 
 
-def predict_lazily(predict: Callable[..., pd.Series], design: Any, data: Any, groups: Any) -> Any:
+def predict_lazily(
+    predict: Callable[..., pd.Series], design: Any, data: Any, groups: Any, offset: Any
+) -> Any:
     """A Dask series of predictions."""
     data, groups = as_column(data, groups, "groups")
+    data, offset = as_column(data, offset, "offset")
     meta, groups = dd.utils.make_meta(data), with_time_spans(data, groups)
     if isinstance(design, FormulaDesign):
         refuse_reaching_terms(design.formula.factors)
         design.formula.require(Table(meta), design.formula.factors)
-    function = partial(_predict_partition, predict=predict, design=design, groups=groups)
+    function = partial(_predict_partition, predict=predict, design=design, groups=groups, offset=offset)
     return data.map_partitions(function, meta=pd.Series(index=meta.index, dtype=float))

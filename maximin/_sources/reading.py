@@ -4,91 +4,127 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._common import check_choice
+from .._common import Array
 from .._formula.formula import FormulaDesign
 from .._formula.learning import Partition, check_findings, learn_states, settle
 from .._formula.locality import TrainingTraits
 from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
-from .._frames.labels import RowAttributes, defining_columns
 from .._frames.table import Table, is_dask
+from .._groups.ranges import RowLayout
+from .._matrices.observations import Observations
+from .._moments.families import Huber
 from .absorbed import AbsorbedSource
+from .arguments import ModelArguments
 from .arrays import ArrayDesign, read_arrays
 from .base import Design, MemorySource, Source
 
+#: A Poisson offset that spans more than this is surely an exposure, not its logarithm.
+_WIDEST_OFFSET = 100
+
+
+def _extremes(data: Observations, layout: RowLayout) -> Array:
+    """The largest response and offset, and the largest of their negatives."""
+    offset = np.zeros(1) if data.offset is None else data.offset
+    return np.array([data.response.max(), -data.response.min(), offset.max(), -offset.min()])
+
+
+def _described(source: Source, arguments: ModelArguments) -> Source:
+    """Give a source its family and its kind of offset, and check its response against those."""
+    family, names = arguments.family, source.design.names
+    source.family, source.offset = family, arguments.offset_kind
+    if family is None:
+        return source
+    largest, least, *offsets = source.gather(_extremes, lambda a, b: np.maximum(a, b))
+    if reason := family.objection(0.0 - least, largest):
+        raise ValueError(f"Under family={family.name!r} the response {names.response!r} {reason}.")
+    if not isinstance(family, Huber) and sum(offsets) > _WIDEST_OFFSET:
+        raise ValueError(
+            f"offset spans {sum(offsets):.4g}, so the mean would overflow. It is added to the linear "
+            "predictor: pass the logarithm of an exposure."
+        )
+    if names.outcomes is not None:
+        source.notes.append(f"The model is for the chance that {names.response} is {names.outcomes[1]!r}.")
+    return source
+
 
 def from_arrays(
-    endog: Any,
-    exog: Any,
-    groups: Any,
-    weights: Any,
-    missing: str,
-    controls: Any = None,
-    design: ArrayDesign | None = None,
-) -> MemorySource:
+    endog: Any, exog: Any, arguments: ModelArguments, design: ArrayDesign | None = None
+) -> Source:
     """A response and a matrix of predictors."""
-    check_choice("missing", missing, ("drop", "raise"))
-    read = read_arrays(endog, exog, groups, weights, missing, controls, design)
-    return MemorySource(read.design, read.observations, read.table, read.attributes, read.keep, read.notes)
+    read = read_arrays(endog, exog, arguments, design)
+    data = arguments.finished(read.observations)
+    return _described(
+        MemorySource(read.design, data, read.table, read.attributes, read.keep, read.notes), arguments
+    )
+
+
+def _learnt(
+    formula: str, table: Table, arguments: ModelArguments, variables: Mapping[str, Any]
+) -> tuple[FormulaDesign, Partition, list[str]]:
+    attributes = arguments.attributes(table)
+    parsed, outside, notes = parse_formula(
+        formula, table, variables, arguments.reserved(table), arguments.controls
+    )
+    part = Partition(parsed, parsed.on(table, {}, outside), attributes)
+    while states := learn_states([part.summaries()], arguments.missing):
+        part.evaluation.states.update(states)
+    findings = [part.findings()]
+    notes += check_findings(parsed, findings, arguments.missing)
+    design, doubts = settle(parsed, findings, part.evaluation, arguments.binary)
+    return replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes)), part, notes + doubts
 
 
 def from_formula(
     formula: str | FormulaDesign,
     data: Any,
-    groups: Any,
-    weights: Any = None,
+    arguments: ModelArguments,
     subset: Any = None,
-    missing: str = "drop",
     variables: Mapping[str, Any] | None = None,
-    controls: Any = None,
 ) -> Source:
     """A frame under a formula to be learnt, or under one that a fit has learnt."""
-    check_choice("missing", missing, ("drop", "raise"))
     variables = {} if variables is None else variables
     if is_dask(data):
         from .dask_source import DaskSource
 
-        return DaskSource(formula, data, groups, weights, subset, missing, variables, controls)
+        return _described(DaskSource(formula, data, arguments, subset, variables), arguments)
     table = Table(data, subset, variables)
     if not len(table):
-        DroppedRows().report(missing)
-    attributes = RowAttributes(table, groups, weights)
+        DroppedRows().report(arguments.missing)
     if isinstance(formula, FormulaDesign):
-        design, part = formula, Partition(formula.formula, formula.on(table), attributes)
+        design, part = formula, Partition(formula.formula, formula.on(table), arguments.attributes(table))
         design.warn_of_reach(part.evaluation, design.formula.codes)
-        notes = check_findings(design.formula, [part.findings()], missing)
+        notes = check_findings(design.formula, [part.findings()], arguments.missing)
     else:
-        parsed, outside, notes = parse_formula(
-            formula, table, variables, defining_columns(table, groups, weights), controls
+        design, part, notes = _learnt(formula, table, arguments, variables)
+    read = (design, arguments.finished(part.observations(design)), table, part.attributes, part.keep, notes)
+    if not design.formula.absorbed:
+        return _described(MemorySource(*read), arguments)
+    if arguments.family is not None:
+        raise ValueError(
+            f"Absorbed effects go with the Gaussian family, not family={arguments.family.name!r}. Use "
+            f"controls=."
         )
-        part = Partition(parsed, parsed.on(table, {}, outside), attributes)
-        while states := learn_states([part.summaries()], missing):
-            part.evaluation.states.update(states)
-        findings_by_partition = [part.findings()]
-        notes += check_findings(parsed, findings_by_partition, missing)
-        design, doubts = settle(parsed, findings_by_partition, part.evaluation)
-        notes += doubts
-        design = replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes))
-    read = (design, part.observations(design), table, attributes, part.keep, notes)
-    if design.formula.absorbed:
-        return AbsorbedSource(*read, groups, design.effects(part.evaluation, part.keep))
-    return MemorySource(*read)
+    return _described(
+        AbsorbedSource(*read, arguments.groups, design.effects(part.evaluation, part.keep)), arguments
+    )
 
 
 def like_training(
-    design: Design, data: Any, groups: Any, weights: Any = None, usual_weights: str | None = None
+    design: Design, data: Any, arguments: ModelArguments, usual_weights: str | None = None
 ) -> Source:
     """New data with a response, read as the training data were. `usual_weights` applies if it is there."""
-    if weights is None and usual_weights is not None:
+    if arguments.weights is None and usual_weights is not None:
         frame = data[1] if isinstance(data, tuple) else data
         known = getattr(
             frame, "column_names", getattr(frame, "columns", frame if isinstance(frame, Mapping) else ())
         )
-        weights = usual_weights if usual_weights in known else None
+        arguments = replace(arguments, weights=usual_weights if usual_weights in known else None)
     if isinstance(design, FormulaDesign):
-        return from_formula(design, data, groups, weights)
+        return from_formula(design, data, arguments)
     if isinstance(data, pd.DataFrame) and design.names.columns is not None and design.names.response in data:
         data = (design.names.response, data)
     if not (isinstance(data, tuple) and len(data) in (2, 3)):
@@ -96,4 +132,6 @@ def like_training(
             "This model was fitted on arrays, so pass new data with a response as (endog, exog), or "
             "(endog, exog, controls)."
         )
-    return from_arrays(data[0], data[1], groups, weights, "drop", data[2] if len(data) > 2 else None, design)
+    return from_arrays(
+        data[0], data[1], replace(arguments, controls=data[2] if len(data) > 2 else None), design
+    )

@@ -9,7 +9,7 @@ _FALSE_FINDING = "This is a finding, not a failure: any effect that the pooled f
 
 
 def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
-    contents["design"]["controls"] = None
+    contents["design"] |= {"controls": None, "outcomes": None}
     if contents["design"]["formula"] is not None:
         contents["design"]["formula"] |= {
             "traits": None,
@@ -22,6 +22,7 @@ def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
     contents |= dict.fromkeys(("own", "tests", "spans", "opposed", "pooled_covariance")) | {
         "absorbed_levels": []
     }
+    contents |= {"family": None, "offset": False, "worst_share": None}
     for effects in filter(None, (contents["maximin"], contents["pooled"])):
         effects |= {"control_slopes": None, "absorbed": []}
     contents["notes"] = tuple(note.replace(_FALSE_FINDING, NO_EVIDENCE) for note in contents["notes"])

@@ -63,13 +63,16 @@ def _store_names(names: ColumnNames) -> dict[str, Any]:
         "count": names.count,
         "columns": None if names.columns is None else list(names.columns),
         "terms": names.terms,
+        "outcomes": None if names.outcomes is None else list(names.outcomes),
         "controls": if_present(_store_names, names.controls),
     }
 
 
 def _restore_names(stored: Fields) -> ColumnNames:
     controls = if_present(_restore_names, stored["controls"])
-    return ColumnNames(stored["response"], stored["count"], stored["columns"], stored["terms"], controls)
+    return ColumnNames(
+        stored["response"], stored["count"], stored["columns"], stored["terms"], controls, stored["outcomes"]
+    )
 
 
 def _store_products(products: Sequence[Product]) -> list[Any]:

@@ -10,9 +10,11 @@ from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord
 from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
-from .._inference.analysis import Analysis, Answers, OwnSlopes
+from .._inference.analysis import Analysis, Answers
+from .._inference.evidence import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
 from .._inference.uncertainty import PerturbedFits, PooledCovariance
+from .._moments.families import FAMILIES, Family, Huber
 from .._moments.gram import GramMoments
 from .._solvers.estimator import Estimator
 from .._solvers.penalty import Penalty
@@ -66,6 +68,8 @@ _PLAIN = {
     "converged": "converged",
     "duality_gap": "gap",
     "notes": "notes",
+    "offset": "offset",
+    "worst_share": "worst_share",
 }
 
 
@@ -129,6 +133,7 @@ def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
         rescale=stored["rescale"],
         tol=stored["tol"],
         seed=stored["seed"],
+        worst_share=record.worst_share,
         noise=ExtraNoise(stored["noise"]["factor"], stored["noise"]["common"]),
     )
     sample = replace(source.sample(Grouping(), record.center), nested_levels=stored["nested_levels"])
@@ -171,6 +176,14 @@ def _restore_covariance(stored: Fields) -> PooledCovariance:
     return PooledCovariance(stored["matrix"], stored["freedom"])
 
 
+def _store_family(family: Family) -> Fields:
+    return {"name": family.name, "threshold": getattr(family, "threshold", None)}
+
+
+def _restore_family(stored: Fields) -> Family | None:
+    return Huber(stored["threshold"]) if stored["name"] == "huber" else FAMILIES[stored["name"]]()
+
+
 def _store_own(own: OwnSlopes) -> Fields:
     return {"columns": own.columns, "slopes": own.values, "errors": own.errors, "freedom": own.freedom}
 
@@ -201,6 +214,7 @@ def save(
         "own": if_present(_store_own, answers.own),
         "tests": if_present(_store_tests, answers.tests),
         "spans": answers.spans,
+        "family": if_present(_store_family, record.family),
         "opposed": answers.opposed,
         "pooled_covariance": if_present(_store_covariance, answers.pooled_covariance),
         "absorbed_levels": list(map(store_labels, record.absorbed_levels)),
@@ -215,6 +229,7 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         design=restore_design(contents["design"], variables),
         labels=restore_labels(contents["labels"]),
         effects=_restore_effects(contents["maximin"]),
+        family=if_present(_restore_family, contents["family"]),
         absorbed_levels=list(map(restore_labels, contents["absorbed_levels"])),
         selection=if_present(_restore_scores, contents["cv"]),
         **{field: contents[key] for key, field in _PLAIN.items()},

@@ -1,0 +1,233 @@
+"""Sets of rows under a family. They offer what moments offer, by going back to the rows."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._common import Array
+from .._groups.ranges import CellPicker, RowLayout
+from .._linalg import TINY, generalised_inverses
+from .._matrices.observations import ColumnNames, Observations
+from .._matrices.rows import ROUNDING
+from .base import GroupScores, Moments, PredictionMoments, Quadratics
+from .families import Family
+from .passes import PassSums, Point, SetRows, own_pass
+
+T = TypeVar("T")
+_MOST_STEPS = 200
+#: A set's own fit has converged when Newton's step promises this share of its deviance.
+_CONVERGED = 1e-12
+#: Caution starts at 1 and falls by this factor after a good step, down to the least.
+CAUTION_FALL, LEAST_CAUTION = 30, 1e-3
+
+
+@dataclass(frozen=True)
+class RowAccess:
+    """How to get back to some cells of rows: the source's `gather`, and the picker of the cells."""
+
+    gather: Callable[..., Any]
+    picker: CellPicker
+    in_memory: bool
+
+
+def _on_sets(
+    picker: CellPicker,
+    members: Sequence[Array],
+    measure: Callable[[SetRows], T],
+    data: Observations,
+    layout: RowLayout,
+) -> T:
+    cells = picker(layout)
+    return measure(SetRows(data, [np.concatenate([cells[cell] for cell in sets]) for sets in members]))
+
+
+@dataclass(frozen=True)
+class OwnFit:
+    """Each set's best own coefficients, with its deviance and its residuals' mean square there."""
+
+    point: Point
+    deviance: Array
+    squares: Array
+    #: The last step, which stays large where the best coefficients are infinite.
+    step: Array
+
+
+@dataclass(frozen=True)
+class _Profile(PredictionMoments):
+    """Scores under a family. `mean_y` is each set's intercept and `var_y` its null deviance."""
+
+    explained: Array = field(default_factory=lambda: np.zeros(0))
+    row_variance: Array = field(default_factory=lambda: np.zeros(0))
+
+    def scores(self, center: str, training: tuple[float, float]) -> GroupScores:
+        explained = np.where(self.idle, np.nan, self.explained)
+        return GroupScores(explained, self.var_y, self.mean_y, self.row_variance, self.control_slopes)
+
+
+class FamilyCells:
+    """`Moments` under a family. `plain` are the same sets' least-squares moments, which set the scales."""
+
+    def __init__(
+        self,
+        family: Family,
+        plain: Moments,
+        access: RowAccess,
+        names: ColumnNames,
+        members: Sequence[Array] | None = None,
+    ) -> None:
+        self.family, self.plain, self._access, self.names = family, plain, access, names
+        self._members = list(np.arange(len(plain.counts))[:, None]) if members is None else members
+        self.counts, self.mass = plain.counts, plain.mass
+        self._rows: SetRows | None = None
+        self._last: OwnFit | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rows": None}
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether passes are cheap, and can keep a value for each row."""
+        return self._access.in_memory
+
+    def run(self, measure: Callable[[SetRows], T], join: Callable[[T, T], T] = operator.add) -> T:
+        """One pass over the sets' rows."""
+        access = self._access
+        if not access.in_memory:
+            return access.gather(partial(_on_sets, access.picker, self._members, measure), join)
+        if self._rows is None:
+            self._rows = access.gather(
+                partial(_on_sets, access.picker, self._members, lambda rows: rows), join
+            )
+        return measure(self._rows)
+
+    def merge(self, members: Sequence[Array]) -> "FamilyCells":
+        cells = [np.concatenate([self._members[member] for member in sets]) for sets in members]
+        return FamilyCells(self.family, self.plain.merge(members), self._access, self.names, cells)
+
+    @cached_property
+    def _mean_response(self) -> Array:
+        return self.plain.project(np.zeros(self.names.count)).mean_y
+
+    @property
+    def one_outcome(self) -> Array:
+        """The sets whose response is always at one end of its range."""
+        return self.family.at_limit(self._mean_response)
+
+    def idle(self) -> Array:
+        return self.plain.idle() | self.one_outcome
+
+    def control_ranks(self) -> Array:
+        return self.plain.control_ranks()
+
+    def constants(self) -> tuple[Array, Array]:
+        return self.plain.constants()
+
+    def spans_constant(self) -> bool:
+        return self.plain.spans_constant()
+
+    def centred(self, center: str, whole: Moments) -> Quadratics:
+        return self.plain.centred("group", self.plain)
+
+    def _own_step(self, sums: PassSums, own: Array, prior: Array | None) -> tuple[Array, Array]:
+        """Newton's step in each set's own coefficients, and the deviance that it promises to remove."""
+        moments, size = sums.moments, own.shape[1] - 1
+        grams, pull = moments.scatter[:, :-1, :-1].copy(), moments.scatter[:, :-1, -1].copy()
+        if prior is not None:
+            grams[:, size - len(prior) :, size - len(prior) :] += prior
+            pull[:, size - len(prior) :] -= own[:, -len(prior) :] @ prior
+        real = np.einsum("gii->gi", grams) > ROUNDING * moments.mass[:, None] * moments.means[:, :-1] ** 2
+        slopes = (
+            (generalised_inverses(grams * (real[:, :, None] & real[:, None, :]))[0] @ pull[..., None])[..., 0]
+            if size
+            else pull
+        )
+        level = moments.means[:, -1]
+        intercept = self.family.intercept_step(level) - (moments.means[:, :-1] * slopes).sum(axis=1)
+        return np.column_stack([intercept, slopes]), moments.mass * level**2 + (slopes * pull).sum(axis=1)
+
+    def fit_each(self, start: Point, caution: float = 1.0, prior: Array | None = None) -> OwnFit:
+        """Fit every set's own coefficients by Newton's method, all sets in the same passes.
+
+        `prior` is the matrix of a ridge penalty on the own slopes, in units of the summed deviance.
+        """
+        own, count, mass = start.own, len(self.counts), np.maximum(self.mass, TINY)
+        cautions, size, step = np.full(count, caution), np.zeros((count, 1)), np.zeros(own.shape)
+        values, squares, promised, first = np.full(count, np.inf), np.zeros(count), np.zeros(count), None
+        for _ in range(_MOST_STEPS):
+            trial = own + size * step
+            sums = self.run(partial(own_pass, self.family, replace(start, own=trial), cautions))
+            found = sums.deviance
+            if prior is not None:
+                found = found + ((trial[:, -len(prior) :] @ prior) * trial[:, -len(prior) :]).sum(axis=1)
+            if first is None:
+                if not np.isfinite(found).all():
+                    raise ValueError(
+                        f"The {self.family.name} mean overflows in some rows. Check the offset, and rescale "
+                        f"or trim extreme predictors."
+                    )
+                first = found
+            better = found <= values * (1 + _CONVERGED)
+            new_step, new_promise = self._own_step(sums, trial, prior)
+            own, step = (np.where(better[:, None], new, old) for new, old in ((trial, own), (new_step, step)))
+            values, squares, promised = (
+                np.where(better, new, old)
+                for new, old in ((found, values), (sums.squares, squares), (new_promise, promised))
+            )
+            size = np.where(better[:, None], 1.0, size / 4)
+            cautions = np.where(better, cautions / CAUTION_FALL, cautions * CAUTION_FALL).clip(
+                LEAST_CAUTION, 1.0
+            )
+            # A deviance that tends to zero is judged against what it was, or against one row's.
+            enough = _CONVERGED * (values + np.minimum(first, mass / np.maximum(self.counts, 1)))
+            if ((promised * size[:, 0] <= enough) | self.one_outcome).all():
+                own = own + np.where(promised <= enough, 1.0, 0.0)[:, None] * step
+                return OwnFit(replace(start, own=own), values / mass, squares / mass, step)
+        raise ValueError(
+            f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "
+            f"and rescale or trim extreme predictors."
+        )
+
+    def _start(self, beta: Array) -> Point:
+        """Intercepts that put each set's mean linear predictor where its mean response is."""
+        own = np.zeros(
+            (len(self.counts), 1 + (0 if self.names.controls is None else self.names.controls.count))
+        )
+        own[:, 0] = self.family.link(self._mean_response) - self.run(
+            partial(_summed_eta, Point(beta, own.copy()))
+        ) / np.maximum(self.mass, TINY)
+        return Point(beta, own)
+
+    @cached_property
+    def null(self) -> OwnFit:
+        """The fit of the intercepts and controls alone."""
+        return self.fit_each(self._start(np.zeros(self.names.count)))
+
+    def profile(self, beta: Array, near: Array | None = None) -> OwnFit:
+        """The best intercepts and controls for some slopes. `near` are nearly those, if known."""
+        if not beta.any():
+            return self.null
+        last = self._last
+        if last is None or last.point.beta is not beta:
+            if near is not None:
+                last = self.fit_each(Point(beta, near), LEAST_CAUTION)
+            else:
+                last = self.fit_each(self._start(beta))
+            self._last = last
+        return last
+
+    def project(self, beta: Array) -> PredictionMoments:
+        fit, zero = self.profile(beta), np.zeros(len(self.counts))
+        own, null = fit.point.own, self.null.deviance
+        slopes = None if self.names.controls is None else own[:, 1:]
+        row_variance = 4 * fit.squares * self.plain.project(beta).var_f
+        return _Profile(
+            own[:, 0], zero, null, zero, zero, slopes, self.idle(), null - fit.deviance, row_variance
+        )
+
+
+def _summed_eta(point: Point, rows: SetRows) -> Array:
+    return rows.sums(rows.eta(point))

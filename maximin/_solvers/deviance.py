@@ -1,0 +1,293 @@
+"""Maximin under a family: one outer loop of Newton steps, each a quadratic problem on weighted moments.
+
+Every group's deviance is replaced by its quadratic model, with the group's intercept and controls
+profiled out. The main solver minimises the worst of those, and a line search checks the step on the
+true deviances. A step costs one pass over the rows, and the certificate one more.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NoReturn, TypeAlias
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import TINY, solve_gram, whitening
+from .._moments.families import Huber
+from .._moments.family_cells import CAUTION_FALL, LEAST_CAUTION, FamilyCells
+from .._moments.gram import GramMoments, GramQuadratics
+from .._moments.passes import PassSums, Point, dual_pass, fitted_point, join_duals, largest_move, working_pass
+from .certificate import Solution, dual_point, objective
+from .losses import Losses
+from .penalty import Penalty
+from .problem import AT_LAM_MAX, MaximinSolver, Solver
+
+_MOST_STEPS, _MOST_CUTS = 100, 30
+#: A fit from a cold start ends when a step promises this share of a loss; a refit, this share of `tol`.
+_AIMED_PROMISE, _WARM_SHARE = 1e-12, 0.05
+#: Armijo's rule, and the rounding error that it forgives, as a share of a loss.
+_SUFFICIENT_DECREASE, _ROUNDING = 0.05, 1e-12
+#: Old Gram matrices of at least this side serve again, once the steps promise this share of a loss,
+#: for as long as each promises at most this share of the last.
+_KEPT_SIDE, _KEPT_NEARNESS, _KEPT_CONTRACTION = 20, 2e-3, 0.02
+#: At an optimum a Newton step moves no row. Under separation it keeps moving some by about 1.
+_STILL_MOVING = 0.3
+#: A direction whose curvature is below this, per unit of variance, has only rows that are fitted exactly.
+_NO_CURVATURE = 1e-8
+
+
+class SeparationError(ValueError):
+    """The best coefficients are infinite."""
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """A point, the pass that was made there, and the quadratic model of the losses."""
+
+    point: Point
+    sums: PassSums
+    caution: float
+    #: Each true loss, and the model's losses; None if the deviance overflowed.
+    values: Array
+    model: Losses | None
+
+
+_Proposal: TypeAlias = Callable[[Losses, Array], Solution]
+
+
+class DevianceSolver(Solver):
+    """Minimises the joined losses `-mix @ V` plus a penalty, where V is the deviance that is removed."""
+
+    def __init__(
+        self, cells: FamilyCells, mix: Array, zeta: float, penalty: Penalty, tol: float, warm: bool
+    ) -> None:
+        self.cells, self.penalty, self.tol, self.warm = cells, penalty, tol, warm
+        self.plain, self.null = cells.centred("group", cells), cells.null
+        #: The losses at zero, which know how to mix and join the groups, and the size of a loss.
+        self.shape = Losses(
+            GramQuadratics(np.zeros((0, 0, 0)), np.zeros((0, 0)), self.null.deviance, self.plain.share),
+            mix,
+            zeta=zeta,
+        )
+        self._last: _Iterate | None = None
+
+    def _evaluate(self, point: Point, caution: float, kept: PassSums | None = None) -> _Iterate:
+        cells, grams = self.cells, isinstance(self.cells.plain, GramMoments)
+        sums = cells.run(partial(working_pass, cells.family, point, caution, grams, kept))
+        if not cells.in_memory:
+            sums = replace(sums, curvature=None)
+        if sums.moments is None:
+            return _Iterate(point, sums, caution, np.full(len(self.shape.uniform), np.inf), None)
+        quadratics, excess = (
+            sums.moments.centred("group", sums.moments),
+            sums.deviance / cells.mass - self.null.deviance,
+        )
+        weight = sums.moments.mass / cells.mass
+        level = excess + weight * quadratics.mean_square - sums.working_squares / cells.mass
+        offset = self.shape.from_groups(level) if point.beta.any() else 0.0
+        model = replace(
+            self.shape, quadratics=quadratics, mix=np.asarray(self.shape.mix) * weight, offset=offset
+        )
+        return _Iterate(point, sums, caution, self.shape.from_groups(excess), model)
+
+    def _objective(self, iterate: _Iterate, lam: float) -> float:
+        return (
+            np.inf
+            if iterate.model is None
+            else self.shape.join(iterate.values) + lam * self.penalty.norm(iterate.point.beta)
+        )
+
+    @staticmethod
+    def _target(iterate: _Iterate, beta: Array) -> Point:
+        """Some slopes, with the intercepts and controls that the model fits to them."""
+        return fitted_point(iterate.sums.moments, beta)
+
+    def _line_search(
+        self, iterate: _Iterate, beta: Array, lam: float, promised: float, unit: float, keep: bool
+    ) -> tuple[_Iterate, bool]:
+        """The next iterate, and whether the step was a full one."""
+        start, target, level = iterate.point, self._target(iterate, beta), self._objective(iterate, lam)
+        caution = iterate.caution if keep else max(iterate.caution / CAUTION_FALL, LEAST_CAUTION)
+        trial, size = self._evaluate(target, caution, iterate.sums if keep else None), 1.0
+        for _ in range(_MOST_CUTS):
+            if (
+                self._objective(trial, lam)
+                <= level - _SUFFICIENT_DECREASE * size * promised + _ROUNDING * unit
+            ):
+                return trial, size == 1
+            size /= 3
+            point = Point(
+                start.beta + size * (beta - start.beta), start.own + size * (target.own - start.own)
+            )
+            trial = self._evaluate(point, min(iterate.caution / size, 1.0))
+        return iterate, False
+
+    def _gap(self, iterate: _Iterate, found: Solution, lam: float) -> float:
+        """The objective less the best value of one mixture of the groups, bounded by its dual."""
+        assert iterate.model is not None
+        cells, mixture = self.cells, self.shape.to_groups(found.weights)
+        beta, share = dual_point(iterate.model, self.penalty, lam, found.beta, found.weights)
+        dual = partial(
+            dual_pass,
+            cells.family,
+            iterate.point,
+            iterate.caution,
+            iterate.sums.curvature,
+            self._target(iterate, beta),
+        )
+        values = cells.run(partial(dual, share, mixture > 0), join_duals)
+        if -values[-1] < share:
+            values = cells.run(partial(dual, -values[-1], mixture > 0), join_duals)
+        bound = mixture @ (values[:-1] / cells.mass - self.null.deviance) - self.shape.charge(found.weights)
+        return max(self._objective(iterate, lam) - float(bound), 0.0)
+
+    def _descend(
+        self, iterate: _Iterate, lam: float, propose: _Proposal, aim: float, certified: bool = True
+    ) -> Solution:
+        """Newton steps until one promises less than `aim`, and the certificate holds."""
+        earlier, full, gap = np.inf, True, 0.0
+        for step in range(_MOST_STEPS):
+            assert iterate.model is not None
+            found, beta = propose(iterate.model, iterate.point.beta), iterate.point.beta
+            unit = self.shape.unit(found.weights)
+            promised = max(
+                self._objective(iterate, lam) - objective(iterate.model, self.penalty, lam, found.beta), 0.0
+            )
+            # Where groups tie, a step can improve the pooled fit and promise nothing.
+            moved = self.plain.share @ self.plain.along(found.beta - beta)[1] if found.ties else 0.0
+            at_rest = promised <= aim * unit and moved <= aim * (self.plain.share @ self.plain.along(beta)[1])
+            if (at_rest and full) or step == _MOST_STEPS - 1:
+                gap = self._gap(iterate, found, lam) if certified else promised
+                if gap <= self.tol * unit / 2 or (not promised and not earlier) or step == _MOST_STEPS - 1:
+                    break
+            near = promised < min(_KEPT_NEARNESS * unit, _KEPT_CONTRACTION * earlier)
+            keep = near and full and len(beta) >= _KEPT_SIDE and iterate.sums.curvature is not None
+            iterate, full = self._line_search(iterate, found.beta, lam, promised, unit, keep)
+            earlier = promised
+        self._last = iterate
+        self.cells.profile(iterate.point.beta, near=self._target(iterate, iterate.point.beta).own)
+        return Solution(iterate.point.beta, found.weights, gap, unit, lam, found.ties)
+
+    def _refuse_separation(self, solution: Solution, step: Array) -> None:
+        """Raise if Newton's next `step` still moves some rows, though it gains nothing."""
+        assert self._last is not None
+        centres = self._target(self._last, 0 * step).own - self._target(self._last, step).own
+        used = self.shape.to_groups(solution.weights) > 0
+        if self.cells.run(partial(largest_move, step, centres, used), max) > _STILL_MOVING:
+            self._separated(step)
+
+    def _separated(self, direction: Array) -> NoReturn:
+        sizes = np.abs(direction) * np.sqrt(self.plain.diagonal)
+        columns = np.argsort(-sizes)[: np.count_nonzero(sizes > 0.05 * sizes.max())]
+        raise SeparationError(
+            f"The data are separated: {self.cells.names.listing(columns)} can predict some rows perfectly, "
+            f"so "
+            "the best coefficients are infinite. Drop such a column or merge rare levels, or use "
+            "penalty='ridge' with a positive lam."
+        )
+
+    def _check_finite(self, solution: Solution, free: Array) -> None:
+        """Raise if unpenalised coefficients are on their way to infinity."""
+        if not len(free) or isinstance(self.cells.family, Huber):
+            return
+        assert self._last is not None
+        iterate = (
+            self._last
+            if self._last.sums.curvature is None
+            else self._evaluate(self._last.point, LEAST_CAUTION)
+        )
+        assert iterate.model is not None
+        self._last, model, step = iterate, iterate.model, np.zeros(len(solution.beta))
+        step[free] = solve_gram(
+            model.gram(solution.weights, free), model.residual(solution.beta, solution.weights)[free]
+        )[0]
+        self._refuse_separation(solution, step)
+        whitener = whitening(self.plain.gram(self.plain.share, free))
+        curvatures, axes = np.linalg.eigh(whitener.T @ model.gram(model.uniform, free) @ whitener)
+        if curvatures[0] < _NO_CURVATURE * min(self.shape.average_unit, 1.0):
+            step[free] = whitener @ axes[:, 0]
+            self._separated(step)
+
+    @cached_property
+    def _at_zero(self) -> _Iterate:
+        return self._evaluate(self.null.point, 1.0)
+
+    def _solver(self, model: Losses) -> MaximinSolver:
+        return MaximinSolver(model, self.penalty, self.tol, self.warm or model is not self._at_zero.model)
+
+    @cached_property
+    def _onset(self) -> tuple[_Iterate, MaximinSolver]:
+        """The fit of the unpenalised columns alone, where the path begins; and its model's solver."""
+        iterate = self._at_zero
+        if len(self.penalty.free) and len(self.penalty.penalised):
+            free = Penalty.none(len(self.penalty.inverse_scale), self.penalty.free)
+            inner = DevianceSolver(
+                self.cells, np.asarray(self.shape.mix), self.shape.zeta, free, self.tol, self.warm
+            )
+            inner.solve(0.0)
+            iterate = inner._last or iterate
+        assert iterate.model is not None
+        return iterate, self._solver(iterate.model)
+
+    @property
+    def lam_max(self) -> float:
+        return self._onset[1].lam_max
+
+    def solve(self, lam: float, start: Solution | None = None) -> Solution:
+        iterate, first = self._onset
+        lam = lam if len(self.penalty.penalised) else 0.0
+        if not iterate.point.beta.any() and (
+            first.onset.vanishes or (lam and lam >= AT_LAM_MAX * self.lam_max)
+        ):
+            return replace(first.solve(lam), unit=self.shape.average_unit)
+        weights = first.onset.point.weights
+        if (
+            start is not None
+            and self._last is not None
+            and self._last.point.beta is start.beta
+            and lam < self.lam_max
+        ):
+            iterate, weights = self._last, start.weights
+
+        def propose(model: Losses, beta: Array) -> Solution:
+            nonlocal weights
+            found = (
+                first.solve(lam) if model is first.losses else self._solver(model).improve(lam, beta, weights)
+            )
+            weights = found.weights
+            return found
+
+        solution = self._descend(
+            iterate, lam, propose, _AIMED_PROMISE if start is None else _WARM_SHARE * self.tol
+        )
+        self._check_finite(solution, self.penalty.free if lam else self.penalty.live)
+        return solution
+
+    def maximal(self, judge: Losses | None = None) -> Solution:
+        iterate, first = self._onset
+        limit = first.maximal()
+        if not limit.beta.any():
+            return limit
+
+        def propose(model: Losses, beta: Array) -> Solution:
+            linear, quadratic = model.along(limit.beta)
+            ones = np.ones(len(linear))
+            line = Losses(
+                GramQuadratics(
+                    quadratic[:, None, None], linear[:, None], model.mean_square, ones / len(ones)
+                ),
+                offset=model.offset,
+            )
+            found = MaximinSolver(line, Penalty.none(1), self.tol, warm=True).solve(0.0)
+            return replace(found, beta=found.beta * limit.beta, ties=0)
+
+        solution = self._descend(iterate, 0.0, propose, _AIMED_PROMISE, certified=False)
+        assert self._last is not None and self._last.model is not None
+        linear, quadratic = (solution.weights @ part for part in self._last.model.along(solution.beta))
+        if not isinstance(self.cells.family, Huber):
+            self._refuse_separation(solution, solution.beta * (linear / max(quadratic, TINY) - 1))
+        return replace(limit, beta=solution.beta, gap=limit.gap + solution.gap / solution.unit)
+
+    def constrain(self, kappa: float) -> Solution:
+        raise ValueError("kappa goes with the Gaussian family. Use lam.")

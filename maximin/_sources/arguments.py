@@ -1,0 +1,49 @@
+"""The arguments of a model that say how its data are read."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._common import check_choice
+from .._frames.labels import RowAttributes, defining_columns
+from .._frames.table import Table
+from .._matrices.observations import Observations
+from .._moments.families import Binomial, Family
+
+
+@dataclass(frozen=True)
+class ModelArguments:
+    """As the user gave them, but for the family, which is None for the Gaussian."""
+
+    groups: Any
+    weights: Any = None
+    missing: str = "drop"
+    controls: Any = None
+    family: Family | None = None
+    offset: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+
+    @property
+    def binary(self) -> bool:
+        """Whether the response may be two labels."""
+        return isinstance(self.family, Binomial)
+
+    @property
+    def offset_kind(self) -> str | bool:
+        """The offset's column; True if it came as values, and False if there is none."""
+        return self.offset if isinstance(self.offset, str) else self.offset is not None
+
+    def attributes(self, table: Table) -> RowAttributes:
+        """The groups, weights and offsets of a table's rows."""
+        return RowAttributes(table, self.groups, self.weights, self.offset)
+
+    def reserved(self, table: Table) -> set[str]:
+        """The columns that these arguments use."""
+        return defining_columns(table, self.groups, self.weights, self.offset)
+
+    def finished(self, data: Observations) -> Observations:
+        """The rows as a fit takes them: least squares has its offset subtracted from the response."""
+        if self.family is not None or data.offset is None:
+            return data
+        return replace(data, response=data.response - data.offset)

@@ -1,0 +1,73 @@
+"""Huber's threshold, from the residuals of the pooled robust fit."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._common import Array
+from .._linalg import solve_gram
+from .._moments.families import HUBER_TUNING, Huber
+from .._moments.family_cells import FamilyCells
+from .._moments.gram import GramMoments
+from .._moments.passes import Point, SetRows, fitted_point, working_pass
+
+_MOST_STEPS, _ACCURACY = 200, 1e-9
+_MAD_OF_NORMAL = float(special.ndtri(0.75))
+
+
+def _sizes(point: Point, rows: SetRows) -> Array:
+    return np.column_stack([np.abs(rows.y - rows.eta(point)), rows.weights])
+
+
+def _median(sizes: Array, weights: Array) -> float:
+    if weights.min() == weights.max():
+        return float(np.median(sizes))
+    order = np.argsort(sizes)
+    below = np.cumsum(weights[order]) / weights.sum()
+    return float(sizes[order[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])]].mean())
+
+
+def estimated_threshold(cells: FamilyCells) -> float:
+    """Iterate reweighted least squares, with the threshold from each step's median absolute residual.
+
+    The fit has an intercept and controls for each set. It has no slopes where those would nearly
+    interpolate the rows, or where the columns are too many for Gram matrices.
+    """
+    size, grams = cells.names.count, isinstance(cells.plain, GramMoments)
+    slopes, threshold = grams and 2 * size <= cells.counts.sum(), np.inf
+    moments: Any = cells.plain
+    if cells.run(_has_offset, max):
+        own = np.zeros(
+            (len(cells.counts), 1 + (0 if cells.names.controls is None else cells.names.controls.count))
+        )
+        moments = cells.run(
+            partial(working_pass, Huber(1e100), Point(np.zeros(size), own), 1.0, grams, None)
+        ).moments
+    beta = np.zeros(size)
+    for _ in range(_MOST_STEPS):
+        if slopes:
+            quadratics, beta = moments.centred("group", moments), np.zeros(size)
+            columns = np.setdiff1d(np.arange(size), quadratics.absorbed)
+            beta[columns] = solve_gram(
+                quadratics.gram(quadratics.share, columns),
+                (quadratics.share @ quadratics.cross)[columns],
+                1e-13,
+            )[0]
+        point = fitted_point(moments, beta)
+        found = cells.run(partial(_sizes, point), lambda a, b: np.vstack([a, b]))
+        earlier, threshold = threshold, HUBER_TUNING * _median(*found.T) / _MAD_OF_NORMAL
+        if threshold <= 1e-12 * found[:, 0].mean() or not threshold:
+            raise ValueError(
+                "family='huber' needs a scale for the noise, but over half of the rows are fitted exactly. "
+                "Use family='gaussian', or 'binomial' or 'poisson' for a discrete response."
+            )
+        if abs(threshold - earlier) <= _ACCURACY * threshold:
+            break
+        moments = cells.run(partial(working_pass, Huber(threshold), point, 1.0, grams, None)).moments
+    return threshold
+
+
+def _has_offset(rows: SetRows) -> bool:
+    return isinstance(rows.offset, np.ndarray)
