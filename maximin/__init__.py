@@ -3,6 +3,7 @@
 from . import datasets, results, simulate, theory
 from ._api import compare, load, maximin
 from ._fitting.options import CV
+from ._graph import graph
 from ._group_moments import GroupMoments
 from ._groups.rules import Blocks, RandomGroups
 from ._model import Maximin
@@ -19,6 +20,7 @@ __all__ = [
     "RandomGroups",
     "compare",
     "datasets",
+    "graph",
     "load",
     "maximin",
     "results",

@@ -5,11 +5,13 @@ Their members are public, and their constructors are not.
 
 from ._results.diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut, MaximinPath
 from ._results.fit import MaximinResults
+from ._results.graph import Graph
 from ._results.linear import LinearFit, PooledResults
 
 __all__ = [
     "Bounds",
     "CVResults",
+    "Graph",
     "Heterogeneity",
     "LeaveOneGroupOut",
     "LinearFit",

@@ -1,13 +1,15 @@
-"""The estimator for scikit-learn's pipelines and searches. It needs the ``sklearn`` extra."""
+"""The estimators for scikit-learn's pipelines and searches. They need the ``sklearn`` extra."""
 
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as _pd
 from scipy import sparse as _sparse
+from scipy import special as _special
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -18,8 +20,13 @@ from . import _common
 from ._fitting.options import Options as _Options
 from ._groups.rules import Blocks as _Blocks
 from ._model import Maximin as _Maximin
+from ._results.fit import MaximinResults as _MaximinResults
+from ._solvers.deviance import SeparationError as _SeparationError
 
-__all__ = ["MaximinRegressor"]
+__all__ = ["MaximinClassifier", "MaximinRegressor"]
+
+#: The ridge that keeps a classifier finite where the classes are separated.
+_SEPARATED_LAM = 1e-3
 
 
 def _named(X: Any, names: Any) -> _pd.DataFrame:
@@ -37,7 +44,42 @@ def _by_position(values: Any) -> Any:
     return values
 
 
-class MaximinRegressor(RegressorMixin, BaseEstimator):
+class _MaximinEstimator(BaseEstimator):
+    """What the regressor and the classifier share."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _model_and_options(
+        self, X: Any, y: Any, groups: Any, sample_weight: Any, family: str
+    ) -> tuple[_Maximin, dict[str, Any]]:
+        if hasattr(self, "feature_names_in_"):
+            X = _named(X, self.feature_names_in_)
+        # scikit-learn matches rows by position, whatever their index.
+        groups, sample_weight = (_by_position(values) for values in (groups, sample_weight))
+        options = self.get_params(deep=False)
+        center, rule = options.pop("center", "group"), options.pop("rule")
+        if groups is None and rule is None:
+            _common.warn(
+                "No groups were passed to fit, so all rows form one group and this is the pooled fit."
+            )
+            rule = _Blocks(1)
+        groups = rule if groups is None else groups
+        model = _Maximin(y, X, groups, center=center, weights=sample_weight, missing="raise", family=family)
+        model._interpolates = True
+        if isinstance(options["cv"], list) and not _Options(model._rule, **options | {"cv": None}).searched:
+            options["cv"] = None  # scikit-learn's tools may set explicit splits, and nothing needs them
+        return model, options
+
+    def _linear(self, X: Any) -> _common.Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
+        return X @ self.coef_.ravel() + self.intercept_
+
+
+class MaximinRegressor(RegressorMixin, _MaximinEstimator):
     """The maximin estimator as a scikit-learn regressor.
 
     With metadata routing enabled, it asks for ``groups`` by itself in a ``Pipeline`` or
@@ -47,7 +89,7 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
     ----------
     penalty, lam, kappa, q, standardize, rescale, penalty_factor : optional
         The penalty, as for `maximin.Maximin.fit`.
-    method, zeta, criterion, cv, seed, tol : optional
+    method, zeta, criterion, worst_share, cv, seed, tol : optional
         As for `maximin.Maximin.fit`.
     center : {"group", "pooled", "none"}, default "group"
         As for `maximin.Maximin`. All but "none" fit an intercept.
@@ -79,6 +121,7 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
         method: str = "exact",
         zeta: Any = None,
         criterion: str = "explained",
+        worst_share: float | None = None,
         cv: Any = None,
         seed: int | None = 0,
         tol: float = 1e-8,
@@ -95,16 +138,12 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
         self.method = method
         self.zeta = zeta
         self.criterion = criterion
+        self.worst_share = worst_share
         self.cv = cv
         self.seed = seed
         self.tol = tol
         self.center = center
         self.rule = rule
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> "MaximinRegressor":
         """Fit the model.
@@ -126,24 +165,8 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
             This estimator.
         """
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), y_numeric=True, ensure_min_samples=2)
-        if hasattr(self, "feature_names_in_"):
-            X = _named(X, self.feature_names_in_)
-        # scikit-learn matches rows by position, whatever their index.
-        groups, sample_weight = (_by_position(values) for values in (groups, sample_weight))
-        options = self.get_params(deep=False)
-        center, rule = options.pop("center"), options.pop("rule")
-        if groups is None and rule is None:
-            _common.warn(
-                "No groups were passed to fit, so all rows form one group and this is the pooled fit."
-            )
-            rule = _Blocks(1)
-        model = _Maximin(
-            y, X, rule if groups is None else groups, center=center, weights=sample_weight, missing="raise"
-        )
-        model._interpolates = True
-        if isinstance(options["cv"], list) and not _Options(model._rule, **options | {"cv": None}).searched:
-            options["cv"] = None  # scikit-learn's tools may set explicit splits, and nothing needs them
-        self.results_ = model.fit(**options)
+        model, options = self._model_and_options(X, y, groups, sample_weight, "gaussian")
+        self.results_: _MaximinResults = model.fit(**options)
         self.coef_, self.intercept_ = self.results_._effects.beta.copy(), self.results_.intercept
         return self
 
@@ -159,6 +182,147 @@ class MaximinRegressor(RegressorMixin, BaseEstimator):
         -------
         numpy.ndarray
         """
-        check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
-        return X @ self.coef_ + self.intercept_
+        return self._linear(X)
+
+
+class MaximinClassifier(ClassifierMixin, _MaximinEstimator):
+    """Maximin logistic regression as a scikit-learn classifier of two classes.
+
+    Where the classes are separated and there is no penalty, it warns and fits a light ridge.
+
+    Parameters
+    ----------
+    penalty, lam, standardize, penalty_factor, method, zeta, criterion, cv, seed, tol : optional
+        As for `maximin.Maximin.fit` with ``family="binomial"``.
+    rule : Blocks or RandomGroups, optional
+        Forms the groups when `fit` gets none.
+
+    Attributes
+    ----------
+    classes_ : numpy.ndarray
+        The two classes. The model is for the chance of the second.
+    coef_, intercept_ : numpy.ndarray
+        The slopes, in one row, and the overall intercept.
+    results_ : MaximinResults
+        The whole fit.
+    """
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
+    def __init__(
+        self,
+        *,
+        penalty: str | None = None,
+        lam: Any = None,
+        standardize: bool = True,
+        penalty_factor: Any = None,
+        method: str = "exact",
+        zeta: Any = None,
+        criterion: str = "explained",
+        cv: Any = None,
+        seed: int | None = 0,
+        tol: float = 1e-8,
+        rule: Any = None,
+    ) -> None:
+        self.penalty = penalty
+        self.lam = lam
+        self.standardize = standardize
+        self.penalty_factor = penalty_factor
+        self.method = method
+        self.zeta = zeta
+        self.criterion = criterion
+        self.cv = cv
+        self.seed = seed
+        self.tol = tol
+        self.rule = rule
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> "MaximinClassifier":
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            The predictors.
+        y : array_like
+            Each row's class.
+        groups, sample_weight : array_like, optional
+            As for `MaximinRegressor.fit`.
+
+        Returns
+        -------
+        MaximinClassifier
+            This estimator.
+        """
+        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), ensure_min_samples=2)
+        check_classification_targets(y)
+        if (kind := type_of_target(y, input_name="y")) != "binary":
+            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+        self.classes_, outcomes = np.unique(y, return_inverse=True)
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+        if weights.shape == y.shape and len(np.unique(outcomes[weights != 0])) == 1:
+            raise ValueError("y has only one class, and a classifier needs two.")
+        model, options = self._model_and_options(X, outcomes, groups, sample_weight, "binomial")
+        try:
+            self.results_: _MaximinResults = model.fit(**options)
+        except _SeparationError:
+            if self.penalty is not None:
+                raise
+            _common.warn(
+                f"The classes are separated, so the fit uses penalty='ridge' with lam={_SEPARATED_LAM}."
+            )
+            options.update(penalty="ridge", lam=_SEPARATED_LAM)
+            self.results_ = model.fit(**options)
+        self.coef_, self.intercept_ = (
+            self.results_._effects.beta[None].copy(),
+            np.array([self.results_.intercept]),
+        )
+        return self
+
+    def decision_function(self, X: Any) -> _common.Array:
+        """The log odds of the second class, with the overall intercept.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            The predictors.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self._linear(X)
+
+    def predict_proba(self, X: Any) -> _common.Array:
+        """The chance of each class.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            The predictors.
+
+        Returns
+        -------
+        numpy.ndarray
+            A column for each of `classes_`.
+        """
+        return _special.expit(np.outer(self._linear(X), [-1, 1]))
+
+    def predict(self, X: Any) -> _common.Array:
+        """The likelier class.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            The predictors.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        second = self._linear(X) > 0
+        return self.classes_[second.astype(int)]

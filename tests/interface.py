@@ -46,6 +46,7 @@ def examples():
         "pooled": res.pooled,
         "cv": res.cv,
         "heterogeneity": model.fit().heterogeneity(),
+        "graph": mm.graph(data, "g", lam=0.1),
         "bounds": res.bounds(),
         "leave_one_group_out": res.leave_one_group_out(),
         "path": model.fit_path(penalty="lasso", n_lams=2),

@@ -10,11 +10,15 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import maximin as mm
-from maximin.sklearn import MaximinRegressor
+from maximin.sklearn import MaximinClassifier, MaximinRegressor
 
 
-@pytest.mark.filterwarnings("ignore:No groups were passed", "ignore:Set to 0")
-@parametrize_with_checks([MaximinRegressor(), MaximinRegressor(penalty="ridge", lam=0.01)])
+@pytest.mark.filterwarnings(
+    "ignore:No groups were passed", "ignore:Set to 0", "ignore:The classes are separated"
+)
+@parametrize_with_checks(
+    [MaximinRegressor(), MaximinRegressor(penalty="ridge", lam=0.01), MaximinClassifier()]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -49,4 +53,12 @@ def test_column_names_and_weights_reach_the_fit():
     fitted = MaximinRegressor(**options).fit(data[["x", "z"]], data["y"], data["g"], sample_weight=data["k"])
     assert_series_equal(
         fitted.results_.params, mm.maximin("y ~ x + z", data, "g", weights="k", **options).params.iloc[1:]
+    )
+
+
+def test_the_classifier_is_the_binomial_fit():
+    y, x, group = peers.problem(0)
+    fitted = MaximinClassifier().fit(x, np.where(y > 0, "up", "down"), group)
+    assert_allclose(
+        fitted.predict_proba(x)[:, 1], mm.Maximin(y > 0, x, group, family="binomial").fit().predict(x)
     )
