@@ -309,6 +309,7 @@ CASES = {
         tall,
         absorbed,
         lasso,
+        logistic,
         many_groups,
         maximal,
         against_cv_glmnet,

@@ -89,8 +89,8 @@ def holdout_verdict(scores: HeldOutScores, record: FitRecord, groups_differ: Cal
     worst, worst_pooled = (scores.worst(fit) / (record.variance or 1.0) for fit in (0, 1))
     where = "one" if scores.share is None else f"{100 * scores.share:.3g}%"
     figures = (
-        f"in the worst {where} maximin explains {worst:.3f} of the response's {record.measure}, against "
-        f"{worst_pooled:.3f} for the pooled fit"
+        f"in the worst {where} maximin explains {worst:z.3f} of the response's {record.measure}, against "
+        f"{worst_pooled:z.3f} for the pooled fit"
     )
     if abs(worst - worst_pooled) <= SMALL:
         return f"On these unseen groups maximin does not help: {figures}."

@@ -15,12 +15,14 @@ from .._matrices.observations import ColumnNames, Observations
 from .._matrices.rows import ROUNDING
 from .base import GroupScores, Moments, PredictionMoments, Quadratics
 from .families import Family
+from .implicit import ProductCache
 from .passes import PassSums, Point, SetRows, own_pass
 
 T = TypeVar("T")
 _MOST_STEPS = 200
-#: A set's own fit has converged when Newton's step promises this share of its deviance.
-_CONVERGED = 1e-12
+#: A set's own fit has converged when Newton's step promises this share of its deviance. The step is
+#: then taken unseen, which is as accurate. Own slopes go further, so that infinite ones stand out.
+_CONVERGED, _SLOPES_CONVERGED = 1e-9, 1e-12
 #: Caution starts at 1 and falls by this factor after a good step, down to the least.
 CAUTION_FALL, LEAST_CAUTION = 30, 1e-3
 
@@ -31,7 +33,8 @@ class RowAccess:
 
     gather: Callable[..., Any]
     picker: CellPicker
-    in_memory: bool
+    #: In memory, what remembers X beta for all sets of these rows.
+    products: ProductCache | None
 
 
 def _on_sets(
@@ -91,17 +94,18 @@ class FamilyCells:
     @property
     def in_memory(self) -> bool:
         """Whether passes are cheap, and can keep a value for each row."""
-        return self._access.in_memory
+        return self._access.products is not None
 
     def run(self, measure: Callable[[SetRows], T], join: Callable[[T, T], T] = operator.add) -> T:
         """One pass over the sets' rows."""
         access = self._access
-        if not access.in_memory:
+        if access.products is None:
             return access.gather(partial(_on_sets, access.picker, self._members, measure), join)
         if self._rows is None:
             self._rows = access.gather(
                 partial(_on_sets, access.picker, self._members, lambda rows: rows), join
             )
+            self._rows.products = access.products
         return measure(self._rows)
 
     def merge(self, members: Sequence[Array]) -> "FamilyCells":
@@ -170,7 +174,7 @@ class FamilyCells:
                         f"or trim extreme predictors."
                     )
                 first = found
-            better = found <= values * (1 + _CONVERGED)
+            better = found <= values * (1 + _SLOPES_CONVERGED)
             new_step, new_promise = self._own_step(sums, trial, prior)
             own, step = (np.where(better[:, None], new, old) for new, old in ((trial, own), (new_step, step)))
             values, squares, promised = (
@@ -182,9 +186,12 @@ class FamilyCells:
                 LEAST_CAUTION, 1.0
             )
             # A deviance that tends to zero is judged against what it was, or against one row's.
-            enough = _CONVERGED * (values + np.minimum(first, mass / np.maximum(self.counts, 1)))
+            enough = (_SLOPES_CONVERGED if len(start.columns) else _CONVERGED) * (
+                values + np.minimum(first, mass / np.maximum(self.counts, 1))
+            )
             if ((promised * size[:, 0] <= enough) | self.one_outcome).all():
-                own = own + np.where(promised <= enough, 1.0, 0.0)[:, None] * step
+                unseen = promised <= enough
+                own, values = own + unseen[:, None] * step, values - unseen * promised
                 return OwnFit(replace(start, own=own), values / mass, squares / mass, step)
         raise ValueError(
             f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "

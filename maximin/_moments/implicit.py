@@ -15,7 +15,7 @@ from .accumulation import accumulate
 from .base import Moments, PredictionMoments
 
 
-class _Predictor:
+class ProductCache:
     """X beta, remembered for the last beta: groups, held-out rows and means all ask in turn."""
 
     def __init__(self, rows: Rows) -> None:
@@ -49,9 +49,11 @@ class _Predictor:
 class RowMoments:
     """`Moments` as lists of rows."""
 
-    def __init__(self, data: Observations, cells: Sequence[Array], predict: _Predictor | None = None) -> None:
+    def __init__(
+        self, data: Observations, cells: Sequence[Array], predict: ProductCache | None = None
+    ) -> None:
         self.data, self.cells = data, cells
-        self.predict = predict or _Predictor(data.rows)
+        self.predict = predict or ProductCache(data.rows)
         self.counts = np.array([len(cell) for cell in cells], int)
 
     @cached_property

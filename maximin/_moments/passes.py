@@ -1,6 +1,6 @@
 """One pass over some sets of rows under a family: their deviance, and their weighted moments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +30,7 @@ class SetRows:
         self.y, self.weights = data.response[self._index], data.weights_at(self._index)
         self.offset = 0.0 if data.offset is None else data.offset[self._index]
         self.controls = None if data.controls is None else DenseRows(data.controls.block(self._index))
+        self.products: Callable[[Array], Array] = data.rows.times
         self._last: tuple[Array, Array] | None = None
 
     @cached_property
@@ -44,9 +45,7 @@ class SetRows:
     def eta(self, point: "Point") -> Array:
         """The linear predictor."""
         if self._last is None or self._last[0] is not point.beta:
-            product = (
-                self._data.rows.times(point.beta)[self._index] if point.beta.any() else np.zeros(len(self.y))
-            )
+            product = self.products(point.beta)[self._index] if point.beta.any() else np.zeros(len(self.y))
             self._last = (point.beta, product)
         eta = self._last[1] + self.offset + point.own[self.sets, 0]
         if point.own.shape[1] > 1:

@@ -24,13 +24,15 @@ from .penalty import Penalty
 from .problem import AT_LAM_MAX, MaximinSolver, Solver
 
 _MOST_STEPS, _MOST_CUTS = 100, 30
+#: After a certificate fails, steps go on with fresh curvature, until it has failed this often.
+_MOST_FAILURES = 8
 #: A fit from a cold start ends when a step promises this share of a loss; a refit, this share of `tol`.
 _AIMED_PROMISE, _WARM_SHARE = 1e-12, 0.05
 #: Armijo's rule, and the rounding error that it forgives, as a share of a loss.
 _SUFFICIENT_DECREASE, _ROUNDING = 0.05, 1e-12
 #: Old Gram matrices of at least this side serve again, once the steps promise this share of a loss,
 #: for as long as each promises at most this share of the last.
-_KEPT_SIDE, _KEPT_NEARNESS, _KEPT_CONTRACTION = 20, 2e-3, 0.02
+_KEPT_SIDE, _KEPT_NEARNESS, _KEPT_CONTRACTION = 20, 2e-2, 0.05
 #: At an optimum a Newton step moves no row. Under separation it keeps moving some by about 1.
 _STILL_MOVING = 0.3
 #: A direction whose curvature is below this, per unit of variance, has only rows that are fitted exactly.
@@ -146,7 +148,7 @@ class DevianceSolver(Solver):
         self, iterate: _Iterate, lam: float, propose: _Proposal, aim: float, certified: bool = True
     ) -> Solution:
         """Newton steps until one promises less than `aim`, and the certificate holds."""
-        earlier, full, gap = np.inf, True, 0.0
+        earlier, full, gap, failures = np.inf, True, 0.0, 0
         for step in range(_MOST_STEPS):
             assert iterate.model is not None
             found, beta = propose(iterate.model, iterate.point.beta), iterate.point.beta
@@ -159,10 +161,18 @@ class DevianceSolver(Solver):
             at_rest = promised <= aim * unit and moved <= aim * (self.plain.share @ self.plain.along(beta)[1])
             if (at_rest and full) or step == _MOST_STEPS - 1:
                 gap = self._gap(iterate, found, lam) if certified else promised
-                if gap <= self.tol * unit / 2 or (not promised and not earlier) or step == _MOST_STEPS - 1:
+                failures += gap > self.tol * unit / 2
+                if gap <= self.tol * unit / 2 or failures > _MOST_FAILURES or step == _MOST_STEPS - 1:
                     break
-            near = promised < min(_KEPT_NEARNESS * unit, _KEPT_CONTRACTION * earlier)
-            keep = near and full and len(beta) >= _KEPT_SIDE and iterate.sums.curvature is not None
+            last_step = promised**2 < aim * unit * earlier < np.inf  # if it contracts as the one before did
+            near = last_step or promised < min(_KEPT_NEARNESS * unit, _KEPT_CONTRACTION * earlier)
+            keep = (
+                near
+                and full
+                and not failures
+                and len(beta) >= _KEPT_SIDE
+                and iterate.sums.curvature is not None
+            )
             iterate, full = self._line_search(iterate, found.beta, lam, promised, unit, keep)
             earlier = promised
         self._last = iterate

@@ -22,6 +22,7 @@ from .._moments.controlled_rows import row_moments
 from .._moments.families import Family, Huber
 from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.gram import GramMoments
+from .._moments.implicit import ProductCache
 from .arrays import ArrayDesign
 from .best_fits import best_from_rows
 from .huber import estimated_threshold
@@ -102,10 +103,11 @@ class Source:
         """The least-squares moments of each picker's cells."""
         raise NeedsRows
 
+    def _products(self) -> ProductCache | None:
+        return None
+
     def _under(self, family: Family, picker: CellPicker, plain: Moments) -> FamilyCells:
-        return FamilyCells(
-            family, plain, RowAccess(self.gather, picker, isinstance(self, MemorySource)), self.design.names
-        )
+        return FamilyCells(family, plain, RowAccess(self.gather, picker, self._products()), self.design.names)
 
     def _known_family(self, family: Family) -> Family:
         if isinstance(family, Huber) and np.isnan(family.threshold):
@@ -221,6 +223,9 @@ class MemorySource(Source):
             if self._order_by is None
             else self._order_by.iloc[self.layout.everything.rows[places]].tolist()
         )
+
+    def _products(self) -> ProductCache:
+        return ProductCache(self._for_products.rows)
 
     @cached_property
     def _for_products(self) -> Observations:
