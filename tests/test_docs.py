@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import maximin._api
+import maximin._graph
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,7 +28,9 @@ def test_the_readme_shows_real_output(capsys):
     assert words(capsys.readouterr().out) == words("".join(blocks("README.md", "text")))
 
 
-@pytest.mark.parametrize("page", ["docs/index.md", "docs/inference.md", "docs/controls.md"])
+@pytest.mark.parametrize(
+    "page", ["docs/index.md", "docs/inference.md", "docs/controls.md", "docs/share_and_graph.md"]
+)
 def test_the_manuals_code_runs(page):
     names = {}
     for code in blocks(page, "python"):
@@ -36,4 +39,5 @@ def test_the_manuals_code_runs(page):
 
 
 def test_docstring_examples():
+    assert doctest.testmod(maximin._graph) == (0, 3)
     assert doctest.testmod(maximin._api) == (0, 3)

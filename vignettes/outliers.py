@@ -56,7 +56,21 @@ for name, rows in {"opposite sign": opposed, "in the noise": noisy}.items():
     )
 
 # %% [markdown]
-# So the estimate errs towards zero. For wild errors in the response, use a robust regression.
+# So the estimate errs towards zero.
+#
+# ## Huber's loss mends outliers in the noise
+#
+# With `family="huber"` a residual counts only linearly beyond a threshold, so no single row can
+# make its group the worst. It then takes no small groups to avoid the outliers.
+
+# %%
+wild = noisy.assign(y=noisy["y"] + 1000 * noisy["outlier"] * np.random.default_rng(2).normal(size=len(noisy)))
+for family in ("gaussian", "huber"):
+    fit = mm.maximin("y ~ x1 + x2", wild, mm.Blocks(10), family=family)
+    print(f"{family:9} maximin {fit.params.to_numpy()[1:].round(2)}  truth {b}")
+
+# %% [markdown]
+# It does not guard against outliers in the predictors.
 #
 # ## What the bounds say
 
