@@ -97,25 +97,27 @@ class SparseRows(Rows):
 
     def _centred(self, weighted_rows: WeightedRows, centres: Array) -> SparseMatrix:
         """The weighted rows less their centres, times root weights; sparse where the centres are."""
-        picked = self._by_row[weighted_rows.index] - sparse.csr_array(centres)[weighted_rows.label]
-        return sparse.diags_array(np.sqrt(weighted_rows.weight)) @ picked
+        picked = self._by_row[weighted_rows.index]
+        if centres.any():
+            picked = picked - sparse.csr_array(centres)[weighted_rows.label]
+        return _with_data(picked, picked.data * np.sqrt(weighted_rows.weight).repeat(np.diff(picked.indptr)))
 
-    def scatter(self, weighted_rows: WeightedRows, centres: Array) -> Array:
+    def scatter(self, weighted_rows: WeightedRows, centres: Array, first: int = 0) -> Array:
         mass = weighted_rows.sums(np.ones(1))
         picked = self._centred(weighted_rows, np.zeros((len(mass), self.shape[1])))
         explicit = mass @ centres**2 > 0.5 * picked.multiply(picked).sum(axis=0)
         if explicit.any():
             picked = self._centred(weighted_rows, centres * explicit)
         if picked.nnz > 0.2 * picked.shape[0] * picked.shape[1]:
-            return super().scatter(weighted_rows, centres)
+            return super().scatter(weighted_rows, centres, first)
         rest = centres * ~explicit
         root = WeightedRows(
             np.arange(len(weighted_rows.index)), weighted_rows.bounds, np.sqrt(weighted_rows.weight)
         )
         half = (root.matrix(len(root.index)) @ picked).toarray() - mass[:, None] * rest / 2
-        out = (picked.T @ picked).toarray(order="F")
+        out = (picked.T @ (picked[:, first:] if first else picked)).toarray(order="F")
         left, right = np.vstack([half, rest]).T, np.vstack([rest, half]).T
-        return linalg.blas.dgemm(-1.0, left, right, 1.0, out, trans_b=1, overwrite_c=1).T
+        return linalg.blas.dgemm(-1.0, left, right[first:], 1.0, out, trans_b=1, overwrite_c=1).T
 
     def squares(self, weighted_rows: WeightedRows, centres: Array) -> Array:
         picked = self._centred(weighted_rows, centres)

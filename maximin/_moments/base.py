@@ -11,6 +11,8 @@ from .._common import Array
 from .families import Family
 
 CENTRINGS = ("group", "pooled", "none")
+#: Columns that are not proportional have proportional products with this many vectors by no real chance.
+PROBES = 4
 
 
 class Quadratics(Protocol):
@@ -39,6 +41,10 @@ class Quadratics(Protocol):
     def absorbed(self) -> Array:
         """The columns that are zero after centring."""
 
+    @property
+    def sketch(self) -> Array:
+        """The products of the centred columns with `PROBES` random vectors, a row for each."""
+
     def along(self, beta: Array) -> tuple[Array, Array]:
         """c_g'beta and beta'S_g beta."""
 
@@ -51,8 +57,8 @@ class Quadratics(Protocol):
     def residuals(self, beta: Array, columns: Array) -> Array:
         """c_g - S_g beta on `columns`, which hold every non-zero of beta; a row per group."""
 
-    def gram(self, weights: Array, columns: Array) -> Array:
-        """S_w on `columns`, as a new array."""
+    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
+        """S_w on `columns`, from its row `first` on, as a new array."""
 
     def row_space(self, inverse_scale: Array, free: Array) -> "RowSpace | None":
         """Fewer coordinates for a ridge penalty, if the rows are at hand and fewer than the columns."""

@@ -103,11 +103,11 @@ class _ControlledQuadratics(RowQuadratics):
         explained = np.flatnonzero((self.diagonal == 0) & (self._diagonals[0] > 0))
         return np.union1d(self.rows.constant_columns(self.weighted_rows), explained)
 
-    def gram(self, weights: Array, columns: Array) -> Array:
-        gram = super().gram(weights, columns)
-        before = gram.diagonal().copy()
+    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
+        gram = super().gram(weights, columns, first)
+        before = gram.diagonal(first).copy()
         for part in self._explained(self._columns(columns)[0], weights):
-            gram -= part.T @ part
-        gone = gram.diagonal() <= EXPLAINED_AWAY * before
-        gram[gone], gram[:, gone] = 0.0, 0.0
+            gram -= part[:, first:].T @ part
+        gone = np.flatnonzero(gram.diagonal(first) <= EXPLAINED_AWAY * before)
+        gram[gone], gram[:, first + gone] = 0.0, 0.0
         return gram

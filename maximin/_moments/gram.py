@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 
 from .._common import Array
-from .._linalg import solve_gram, unit_diagonal
+from .._linalg import inverse_root, solve_gram, unit_diagonal
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING
-from .base import Moments, PredictionMoments, Sample
+from .base import PROBES, Moments, PredictionMoments, Sample
 
 
 class GramQuadratics:
@@ -35,6 +35,13 @@ class GramQuadratics:
     def absorbed(self) -> Array:
         return np.flatnonzero(self.diagonal <= self._rounding)
 
+    @cached_property
+    def sketch(self) -> Array:
+        size = self.cross.shape[1]
+        probes = np.random.default_rng(0).standard_normal((PROBES - 1, size)) * inverse_root(self.diagonal)
+        cross = self.share @ self.cross / (np.sqrt(self.share @ self.mean_square) or 1.0)
+        return np.vstack([probes @ self.gram(self.share, np.arange(size)) / np.sqrt(size), cross])
+
     def _products(self, beta: Array) -> Array:
         last = self._last
         if last is None or last[0] is not beta:
@@ -54,12 +61,16 @@ class GramQuadratics:
     def residuals(self, beta: Array, columns: Array) -> Array:
         return (self.cross - self._products(beta)).take(columns, axis=1)
 
-    def gram(self, weights: Array, columns: Array) -> Array:
-        size = self.cross.shape[1]
-        if 4 * len(columns) < size:
-            return np.tensordot(weights, self.grams[:, columns[:, None], columns], 1)
-        mixed = (weights @ self.grams.reshape(len(weights), size * size)).reshape(size, size)
-        return mixed.take(columns, axis=0).take(columns, axis=1)
+    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
+        size, rows = self.cross.shape[1], columns[first:]
+        if 16 * len(rows) * len(columns) < size**2:
+            return np.tensordot(weights, self.grams[:, rows[:, None], columns], 1)
+        used = np.flatnonzero(weights)
+        if 4 * len(used) < len(weights):
+            mixed = np.tensordot(weights[used], self.grams[used], 1)
+        else:
+            mixed = (weights @ self.grams.reshape(len(weights), size * size)).reshape(size, size)
+        return mixed.take(rows, axis=0).take(columns, axis=1)
 
     def row_space(self, inverse_scale: Array, free: Array) -> None:
         return None

@@ -12,7 +12,7 @@ from .._linalg import DENSE_SIDE, MAX_SIDE, inverse_root, pivoted_cholesky
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING, DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
-from .base import Moments, PredictionMoments
+from .base import PROBES, Moments, PredictionMoments
 
 
 class ProductCache:
@@ -192,6 +192,11 @@ class RowQuadratics:
         constant = self.rows.constant_columns(self.whole.weighted_rows)
         return constant if self.center == "pooled" else np.setdiff1d(constant, self.whole.constants()[0])
 
+    @cached_property
+    def sketch(self) -> Array:
+        probes = np.random.default_rng(0).standard_normal((PROBES, self.rows.shape[0]))
+        return np.array([self._mixed_cross(self._centre(probe), self.share) for probe in probes])
+
     def along(self, beta: Array) -> tuple[Array, Array]:
         fitted = self._centre(self.groups.predict(beta))
         return self.weighted_rows.sums(fitted * self._response), self.weighted_rows.sums(fitted**2)
@@ -202,11 +207,13 @@ class RowQuadratics:
     def residual(self, beta: Array, weights: Array) -> Array:
         last = self._last  # a certificate and the next step ask for the same one
         if last is None or last[0] is not beta or not np.array_equal(last[1], weights):
-            last = self._last = (beta, weights, self._residual(beta, weights))
+            errors = self._response - self._centre(self.groups.predict(beta))
+            last = self._last = (beta, weights, self._mixed_cross(errors, weights))
         return last[2]
 
-    def _residual(self, beta: Array, weights: Array) -> Array:
-        errors = (self._response - self._centre(self.groups.predict(beta))) * self._mixed(weights).weight
+    def _mixed_cross(self, values: Array, weights: Array) -> Array:
+        """A mixture of the groups' mean products of the centred columns with centred `values`."""
+        errors = values * self._mixed(weights).weight
         by_row = np.bincount(self.weighted_rows.index, errors, self.rows.shape[0])
         if self.center == "pooled":
             by_row[self.whole.weighted_rows.index] -= errors.sum() * self.whole.weighted_rows.weight
@@ -216,9 +223,19 @@ class RowQuadratics:
         errors = self._response - self._centre(self.groups.predict(beta))
         return self._cross(self._columns(columns)[0], errors)
 
-    def gram(self, weights: Array, columns: Array) -> Array:
+    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
         rows, centres = self._columns(columns)
-        return rows.scatter(self._mixed(weights), centres)
+        return rows.scatter(self._mixed(weights), centres, first)
+
+    def on_rows(self, rows: Rows) -> "RowQuadratics":
+        """The same groups and response with other predictors."""
+        data = replace(self.groups.data, rows=rows)
+        groups = type(self.groups)(data, self.groups.cells)
+        return groups.centred(self.center, RowMoments(data, self.whole.cells, groups.predict))
+
+    def on_columns(self, columns: Array) -> "RowQuadratics":
+        """The same for only some columns."""
+        return self.on_rows(self.rows.take(columns))
 
     def row_space(self, inverse_scale: Array, free: Array) -> "KernelSpace | None":
         index = np.unique((self.whole if self.center == "pooled" else self.groups).weighted_rows.index)
@@ -240,9 +257,7 @@ class KernelSpace:
         if len(free):
             design[:, rank:] = source.rows.take(free).block(np.arange(len(design)))
         self._index, self._basis, self._triangle = index, index[order[:rank]], factor[:rank]
-        data = replace(source.groups.data, rows=DenseRows(design))
-        groups = type(source.groups)(data, source.groups.cells)
-        self.quadratics = groups.centred(source.center, RowMoments(data, source.whole.cells, groups.predict))
+        self.quadratics = source.on_rows(DenseRows(design))
 
     def expand(self, coordinates: Array) -> Array:
         rows, rank = self._source.rows, len(self._basis)

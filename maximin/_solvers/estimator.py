@@ -118,8 +118,7 @@ class Estimator:
         if target is not None:
             gram = target.gram(target.share, columns)[None]
             target = GramQuadratics(gram, np.zeros((1, len(columns))), np.ones(1), np.ones(1))
-        free = np.flatnonzero(np.isin(columns, penalty.free))
-        return replace(self, penalty=Penalty(penalty.q, penalty.inverse_scale[columns], free), target=target)
+        return replace(self, penalty=penalty.on_columns(columns), target=target)
 
     def _sharpness(self, unit: float) -> float:
         """zeta; but a soft maximum that is sharp enough is within rounding of the exact one."""

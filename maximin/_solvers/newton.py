@@ -42,6 +42,8 @@ _HALVINGS = 0.5 ** np.arange(40)
 _REACH_OVER_POSSIBLE, _REACH_OVER_LIKELY = 100, 1e3
 #: An old factor serves while each step promises at most this share of the last, and of the objective.
 _KEPT_CONTRACTION, _KEPT_NEARNESS = 0.3, 1e-2
+#: A factor serves another strength while so little weight has moved, and this share of its columns is zero.
+_MOST_DRIFT, _MOST_IDLE = 0.2, 0.1
 
 # Shares of the objective's magnitude, from the largest down.
 #: A certificate costs as much as a step, so none is tried while a step promises more than this.
@@ -73,6 +75,13 @@ class _Trial:
     curvatures: Array
 
 
+@dataclass
+class FactorStore:
+    """The last subproblem's factor, which may serve later steps and later strengths of the penalty."""
+
+    subproblem: Subproblem | None = None
+
+
 def _best_size(change: Callable[[float], float]) -> float:
     """The power of a half that lowers a convex function most, or 0 if none does."""
     best, lowest = 0.0, 0.0
@@ -88,13 +97,17 @@ def _best_size(change: Callable[[float], float]) -> float:
 class _Descent:
     """The state of one minimisation."""
 
-    def __init__(self, losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array) -> None:
+    def __init__(
+        self, losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array, store: FactorStore
+    ) -> None:
         self.losses, self.penalty, self.lam = losses, penalty, lam
         self.beta, self.weights, self.values = beta, weights, losses.values(beta)
         self.damping = _FIRST_DAMPING
         #: The decrease that the last step's model promised.
         self.promised = np.inf
-        self.kept: Subproblem | None = None
+        self.store = store
+        if store.subproblem is not None and not self._is_fresh(store.subproblem):
+            store.subproblem = None
         #: After a step that went nowhere its columns stay, so that the working set cannot cycle.
         self.recent = np.zeros(0, int)
 
@@ -109,11 +122,29 @@ class _Descent:
         """The size of the losses that bind now."""
         return self.losses.unit(self.weights)
 
+    def _damped(self, damping: float) -> Array:
+        """The mixture of the losses whose Hessian a step takes."""
+        return self.weights + damping * self.losses.uniform * evening(self.losses.mean_square, self.unit)
+
+    @property
+    def _has_fixed_hessians(self) -> bool:
+        """Whether a mixture's Hessian is the same at every point, so that a factor can be extended."""
+        return not self.losses.soft and (self.penalty.sparse or not self.lam)
+
+    def _is_fresh(self, kept: Subproblem) -> bool:
+        """Whether a factor from another strength has nearly our mixture, and few columns that are idle."""
+        drift = float(np.abs(self.weights - kept.mixture).sum())
+        idle = np.count_nonzero(self.beta[kept.columns] == 0)
+        return (
+            self._has_fixed_hessians and drift < _MOST_DRIFT and bool(idle < _MOST_IDLE * len(kept.columns))
+        )
+
     def _model(self, room: int) -> LocalModel:
         penalty, beta = self.penalty, self.beta
         if self.lam and penalty.entry_slope:
             pull = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
-            columns, signs = working_set(penalty, self.lam, beta, pull, self.recent, room)
+            stay = self.recent if self.store.subproblem is None else self.store.subproblem.columns
+            columns, signs = working_set(penalty, self.lam, beta, pull, stay, room)
             guards = signs * (penalty.inverse_scale[columns] > 0)
         else:
             columns, signs = penalty.live, np.sign(beta[penalty.live])
@@ -126,8 +157,7 @@ class _Descent:
 
     def _hessian(self, model: LocalModel, damping: float) -> Array:
         losses = self.losses
-        average = losses.uniform * evening(losses.mean_square, self.unit)
-        hessian = losses.gram(2 * (self.weights + damping * average), model.columns)
+        hessian = losses.gram(2 * self._damped(damping), model.columns)
         if losses.soft:
             spread = model.gradients - self.weights @ model.gradients
             spread *= np.sqrt(losses.zeta * self.weights)[:, None]
@@ -188,11 +218,24 @@ class _Descent:
             return np.zeros(1), (self.weights @ gradients)[None, :]
         return self.values - self.values.max(), gradients
 
+    def _reuses(self, kept: Subproblem, columns: Array) -> bool:
+        """Make a kept factor fit `columns`, if they begin with its own."""
+        old = len(kept.columns)
+        if not np.array_equal(kept.columns, columns[:old]):
+            return False
+        if old == len(columns):
+            return True
+        return self._has_fixed_hessians and kept.extend(
+            columns, self.losses.gram(2 * kept.mixture, columns, old)
+        )
+
     def _subproblem(self, model: LocalModel, gradients: Array) -> Subproblem:
-        """The subproblem at the current point, with the kept factor if its columns still fit."""
-        subproblem = self.kept
-        if subproblem is None or not np.array_equal(subproblem.model.columns, model.columns):
-            subproblem = Subproblem(self._hessian(model, self.damping), self.damping)
+        """The subproblem at the current point, with the kept factor if it can be made to fit."""
+        subproblem, damping = self.store.subproblem, self.damping
+        if subproblem is None or not self._reuses(subproblem, model.columns):
+            subproblem = Subproblem(
+                self._hessian(model, damping), model.columns, self._damped(damping), damping
+            )
         possible = max(float(self.weights @ self.losses.mean_square), self.unit)
         likely = max(self.magnitude, self.promised, _LEAST_DECREASE * self.unit)
         subproblem.aim(model, gradients, min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely))
@@ -258,21 +301,30 @@ class _Descent:
         mixture = self._mixture(model, trial)
         self._accept(model, trial, mixture)
 
-        keep = trial.full and self._factor_still_serves(model, promised)
-        self.kept = subproblem if keep else None
-        self.recent = model.columns if keep or promised <= rounding else model.columns[:0]
+        arrived = promised <= rounding < self.promised  # the line search then sees only rounding error
+        keep = (trial.full or arrived) and self._factor_still_serves(model, promised)
+        self.store.subproblem = subproblem if keep else None
+        self.recent = model.columns if promised <= rounding else model.columns[:0]
         self.promised = promised
         return promised, mixture
 
 
 def minimise(
-    losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array, *, cold: bool, tol: float
+    losses: Losses,
+    penalty: Penalty,
+    lam: float,
+    beta: Array,
+    weights: Array,
+    *,
+    cold: bool,
+    tol: float,
+    store: FactorStore | None = None,
 ) -> Solution:
     """Descend from `beta` until the gap is far below `tol`, or rounding stops all progress.
 
     A smooth penalty needs a start with a penalised coefficient that is not zero.
     """
-    descent = _Descent(losses, penalty, lam, beta, weights)
+    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore())
     if cold:
         descent.open_step()
     best, idle = None, 0

@@ -69,6 +69,10 @@ class Penalty:
         """The scaled slope that a zero coefficient must overcome; 0 if signs need no guarding."""
         return 0.0 if self.q == 2 else _FLOOR ** (self.q - 1)
 
+    def on_columns(self, columns: Array) -> "Penalty":
+        """The same penalty on only some columns."""
+        return Penalty(self.q, self.inverse_scale[columns], np.flatnonzero(np.isin(columns, self.free)))
+
     def norm(self, values: Array, columns: Array | slice = slice(None)) -> float:
         """The norm of coefficients that are `values` on `columns` and zero elsewhere."""
         return lq_norm(values * self.scale[columns], self.q)

@@ -13,10 +13,12 @@ from .certificate import SAFETY, Solution, allowing_for_rounding, certify
 from .constrained import within_norm
 from .hull import levelled
 from .losses import Losses, evening
-from .newton import minimise
+from .newton import FactorStore, minimise
 from .onset import PathOnset, find_onset
 from .penalty import Penalty
+from .screening import ScreenedLasso
 from .ties import break_ties
+from .twins import Twins, find_twins
 
 #: A lam within rounding error of lam_max gives the null fit.
 AT_LAM_MAX = 1 - 1e-12
@@ -89,6 +91,21 @@ class MaximinSolver(Solver):
         self.size = len(penalty.inverse_scale)
         self._trail: list[Solution] = []
         self._space: tuple[Array, RowSpace | None] | None = None
+        self._store = FactorStore()
+
+    @cached_property
+    def _twins(self) -> Twins | None:
+        return find_twins(self.losses.quadratics, self.penalty) if self.penalty.sparse else None
+
+    @cached_property
+    def _distinct(self) -> Penalty:
+        """The lasso's penalty on one column of each proportional set."""
+        return self.penalty if self._twins is None else self._twins.without_followers(self.penalty)
+
+    @cached_property
+    def _screened(self) -> ScreenedLasso | None:
+        pays = ScreenedLasso.pays(self.losses, self.penalty)
+        return ScreenedLasso(self.losses, self._distinct, self.tol) if pays else None
 
     @cached_property
     def onset(self) -> PathOnset:
@@ -164,16 +181,16 @@ class MaximinSolver(Solver):
         if start is not None and (not lam or penalty.norm(start.beta)):
             solution = self._descend(lam, *self._warm_start(lam, start), cold=False)
             if solution.converged(self.tol):
-                self._trail = [*self._trail[-1:], break_ties(losses, penalty, solution)]
+                self._trail = [*self._trail[-1:], self._finished(solution)]
                 return self._trail[-1]
-        return break_ties(losses, penalty, self._solve_cold(lam))
+        return self._finished(self._solve_cold(lam))
 
     def improve(self, lam: float, beta: Array, weights: Array) -> Solution:
         """Solve from a start that is near, without finding the path's onset unless that fails."""
         if not lam or self.penalty.norm(beta):
             solution = self._descend(lam, beta, weights, cold=False)
             if solution.converged(self.tol):
-                return break_ties(self.losses, self.penalty, solution)
+                return self._finished(solution)
         return self.solve(lam)
 
     def _solve_cold(self, lam: float) -> Solution:
@@ -195,14 +212,33 @@ class MaximinSolver(Solver):
 
     def _descend(self, lam: float, beta: Array, weights: Array, cold: bool) -> Solution:
         losses, penalty = self.losses, self.penalty
-        if lam and not penalty.sparse and self._row_space(beta) is not None:
+        if lam and penalty.sparse:
+            return self._descend_lasso(lam, beta, weights, cold)
+        if lam and self._row_space(beta) is not None:
             return self._descend_in_row_space(lam, beta, weights)
-        if len(penalty.live) > MAX_SIDE and not (lam and penalty.sparse):
+        if len(penalty.live) > MAX_SIDE:
             raise ValueError(
                 f"This fit needs a square matrix with a side of the number of rows or of columns, and both "
                 f"exceed {MAX_SIDE:,}. Use penalty='lasso', or lam='max' with any penalty."
             )
         return minimise(losses, penalty, lam, beta, weights, cold=cold, tol=self.tol)
+
+    def _descend_lasso(self, lam: float, beta: Array, weights: Array, cold: bool) -> Solution:
+        """The solution with each set of proportional columns on its leader."""
+        if self._twins is not None:
+            beta = self._twins.merge(beta)
+        if self._screened is not None:
+            return self._screened.descend(lam, beta, weights, cold)
+        return minimise(
+            self.losses, self._distinct, lam, beta, weights, cold=cold, tol=self.tol, store=self._store
+        )
+
+    def _finished(self, solution: Solution) -> Solution:
+        """Choose among equally good solutions: by the pooled fit, and then by equal shares."""
+        if not solution.lam or not self.penalty.sparse or self._twins is None:
+            return break_ties(self.losses, self.penalty, solution)
+        solution = break_ties(self.losses, self._distinct, solution)
+        return replace(solution, beta=self._twins.share(solution.beta))
 
     def _row_space(self, beta: Array) -> RowSpace | None:
         """The row space of the ridge norm that majorises the penalty at `beta`."""

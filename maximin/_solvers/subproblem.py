@@ -6,13 +6,16 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._common import Array
-from .._linalg import least_distance
+from .._linalg import least_distance, solve_gram, triangle
+from .working_set import LARGE_FACTOR
 
 #: The first ridge that is tried on the Hessian's diagonal, as a share of the damping.
 _RIDGE_PER_DAMPING = 1e-4
 #: The ridge is never below rounding error, and grows a hundredfold until the factor exists.
 _LEAST_RIDGE = 1e-15
 _RIDGE_GROWTH = 100.0 ** np.arange(12)
+#: Columns that join a factor get at least this ridge, since their corner is a difference.
+_LEAST_BORDER_RIDGE = 1e-12
 #: Up to this many sign constraints cost less to form at once than to discover by solving again.
 _FEW_CONSTRAINTS = 40
 #: When some sign is violated, coefficients that lose all but this share will probably be next.
@@ -52,10 +55,34 @@ class Subproblem:
     least-distance problem in the coordinates that whiten H. One factor of H can serve several steps.
     """
 
-    def __init__(self, hessian: Array, damping: float) -> None:
-        self.factor = _cholesky(hessian, damping)
+    def __init__(self, hessian: Array, columns: Array, mixture: Array, damping: float) -> None:
+        #: `mixture` is that of the losses in the Hessian.
+        self.factor, self.columns, self.mixture, self.damping = (
+            _cholesky(hessian, damping),
+            columns,
+            mixture,
+            damping,
+        )
         #: The coefficients whose sign constraints are formed, and their unit vectors, whitened.
-        self.watched, self.units = np.zeros(0, int), np.zeros((len(hessian), 0))
+        #: Those are zero above the first watched position, and only the rows from there on are held.
+        self.watched, self.units = np.zeros(0, int), np.zeros((0, 0))
+
+    def extend(self, columns: Array, border: Array) -> bool:
+        """Take in the columns that follow ours, given their rows of H. Fails if they depend on ours."""
+        old = len(self.factor)
+        loads = self._whiten(border[:, :old].T)
+        ridge = max(_RIDGE_PER_DAMPING * self.damping, _LEAST_BORDER_RIDGE) * np.diag(border.diagonal(old))
+        corner, failed = lapack.dpotrf(border[:, old:] + ridge - loads.T @ loads, lower=1)
+        if failed:
+            return False
+        factor = np.empty((len(columns), len(columns)), order="F")
+        factor[:old, :old], factor[old:, :old], factor[old:, old:] = self.factor, loads.T, corner
+        if len(self.watched):
+            below = lapack.dtrtrs(corner, -loads[old - len(self.units) :].T @ self.units, lower=1)[0]
+        else:
+            below = np.zeros((len(corner), 0))
+        self.factor, self.columns, self.units = factor, columns, np.vstack([self.units, below])
+        return True
 
     def aim(self, model: LocalModel, gradients: Array, reach: float) -> None:
         """Take the point and the gradients of a model on the factor's columns."""
@@ -71,22 +98,46 @@ class Subproblem:
 
     def _watch(self, positions: Array) -> None:
         """Add sign constraints. Only those that may bind are ever formed."""
-        if len(positions):
-            units = np.zeros((len(self.factor), len(positions)), order="F")
-            units[positions, np.arange(len(positions))] = 1.0
-            self.units = np.hstack([self.units, self._whiten(units)])
-            self.watched = np.append(self.watched, positions)
+        if not len(positions):
+            return
+        first, count = positions.min(), len(self.watched)
+        added = np.zeros((len(self.factor) - first, len(positions)), order="F")
+        added[positions - first, np.arange(len(positions))] = 1.0
+        units = np.zeros((max(len(added), len(self.units)), count + len(positions)))
+        units[len(units) - len(self.units) :, :count] = self.units
+        units[len(units) - len(added) :, count:] = lapack.dtrtrs(self.factor[first:, first:], added, lower=1)[
+            0
+        ]
+        self.units, self.watched = units, np.append(self.watched, positions)
 
     def _solve_watched(self, values: Array) -> tuple[Array, Array]:
         """The step under the watched signs, and the multipliers of the losses and then of those signs."""
         point, guards, root = self.model.point, self.model.guards, np.sqrt(self.reach)
         limits = np.append(1 + values / self.reach, -np.abs(point[self.watched]))
-        normals = np.zeros((len(point) + 1, len(limits)))
-        normals[:-1, : len(values)] = self.whitened / -root
-        normals[-1, : len(values)] = 1.0
-        normals[:-1, len(values) :] = self.units * (guards[self.watched] * root)
-        whitened, multipliers = least_distance(normals, limits)
-        return lapack.dtrtrs(self.factor, whitened[:-1], lower=1, trans=1)[0] * root, multipliers
+        count, first = len(values), len(point) - len(self.units)
+        losses, signs = self.whitened / -root, self.units * (guards[self.watched] * root)
+        # Above the signs' rows only the losses have entries, and a triangle has the same inner products.
+        head = triangle(losses[:first]) if first > max(2 * count, _FEW_CONSTRAINTS) else losses[:first]
+        normals = np.zeros((len(head) + len(signs) + 1, len(limits)))
+        normals[: len(head), :count], normals[len(head) : -1, :count] = head, losses[first:]
+        normals[len(head) : -1, count:], normals[-1, :count] = signs, 1.0
+        multipliers = least_distance(normals, limits)[1]
+
+        def combined(loads: Array) -> Array:
+            total = losses @ loads[:count]
+            total[first:] += signs @ loads[count:]
+            return total
+
+        whitened, active = combined(multipliers), np.flatnonzero(multipliers)
+        if len(point) > LARGE_FACTOR:
+            # Many signs that hold cancel most of the gradient. One refinement restores the lost digits.
+            reached = np.append(whitened @ losses + multipliers[:count].sum(), whitened[first:] @ signs)
+            change = np.zeros(len(limits))
+            change[active] = solve_gram(
+                normals[:, active].T @ normals[:, active], (limits - reached)[active], 1e-10
+            )[0]
+            whitened += combined(change)
+        return lapack.dtrtrs(self.factor, whitened, lower=1, trans=1)[0] * root, multipliers
 
     def solve(self, values: Array) -> tuple[Array, Array]:
         """The step and the losses' multipliers, for `values` relative to the current maximum."""

@@ -10,6 +10,8 @@ from .penalty import Penalty
 LARGE_FACTOR = 300
 #: A large factor also takes the columns whose pull is this near to entering, to serve later steps.
 _NEARLY_ENTERING = 0.99
+#: Among more columns than this, those that may reach zero are put last.
+_ORDERED_COLUMNS = 100
 #: The set grows by at most this share a step, since most violators stop violating once a few enter.
 _GROWTH = 1 / 8
 
@@ -17,11 +19,13 @@ _GROWTH = 1 / 8
 def working_set(
     penalty: Penalty, lam: float, beta: Array, pull: Array, stay: Array, room: int
 ) -> tuple[Array, Array]:
-    """The non-zeros, the columns `stay`, and about `room` violators; and the sign that each must keep.
+    """The columns `stay` in their order, the non-zeros, and about `room` violators; and the sign of each.
 
     `pull` is minus the gradient of the loss, in the penalty's scale.
     """
-    held = np.union1d(np.flatnonzero(beta != 0), penalty.free)
+    chosen = beta != 0
+    chosen[penalty.free] = True
+    held, stay = np.flatnonzero(chosen), stay[chosen[stay] | (pull[stay] != 0)]
     sizes, threshold = np.abs(pull), lam * penalty.entry_slope
     sizes[held] = sizes[stay] = 0.0
     entering = np.flatnonzero(sizes > threshold)
@@ -30,5 +34,9 @@ def working_set(
     room = min(room + int(_GROWTH * len(held)), max(MAX_SIDE - len(held), 1))
     if penalty.sparse and len(entering) > room:
         entering = entering[np.argpartition(sizes[entering], -room)[-room:]]
-    columns = np.union1d(held, np.append(entering, stay[pull[stay] != 0]))
+    chosen[entering], chosen[stay] = True, False
+    added = np.flatnonzero(chosen)
+    if len(added) > _ORDERED_COLUMNS:  # a sign constraint is the cheaper, the later its column stands
+        added = added[np.argsort(-np.abs(beta[added]) * penalty.scale[added], kind="stable")]
+    columns = np.append(stay, added)
     return columns, np.sign(np.where(beta[columns] != 0, beta[columns], pull[columns]))

@@ -1,0 +1,66 @@
+"""Proportional columns, between which the lasso cannot choose.
+
+Real text has many: all the words that occur in one document only. The problem is solved with one
+column of each such set, and the columns that cost the least penalty then share its effect equally.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._common import Array
+from .._moments.base import Quadratics
+from .penalty import Penalty
+
+#: Directions and costs that differ by less are equal but for rounding.
+_EQUAL = 1e-11
+
+
+@dataclass(frozen=True)
+class Twins:
+    """Each of `columns` is `ratios` times its `leader`, and takes `shares` of the leader's effect."""
+
+    columns: Array
+    leader: Array
+    ratios: Array
+    shares: Array
+
+    def without_followers(self, penalty: Penalty) -> Penalty:
+        """The penalty that holds all but the leaders at zero."""
+        inverse_scale = penalty.inverse_scale.copy()
+        inverse_scale[self.columns[self.columns != self.leader]] = 0.0
+        return replace(penalty, inverse_scale=inverse_scale)
+
+    def merge(self, beta: Array) -> Array:
+        """Coefficients with the same fitted values, and each set's effect on its leader."""
+        merged = beta.copy()
+        merged[self.columns] = 0.0
+        return merged + np.bincount(self.leader, beta[self.columns] * self.ratios, len(beta))
+
+    def share(self, merged: Array) -> Array:
+        """The reverse, at the same penalty."""
+        beta = merged.copy()
+        beta[self.columns] = merged[self.leader] * self.shares / self.ratios + 0.0
+        return beta
+
+
+def find_twins(quadratics: Quadratics, penalty: Penalty) -> Twins | None:
+    """The sets of penalised columns that are proportional after centring, if there are any.
+
+    Columns are proportional if their products with a few random vectors are.
+    """
+    sketch = quadratics.sketch
+    lengths = np.copysign(np.sqrt(np.einsum("ij,ij->j", sketch, sketch)), sketch[0])
+    columns = np.flatnonzero(lengths * penalty.inverse_scale)
+    columns = columns[np.argsort(sketch[0, columns] / lengths[columns])]
+    same = (np.abs(np.diff(sketch[:, columns] / lengths[columns])) < _EQUAL).all(axis=0)
+    if not same.any():
+        return None
+    follows, precedes = np.append(False, same), np.append(same, False)
+    columns, opens = columns[follows | precedes], ~follows[follows | precedes]
+    starts, sets = np.flatnonzero(opens), np.cumsum(opens) - 1
+    reach = np.abs(lengths[columns]) * penalty.inverse_scale[columns]  # the effect of a unit of penalty
+    cheapest = reach >= (1 - _EQUAL) * np.maximum.reduceat(reach, starts)[sets]
+    leader = np.minimum.reduceat(np.where(cheapest, columns, len(lengths)), starts)[sets]
+    shares = cheapest / np.bincount(sets, cheapest)[sets]
+    return Twins(columns, leader, lengths[columns] / lengths[leader], shares)
