@@ -7,9 +7,10 @@ import numpy as np
 
 from .._common import Array
 from .._linalg import one_thread
+from .._memory import require_room
 from .options import check_strengths
 from .preparation import FitPreparer, PreparedFit, naming_groups
-from .progress import progress_bar
+from .progress import check_fit_count, progress_bar
 from .record import Effects, warn_unconverged
 from .selection import choose, lam_grid
 
@@ -28,6 +29,13 @@ class SolvedPath:
 
 def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> SolvedPath:
     """Solve at the `given` strengths or on the default grid, each time from the last solution."""
+    points = count if given is None else len(check_strengths(given))
+    check_fit_count(points, "The path", "Use fewer values of lam.")
+    require_room(
+        2.0 * points * preparer.source.width,
+        f"A path of {points:,} points",
+        "Use fewer values of lam, or fewer columns.",
+    )
     prepared, options = choose(preparer)[0], preparer.options
     effects, solutions = [], []
     with naming_groups(prepared.active_labels), one_thread:

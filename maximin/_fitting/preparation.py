@@ -10,17 +10,26 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing, warn
+from .._formula.formula import FormulaDesign
 from .._frames.table import is_dask
 from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
 from .._matrices.observations import Observations
+from .._memory import require_room
 from .._moments.base import Quadratics, Sample
 from .._moments.controlled_rows import row_moments
 from .._moments.family_cells import FamilyCells
 from .._solvers.estimator import Estimator, identified, scaled_penalty
 from .._solvers.groupwise import GroupError
+from .._solvers.penalty import Penalty
+from .._solvers.problem import TOO_LARGE_FOR_SQUARE
 from .._sources.base import Source
 from .options import Options
+
+#: More dummies take minutes in every step of a fit, and seconds in all when they are absorbed.
+_MOST_DUMMIES = 5_000
+#: The square matrices that a step holds at once.
+_SQUARE_COPIES = 5
 
 
 @contextmanager
@@ -134,6 +143,31 @@ class FitPreparer:
                 "penalty='lasso' or penalty='ridge', with a positive lam."
             )
 
+    def _check_size(self, penalty: Penalty) -> None:
+        """Refuse at once a fit whose square matrices are too large, not after its cross-validation."""
+        if self.options.lam == "max":
+            return
+        names = self.source.design.names
+        side = len(penalty.free) if penalty.sparse else min(len(penalty.live), self.source.nobs)
+        if side > MAX_SIDE and self.options.lam == "cv":
+            raise ValueError(TOO_LARGE_FOR_SQUARE)
+        if len(penalty.free) > _MOST_DUMMIES and isinstance(self.source.design, FormulaDesign):
+            for term, (start, stop) in (names.terms or {}).items():
+                if (
+                    stop - start > _MOST_DUMMIES
+                    and np.ptp(np.searchsorted(penalty.free, [start, stop])) > _MOST_DUMMIES
+                ):
+                    raise ValueError(
+                        f"The term {term} has {stop - start:,} columns, and an unpenalised term may have "
+                        f"{_MOST_DUMMIES:,}. If it is an identifier, absorb it, as in 'y ~ x | firm'."
+                    )
+        if side <= MAX_SIDE:
+            require_room(
+                _SQUARE_COPIES * side**2,
+                f"This fit's square matrices, with a side of {side:,},",
+                "Use penalty='lasso', or absorb a factor of many levels, as in 'y ~ x | firm'.",
+            )
+
     def unpenalised(self, prepared: PreparedFit) -> PreparedFit:
         """A fit whose lam is 0, treated as any fit without a penalty is."""
         size = self.source.design.names.count
@@ -191,6 +225,7 @@ class FitPreparer:
                 "out. Remove the control or effect that explains it, or use larger groups."
             )
         penalty = scaled_penalty(sample.quadratics, options.q or 2.0, self.factors, options.standardize)
+        self._check_size(penalty)
         share = options.worst_share
         estimator = Estimator(
             penalty,

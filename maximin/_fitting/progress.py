@@ -1,4 +1,4 @@
-"""A progress bar for long loops."""
+"""Long loops of fits: their limit, and their progress bar."""
 
 import importlib.util
 import sys
@@ -6,6 +6,16 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tqdm import tqdm as Bar
+
+
+#: At about a millisecond for the smallest, this many fits take over an hour.
+_MOST_FITS = 5_000_000
+
+
+def check_fit_count(fits: int, what: str, remedy: str) -> None:
+    """Raise before a loop that would not end in any useful time."""
+    if fits > _MOST_FITS:
+        raise ValueError(f"{what} would make {fits:,} fits, and the limit is {_MOST_FITS:,}. {remedy}")
 
 
 def progress_bar(total: int, label: str, show: bool | None) -> "Bar":

@@ -15,10 +15,11 @@ from .._frames.labels import CodedLabels
 from .._frames.table import Table
 from .._frames.text import refuse_disguised
 from .._matrices.observations import ColumnNames, NewRows
+from .._matrices.rows import Rows
 from . import patsy_bridge
 from .evaluation import Evaluation, Orders, States, UnlearntTransform, refuse_infinite, warn_undefined
 from .expressions import SUMMARIES, expression
-from .formula_rows import FormulaRows
+from .formula_rows import FormulaRows, design_rows
 from .locality import TrainingTraits
 from .scope import Scope
 
@@ -151,11 +152,11 @@ class FormulaDesign:
             )
         return codes
 
-    def rows(self, evaluation: Evaluation, keep: Array) -> tuple[FormulaRows, FormulaRows | None]:
+    def rows(self, evaluation: Evaluation, keep: Array) -> tuple[Rows, Rows | None]:
         """The design matrix of the complete rows `keep`, and that of their controls."""
         values = [self._values(evaluation, number, keep) for number in range(len(self.levels))]
         kept, controls = np.flatnonzero(keep), self.names.controls
-        rows = FormulaRows(values, self.products, kept, self.names.count)
+        rows = design_rows(values, self.products, kept, self.names.count)
         return rows, None if controls is None else FormulaRows(
             values, self.control_products, kept, controls.count
         )

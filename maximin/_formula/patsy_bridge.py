@@ -1,5 +1,6 @@
 """All that patsy does for us: it parses terms, codes factors, names columns and evaluates splines."""
 
+import math
 import tokenize
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from patsy.parse_formula import ParseNode, parse_formula
 
 from .._common import Array, listing
 
+#: The terms that one product or power may expand to; any power beyond the second figure exceeds that.
+MAX_INTERACTIONS, _HIGHEST_ORDER = 20_000, 15
 #: What patsy offers inside a formula, less C, I and Q.
 BUILTINS: dict[str, Any] = {
     name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name not in ("C", "I", "Q")
@@ -106,12 +109,38 @@ def _refuse_lost_arithmetic(tree: ParseNode) -> None:
             raise SyntaxError(f"outside I(...) {code} times itself is {code}. Write I({code}^2)")
 
 
+def _term_count(node: ParseNode) -> int:
+    """At most how many terms a node expands to. Raises before patsy would expand too many."""
+    counts = [_term_count(arg) for arg in node.args]
+    if len(counts) != 2:
+        return sum(counts) or 1
+    left, right = counts
+    if node.type not in (":", "*", "**"):
+        return left if node.type == "-" else left + right
+    if node.type == "**":
+        power = node.args[1].token.extra if node.args[1].type == "NUMBER" else ""
+        orders = range(1, min(int(power) if power.isdigit() else 1, left, _HIGHEST_ORDER) + 1)
+        count = sum(math.comb(left, order) for order in orders)
+    else:
+        count = left * right + (left + right if node.type == "*" else 0)
+    count = min(count, 2 ** len(_code_of(node)))
+    if count > MAX_INTERACTIONS:
+        raise ValueError(
+            f"The formula's interactions expand to {count:,} terms or more, and the limit is "
+            f"{MAX_INTERACTIONS:,}. "
+            "Lower the power or cross fewer variables, or pass a matrix to Maximin(endog, exog, groups)."
+        )
+    return count
+
+
 def parse(formula: str) -> tuple[list[tuple[str, ...]], list[tuple[str, ...]]]:
     """The terms on each side, each as the code of its factors; the intercept has none."""
     try:
         tree = parse_formula(formula)
         _refuse_lost_arithmetic(tree)
-        model = patsy.ModelDesc.from_formula(_balanced(tree))
+        tree = _balanced(tree)
+        _term_count(tree)
+        model = patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         hint = ". Wrap arithmetic in I(...)" if "numbers besides" in error.message else ""
         raise SyntaxError(error.message + hint) from error

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, check_count
+from .._memory import require_room
 from .ranges import RowLayout, RowRange, Seed, even_bounds, rows_by_code
+
+#: Each is drawn and summed on its own, so that this many take minutes.
+_MOST_DRAWN_GROUPS = 1_000_000
+#: A row's place, weight, response and fitted value are held for each group that it is in.
+_VALUES_PER_MEMBER = 4
 
 
 @dataclass(frozen=True)
@@ -129,6 +135,18 @@ class RandomGroups(Rule):
             super()._check(total, count, rows)
         elif self.size > total:
             raise ValueError(f"size={self.size:,} exceeds the {total:,} {rows}. Use smaller groups.")
+        elif count > _MOST_DRAWN_GROUPS:
+            raise ValueError(
+                f"RandomGroups can draw {_MOST_DRAWN_GROUPS:,} groups, not {count:,}. Far fewer are needed "
+                f"if "
+                "they are smaller: see theory.groups_for_contamination."
+            )
+        else:
+            require_room(
+                _VALUES_PER_MEMBER * count * self.size,
+                f"{count:,} groups of {self.size:,} rows",
+                "Use a smaller count or size.",
+            )
 
 
 @dataclass(frozen=True)

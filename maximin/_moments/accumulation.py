@@ -1,16 +1,26 @@
 """From rows to Gram matrices, in one pass and without losing digits to large means."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, counted
+from .._linalg import one_thread
 from .._matrices.observations import Observations
 from .._matrices.rows import WeightedRows
 from .._matrices.sparse_rows import SparseRows
+from .._memory import require_room
 from .controls import ControlledMoments
 from .gram import GramMoments
+
+#: Products of fewer columns gain little from threads, and lose much when another process is busy.
+_THREADED_COLUMNS = 256
+#: Cells of a sparse matrix with no more values than this are quicker as dense blocks.
+_FEW_VALUES = 20_000
+#: Sums, scatter matrices and centred matrices can all exist at once.
+GRAM_COPIES = 3
 
 
 def accumulate(data: Observations, cells: Sequence[Array]) -> GramMoments:
@@ -18,9 +28,20 @@ def accumulate(data: Observations, cells: Sequence[Array]) -> GramMoments:
     if data.controls is not None:
         joint = accumulate(replace(data, rows=data.rows.joined(data.controls), controls=None), cells)
         return ControlledMoments(joint.counts, joint.mass, joint.means, joint.scatter, data.controls.shape[1])
-    if isinstance(data.rows, SparseRows) and data.rows.shape[1] > 32:
+    size = data.rows.shape[1]
+    require_room(
+        GRAM_COPIES * len(cells) * (size + 1.0) ** 2,
+        f"A matrix of {size:,} by {size:,} for each of {counted(len(cells), 'group')}",
+        "Use fewer columns or fewer groups; a continuous variable must be cut into bins to serve as groups.",
+    )
+    if (
+        isinstance(data.rows, SparseRows)
+        and size > 32
+        and len(data.response) * size > _FEW_VALUES * len(cells)
+    ):
         return _sparse(data, data.rows, cells)
-    return _dense(data, cells)
+    with one_thread if size < _THREADED_COLUMNS else nullcontext():
+        return _dense(data, cells)
 
 
 def _dense(data: Observations, cells: Sequence[Array]) -> GramMoments:

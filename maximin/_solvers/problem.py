@@ -33,6 +33,11 @@ _SHARPENING = 10
 #: The majorising ridges of a wide lq fit converge linearly, and slowly as q nears 1.
 _MOST_RIDGES = 2000
 
+TOO_LARGE_FOR_SQUARE = (
+    "This fit needs a square matrix with a side of the number of rows or of columns, and both exceed "
+    f"{MAX_SIDE:,}. Use penalty='lasso', or lam='max' with any penalty."
+)
+
 
 class Solver(ABC):
     """An estimator on fixed moments, as a function of the penalty's strength."""
@@ -217,10 +222,7 @@ class MaximinSolver(Solver):
         if lam and self._row_space(beta) is not None:
             return self._descend_in_row_space(lam, beta, weights)
         if len(penalty.live) > MAX_SIDE:
-            raise ValueError(
-                f"This fit needs a square matrix with a side of the number of rows or of columns, and both "
-                f"exceed {MAX_SIDE:,}. Use penalty='lasso', or lam='max' with any penalty."
-            )
+            raise ValueError(TOO_LARGE_FOR_SQUARE)
         return minimise(losses, penalty, lam, beta, weights, cold=cold, tol=self.tol)
 
     def _descend_lasso(self, lam: float, beta: Array, weights: Array, cold: bool) -> Solution:

@@ -16,13 +16,14 @@ from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Blocks, Grouping, group_codes
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
-from .._moments.accumulation import accumulate
+from .._memory import fits
+from .._moments.accumulation import GRAM_COPIES, accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controlled_rows import row_moments
 from .._moments.families import Family, Huber
 from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.gram import GramMoments
-from .._moments.implicit import ProductCache
+from .._moments.implicit import ProductCache, RowMoments
 from .arrays import ArrayDesign
 from .best_fits import best_from_rows
 from .huber import estimated_threshold
@@ -31,6 +32,12 @@ Design: TypeAlias = FormulaDesign | ArrayDesign
 T = TypeVar("T")
 #: Reduces the rows of one partition. It must pickle.
 Measure: TypeAlias = Callable[[Observations, RowLayout], T]
+
+
+#: Gram matrices with this many numbers in all are formed whatever the rows would cost.
+_FEW_GRAM_VALUES = 2e7
+#: Reading one of their numbers in each step costs as much as this many products of rows' values.
+_WORK_PER_GRAM_VALUE = 100
 
 
 class NeedsRows(ValueError):
@@ -98,6 +105,15 @@ class Source:
     def uses_grams(self, cells: int, wanted: bool = True) -> bool:
         """Whether this many cells get a Gram matrix each, given whether the fit has use for them."""
         return True
+
+    def for_fitting(self, sample: Sample, grams: bool) -> Sample:
+        """A sample that was merged from cells too many for Gram matrices, with them if its groups are not."""
+        groups, cover = sample.groups, sample.cover
+        if not isinstance(groups, RowMoments) or not self.uses_grams(len(groups.counts), grams):
+            return sample
+        if isinstance(cover, RowMoments):
+            cover = accumulate(cover.data, cover.cells)
+        return replace(sample, groups=accumulate(groups.data, groups.cells), cover=cover)
 
     def plain_moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
         """The least-squares moments of each picker's cells."""
@@ -232,11 +248,14 @@ class MemorySource(Source):
         return replace(self.data, rows=self.data.rows.for_products())
 
     def uses_grams(self, cells: int, wanted: bool = True) -> bool:
-        rows = self.data.rows
-        size = self.width
-        small = cells * size**2 <= max(2e7, min(rows.stored, 2.5e8))
+        rows, size = self.data.rows, self.width
+        values = cells * size**2
+        # A step reads every Gram matrix, or else forms one from the rows that are not zero.
+        row_work = rows.stored**2 / max(rows.shape[0], 1)
+        repaid = values <= rows.stored or _WORK_PER_GRAM_VALUE * values <= row_work
+        affordable = values <= _FEW_GRAM_VALUES or (repaid and fits(2 * GRAM_COPIES * values + rows.stored))
         # A few columns cost less as a Gram matrix than as repeated passes over the rows.
-        return small and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
+        return affordable and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
 
     def plain_moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
         for picker in pickers:
