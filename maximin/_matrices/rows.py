@@ -44,6 +44,13 @@ class WeightedRows:
         sums[filled] = np.add.reduceat(self.weight * values, self.bounds[:-1][filled])
         return sums
 
+    def of_groups(self, groups: Array, factors: Array) -> "WeightedRows":
+        """Only some groups, with their weights times `factors`."""
+        counts = self.bounds[groups + 1] - self.bounds[groups]
+        bounds = np.append(0, np.cumsum(counts))
+        entries = np.arange(bounds[-1]) + np.repeat(self.bounds[groups] - bounds[:-1], counts)
+        return WeightedRows(self.index[entries], bounds, self.weight[entries] * np.repeat(factors, counts))
+
     def probes(self, count: int) -> Array:
         """Evenly spread rows of each group, as a count-by-groups array that starts with first rows."""
         steps = np.linspace(0, 1, count)[:, None] * (np.diff(self.bounds) - 1)

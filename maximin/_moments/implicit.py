@@ -225,6 +225,9 @@ class RowQuadratics:
 
     def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
         rows, centres = self._columns(columns)
+        used = np.flatnonzero(weights)
+        if 0 < len(used) < len(weights):
+            return rows.scatter(self.weighted_rows.of_groups(used, weights[used]), centres[used], first)
         return rows.scatter(self._mixed(weights), centres, first)
 
     def on_rows(self, rows: Rows) -> "RowQuadratics":

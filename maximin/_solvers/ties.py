@@ -7,6 +7,7 @@ from scipy import linalg
 
 from .._common import Array
 from .._linalg import pivoted_cholesky, unit_diagonal
+from .._memory import require_room
 from .._moments.gram import GramQuadratics
 from .certificate import Solution, certify
 from .losses import Losses, evening
@@ -14,6 +15,10 @@ from .newton import minimise
 from .penalty import Penalty
 
 _MOST_LASSO_COLUMNS = 500
+#: The limits that a move breaks are brought in this many at a time, and later half as many again.
+_FIRST_LIMITS = 20
+#: An excess below this, in units of the loss, is rounding error.
+_NO_EXCESS = 1e-13
 
 
 def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Array, Array]:
@@ -51,6 +56,27 @@ def _open_directions(losses: Losses, binding: Array, columns: Array, unit: float
     return basis @ (axes[:, sizes > 1e-11] / np.sqrt(sizes[sizes > 1e-11]))
 
 
+def _limited_move(excess: Array, cross: Array, grams: Array, target: Array) -> Array | None:
+    """The d nearest to `target` with no positive excess - 2 cross'd + d' gram d; None if those pin it.
+
+    The largest excess plus a small multiple of the distance is an exact penalty function.
+    """
+    size = len(target)
+    # Zero itself is the first "group".
+    excess, cross = np.append(0.0, excess), np.vstack([np.zeros(size), cross])
+    grams = np.concatenate([np.zeros((1, size, size)), grams])
+    move, ones = np.zeros(size), np.ones(len(excess))
+    for weight in (1e-2, 1e-4, 1e-6, 1e-8):
+        quadratics = GramQuadratics(
+            grams + weight * np.eye(size), cross + weight * target, ones, ones / len(ones)
+        )
+        limited = Losses(quadratics, offset=excess)
+        move = minimise(limited, Penalty.none(size), 0.0, move, limited.uniform, cold=False, tol=1e-12).beta
+        if (excess - 2 * cross @ move + grams @ move @ move).max() <= _NO_EXCESS:
+            return move
+    return None
+
+
 def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution:
     """Move, where the binding groups are indifferent, to the best pooled fit that stays optimal."""
     binding, unit = solution.weights > 1e-10, solution.unit
@@ -66,31 +92,38 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     target = pooled @ basis / unit
 
     # What must stay at or below zero, in units of the loss: each other group's excess over the
-    # worst, and each guarded coefficient against its sign. Zero itself is the first "group".
+    # worst, and each guarded coefficient against its sign.
     values, others, guarded = losses.values(beta), np.flatnonzero(~binding), np.flatnonzero(signs)
     spreads = signs[guarded] * np.sqrt(losses.quadratics.diagonal[columns[guarded]] / unit)
-    excess = np.concatenate(
-        [[0.0], (values[others] - values.max()) / unit, -spreads * beta[columns[guarded]]]
-    )
+    excess = np.append((values[others] - values.max()) / unit, -spreads * beta[columns[guarded]])
     slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / unit
-    cross = np.vstack([np.zeros(size), slopes, spreads[:, None] * basis[guarded] / 2])
-    grams = np.zeros((len(excess), size, size))
-    for row, group in enumerate(others, 1):
-        grams[row] = basis.T @ losses.gram(1.0 * (np.arange(len(values)) == group), columns) @ basis
-    grams /= unit
+    cross = np.vstack([slopes, spreads[:, None] * basis[guarded] / 2])
 
-    # The largest excess plus a small multiple of the pooled loss is an exact penalty function.
-    move, ones = np.zeros(size), np.ones(len(excess))
-    for weight in (1e-2, 1e-4, 1e-6, 1e-8):
-        quadratics = GramQuadratics(
-            grams + weight * np.eye(size), cross + weight * target, ones, ones / len(ones)
+    def broken(move: Array) -> Array:
+        direction = np.zeros(len(beta))
+        direction[columns] = basis @ move
+        return excess - 2 * cross @ move + np.append(losses.along(direction)[1][others] / unit, 0 * spreads)
+
+    def curvature(limit: int) -> Array:
+        if limit >= len(others):
+            return np.zeros((size, size))
+        return basis.T @ losses.gram(1.0 * (np.arange(len(values)) == others[limit]), columns) @ basis / unit
+
+    # Few limits ever bind, so only those that a move breaks get a matrix.
+    move, held, grams = target, np.zeros(0, int), list[Array]()
+    while len(new := np.setdiff1d(np.flatnonzero((by := broken(move)) > _NO_EXCESS), held)):
+        new = new[np.argsort(-by[new])[: _FIRST_LIMITS + len(held) // 2]]
+        held = np.append(held, new)
+        require_room(
+            4 * len(held) * size**2,
+            f"Choosing among the equally good solutions, which differ in {size:,} directions,",
+            "Use penalty='ridge', larger groups or fewer columns.",
         )
-        limited = Losses(quadratics, offset=excess)
-        move = minimise(limited, Penalty.none(size), 0.0, move, limited.uniform, cold=False, tol=1e-12).beta
-        if (excess - 2 * cross @ move + grams @ move @ move).max() <= 1e-13:
-            break
-    else:  # the other groups pin the solution after all
-        return solution
+        grams += map(curvature, new)
+        limited = _limited_move(excess[held], cross[held], np.array(grams), target)
+        if limited is None:  # the other groups pin the solution after all
+            return solution
+        move = limited
     moved = beta.copy()
     moved[columns] += basis @ move
     moved[columns[guarded[spreads * moved[columns[guarded]] < 1e-12]]] = 0.0
