@@ -1,8 +1,11 @@
 """Choosing the number of groups, lam and zeta by cross-validation."""
 
+import itertools
+import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,13 +21,18 @@ from .._solvers.estimator import Estimator
 from .._solvers.groupwise import GroupError
 from .._solvers.penalty import Penalty
 from .._solvers.share import worst_mean
+from .leaving_out import LeftOutFits
 from .options import is_open
 from .preparation import FitPreparer, PreparedFit, naming_groups
-from .progress import progress_bar
-from .splits import leaving_out, splitting, training_rows
+from .progress import check_fit_count, progress_bar
+from .splits import SplitSchedule, split_count, splitting, training_rows
 
 #: The points of the default grid for lam, when it is searched alone and with something else.
 _LAMS_ALONE, _LAMS_CROSSED = 50, 20
+#: Shares of that grid: the points between checks for an early stop, and those that halve lam.
+_ROUND_SHARE, _PAST_SHARE = 0.12, 0.1
+#: A count of groups, the estimator for it, a training sample and the test groups.
+_Task: TypeAlias = tuple[int, Estimator, Sample, Moments]
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
 _ZETAS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
@@ -49,16 +57,41 @@ class CVScores:
         return self.table.iloc[int(np.nanargmax(self.table["score"].to_numpy()))]
 
 
+def _past_best(scores: Array, grid_points: int) -> bool:
+    """Whether every path's latest score lies well after its best, and below it by two standard errors."""
+    scores = scores.reshape(len(scores), -1, scores.shape[-1])
+    if len(scores) < 2 or not np.isfinite(scores).all():
+        return False
+    best = scores.mean(axis=0).argmax(axis=1)
+    drops = scores[:, np.arange(len(best)), best] - scores[:, :, -1]
+    errors = drops.std(axis=0, ddof=1) / np.sqrt(len(drops))
+    far = scores.shape[-1] - 1 - best >= _PAST_SHARE * grid_points
+    return bool((far & (drops.mean(axis=0) > 2 * errors)).all())
+
+
 class _CandidateSearch:
     """Scores every candidate on every split."""
 
     def __init__(self, preparer: FitPreparer) -> None:
         self.preparer, self.options, self.source = preparer, preparer.options, preparer.source
-        self.prepared_fits = {count: preparer.prepare(count) for count in self._counts()}
+        self._check_fits(1)
+        counts = self._counts()
+        self._check_fits(len(counts))
+        self.prepared_fits = {count: preparer.prepare(count) for count in counts}
         self.zetas = self._zetas()
         self.lams = self._lams()
+        self._check_fits(len(counts) * len(self.zetas) * len(self.lams))
         self.unconverged, self.failure = 0, ""
+        #: For each count and zeta: the last split's first solution, and where each split's path has got to.
         self._starts: dict[tuple[int, Any], Solution] = {}
+        self._reached: dict[tuple[int, Any], tuple[Solution, Array]] = {}
+
+    def _check_fits(self, candidates: int) -> None:
+        check_fit_count(
+            candidates * split_count(self.source, self.options),
+            "Cross-validation",
+            "Use fewer splits, as with cv=5, or shorter lists of candidates.",
+        )
 
     def _counts(self) -> Sequence[int]:
         rule = self.options.rule
@@ -91,28 +124,49 @@ class _CandidateSearch:
             return [0.0]
         return lam_grid(lam_max, _LAMS_ALONE if len(self.options.searched) == 1 else _LAMS_CROSSED).tolist()
 
-    def _scores(self, count: int, estimator: Estimator, train: Sample, test: Moments) -> Array:
-        """The worst test group's explained variance, for each zeta and lam."""
-        scores = np.full((len(self.zetas), len(self.lams)), np.nan)
-        if self.options.lam == "cv" and self.lams == [0.0] and not len(estimator.penalty.free):
-            return np.zeros(scores.shape)  # the effect vanishes, whatever lam is
+    @property
+    def _always_vanishes(self) -> bool:
+        unpenalised = next(iter(self.prepared_fits.values())).estimator.penalty.free
+        return self.options.lam == "cv" and self.lams == [0.0] and not len(unpenalised)
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        """A candidate that cannot be fitted on some split gets no score."""
+        try:
+            yield
+        except GroupError as error:
+            self.failure = error.message.format("some training groups")
+        except SeparationError as error:
+            self.failure = str(error)
+
+    def _start(self, number: int, count: int, zeta: Any, size: int) -> Solution | None:
+        if (number, zeta) not in self._reached:
+            return self._starts.get((count, zeta))
+        solution, columns = self._reached.pop((number, zeta))
+        beta = np.zeros(size)
+        beta[columns] = solution.beta
+        return replace(solution, beta=beta)
+
+    def _scores(self, number: int, task: _Task, points: range) -> Array:
+        """The worst test group's explained variance, for each zeta and the lams at `points`."""
+        count, estimator, train, test = task
+        scores = np.full((len(self.zetas), len(points)), 0.0 if self._always_vanishes else np.nan)
         usable = (test.counts >= 2) & ~test.idle()
-        for row, zeta in enumerate(self.zetas):
-            start = self._starts.get((count, zeta))
-            try:
+        for row, zeta in enumerate(() if self._always_vanishes else self.zetas):
+            start = self._start(number, count, zeta, len(estimator.penalty.inverse_scale))
+            with self._noting_failure():
                 solver = replace(estimator, zeta=zeta).solver(train, warm=True)
-                for column, lam in enumerate(self.lams):
-                    start = replace(estimator, lam=lam).run(solver, train, start)
-                    if not column and lam != "max":
+                for column, point in enumerate(points):
+                    start = replace(estimator, lam=self.lams[point]).run(solver, train, start)
+                    if not point and self.lams[point] != "max":
                         self._starts[count, zeta] = start
                     self.unconverged += not start.converged(estimator.tol)
                     scores[row, column] = worst_mean(
                         train.score(start.beta, test)[usable], self.options.worst_share
                     )
-            except GroupError as error:
-                self.failure = error.message.format("some training groups")
-            except SeparationError as error:
-                self.failure = str(error)
+                if start is not None and points.stop < len(self.lams):
+                    columns = np.flatnonzero(start.beta)
+                    self._reached[number, zeta] = replace(start, beta=start.beta[columns]), columns
         return scores
 
     def _kernels(self) -> dict[int, Array]:
@@ -135,43 +189,81 @@ class _CandidateSearch:
             kernels[count] = kernel
         return kernels
 
-    def _tasks(self) -> tuple[int, list[str], Iterator[tuple[int, Estimator, Sample, Moments]]]:
-        """The number of splits, notes on them, and what to fit and test for each split and count."""
-        if self.options.scheme == "groups":
-            ((count, prepared),) = self.prepared_fits.items()
-            pairs = leaving_out(prepared.sample)
-            return len(prepared.labels), [], ((count, prepared.estimator, *pair) for pair in pairs)
+    def _tasks(self, splits: SplitSchedule, kernels: dict[int, Array]) -> Iterator[_Task]:
+        """What to fit and test, for each split and count."""
+        for cells, split in splits.over(self.source, self.preparer.grams):
+            spaces: dict[int, RowMoments] = {}  # counts with one kernel share the coordinates
+            for count, prepared in self.prepared_fits.items():
+                estimator, moved = prepared.estimator, cells
+                if count in kernels and isinstance(cells, RowMoments):
+                    if id(kernels[count]) not in spaces:
+                        spaces[id(kernels[count])] = in_cell_space(
+                            kernels[count], cells, split.training_cells
+                        )
+                    moved = spaces[id(kernels[count])]
+                    plain = Penalty(2.0, np.ones(moved.data.rows.shape[1]), estimator.penalty.free)
+                    estimator = replace(estimator, penalty=plain)
+                train = split.sample(moved, count, prepared.sample.center)
+                if not (filled := train.groups.counts > 0).all():  # a small overlapping group
+                    train = replace(train, groups=train.only(np.flatnonzero(filled)).groups)
+                yield (
+                    count,
+                    estimator,
+                    self.source.for_fitting(train, self.preparer.grams),
+                    moved.merge(split.test),
+                )
+
+    def _rounds(self) -> list[range]:
+        """The lams in the rounds after which the search may stop. Only a wide lasso's default grid may."""
+        count, wide = len(self.lams), self.source.design.names.count > self.source.nobs
+        if not (wide and self.options.lam == "cv" and self.options.q == 1):
+            return [range(count)]
+        step = max(round(_ROUND_SHARE * count), 1)
+        return [range(a, b) for a, b in itertools.pairwise([0, *range(2 * step, count, step), count])]
+
+    def _holding_out_rows(self) -> tuple[Array, list[str]]:
+        """The scores by split, count, zeta and lam; and notes."""
         splits, kernels = splitting(self.source, list(self.prepared_fits), self.options), self._kernels()
+        scores = np.full((len(splits), len(self.prepared_fits), len(self.zetas), len(self.lams)), np.nan)
+        by_task, notes = scores.reshape(-1, *scores.shape[2:]), list(splits.notes)
+        with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
+            for points in self._rounds():
+                if points.start and _past_best(scores[..., : points.start], len(self.lams)):
+                    notes.append(
+                        f"The search stopped at lam = {self.lams[points.start - 1]:.4g}, where the held-out "
+                        f"score was clearly past its best, so cv.table has no score for the "
+                        f"{len(self.lams) - points.start} smaller values. A list given as lam is run in full."
+                    )
+                    break
+                for number, task in enumerate(self._tasks(splits, kernels)):
+                    by_task[number][:, points] = self._scores(number, task, points)
+                    bar.update(len(self.zetas) * len(points))
+        return scores, notes
 
-        def tasks() -> Iterator[tuple[int, Estimator, Sample, Moments]]:
-            for cells, split in splits.over(self.source, self.preparer.grams):
-                spaces: dict[int, RowMoments] = {}  # counts with one kernel share the coordinates
-                for count, prepared in self.prepared_fits.items():
-                    estimator, moved = prepared.estimator, cells
-                    if count in kernels and isinstance(cells, RowMoments):
-                        if id(kernels[count]) not in spaces:
-                            spaces[id(kernels[count])] = in_cell_space(
-                                kernels[count], cells, split.training_cells
-                            )
-                        moved = spaces[id(kernels[count])]
-                        plain = Penalty(2.0, np.ones(moved.data.rows.shape[1]), estimator.penalty.free)
-                        estimator = replace(estimator, penalty=plain)
-                    train = split.sample(moved, count, prepared.sample.center)
-                    if not (filled := train.groups.counts > 0).all():  # a small overlapping group
-                        train = replace(train, groups=train.only(np.flatnonzero(filled)).groups)
-                    yield count, estimator, train, moved.merge(split.test)
-
-        return len(splits), splits.notes, tasks()
+    def _leaving_out_groups(self) -> Array:
+        """The scores by group left out, zeta and lam."""
+        (prepared,) = self.prepared_fits.values()
+        sample = prepared.sample.active
+        scores = np.full((len(sample.idle), len(self.zetas), len(self.lams)), np.nan)
+        with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
+            for row, zeta in enumerate(self.zetas):
+                refits = LeftOutFits(replace(prepared.estimator, zeta=zeta), sample, self.lams)
+                for group in range(len(scores)):
+                    with self._noting_failure():
+                        for column, found in enumerate(() if self._always_vanishes else refits.scores(group)):
+                            scores[group, row, column] = found.explained[0]
+                    bar.update(len(self.lams))
+                self.unconverged += refits.unconverged
+        return np.zeros(scores.shape) if self._always_vanishes else scores[sample.groups.counts >= 2]
 
     def run(self) -> tuple[CVScores, list[str]]:
-        splits, notes, tasks = self._tasks()
-        shape = (splits, len(self.prepared_fits), len(self.zetas), len(self.lams))
-        found = []
-        with progress_bar(int(np.prod(shape)), "Cross-validating", self.options.progress) as bar, one_thread:
-            for task in tasks:
-                found.append(self._scores(*task))
-                bar.update(found[-1].size)
-        scores = np.reshape(found, (splits, -1))
+        if self.options.scheme == "groups":
+            scores, notes = self._leaving_out_groups(), list[str]()
+            splits = split_count(self.source, self.options)
+        else:
+            scores, notes = self._holding_out_rows()
+            splits = len(scores)
+        scores = scores.reshape(len(scores), math.prod(scores.shape[1:]))
         scores = scores[~np.isinf(scores).any(axis=1)]  # splits in which no group had rows to test on
         if np.isnan(scores).any(axis=0).all():
             raise ValueError(

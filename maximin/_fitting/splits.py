@@ -145,6 +145,14 @@ def _hold_outs(options: Options) -> list[Callable[[RowRange], tuple[RowRange, Ro
     return [partial(_hold_out, scheme, splits, options.seed, number) for number in range(splits)]
 
 
+def split_count(source: Source, options: Options) -> int:
+    """How many splits are asked for."""
+    if options.scheme == "groups":
+        count = None if options.rule is None else options.rule.count
+        return count if isinstance(count, int) else len(source.sizes)
+    return (options.cv or CV()).splits or _DEFAULT_SPLITS[str(options.scheme)]
+
+
 def training_rows(source: Source, options: Options) -> int:
     """The fewest rows that a split trains on, where the rule forms groups anew."""
     return _hold_outs(options)[0](source.outline.everything)[0].total
@@ -198,12 +206,3 @@ def splitting(source: Source, counts: Sequence[int], options: Options) -> SplitS
         return _forming_groups(source, options.rule, counts, options)
     grouping = Grouping(options.rule, counts[0], options.seed)
     return _keeping_groups(source, grouping, str(options.scheme), options.cv or CV(), options.seed)
-
-
-def leaving_out(sample: Sample) -> Iterator[tuple[Sample, Moments]]:
-    """For each group, the sample of the others and the group itself."""
-    groups = np.arange(len(sample.groups.counts))
-    if len(groups) < 2:
-        raise ValueError("Leaving out a group needs at least two groups.")
-    for g in groups:
-        yield sample.only(groups[groups != g]), sample.only(groups[[g]]).groups

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from .._common import Array, listing
+from .._fitting.leaving_out import LeftOutFits
 from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
 from .._fitting.record import FitRecord
-from .._fitting.splits import leaving_out
 from .._linalg import one_thread
 from .._solvers.certificate import Solution
 from .._solvers.groupwise import GroupError
@@ -58,19 +58,17 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
             "Overlapping groups share rows, so none can be left out. Use RandomGroups without size."
         )
     sample, labels = prepared.sample.active, prepared.active_labels
-    estimators, starts = (prepared.estimator, prepared.estimator.pooled), [solution, solution]
     explained, variances = np.zeros((2, 2, len(labels)))
     with progress_bar(len(labels), "Leaving out groups", None) as bar, one_thread:
-        for g, (train, test) in enumerate(leaving_out(sample)):
+        estimators = (prepared.estimator, prepared.estimator.pooled)
+        refits = [LeftOutFits(estimator, sample, [estimator.lam], solution) for estimator in estimators]
+        for g in range(len(labels)):
             try:
-                starts = [
-                    estimator.fit(train, start) for estimator, start in zip(estimators, starts, strict=True)
-                ]
+                found = [next(fits.scores(g)) for fits in refits]
             except GroupError as error:
                 others = f"the group {listing(labels.delete(g)[error.groups])}"
                 raise ValueError(f"Without {listing(labels[[g]])}: {error.message.format(others)}") from None
-            for fit, start in enumerate(starts):
-                scores = train.scores(start.beta, test)
+            for fit, scores in enumerate(found):
                 explained[fit, g], variances[fit, g] = scores.explained[0], scores.row_variance[0]
             bar.update()
     freedom = np.maximum(sample.groups.counts - sample.centred_away - 1, 1)

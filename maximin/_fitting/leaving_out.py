@@ -1,0 +1,121 @@
+"""Fits without each group in turn, at a cost that is linear in the groups wherever that is possible."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import DENSE_SIDE, dependent_columns
+from .._moments.base import GroupScores, Sample
+from .._moments.gram import GramMoments
+from .._solvers.certificate import Solution
+from .._solvers.estimator import Estimator
+from .._solvers.groupwise import GroupError
+from .._solvers.losses import binding
+from .._solvers.problem import MaximinSolver, Solver
+from .._solvers.soft_refits import soft_refits
+
+#: A sum less one of its parts keeps enough digits while this share of each column's variance is left.
+_SAFE_SHARE = 1e-5
+
+
+class LeftOutFits:
+    """One estimator at some strengths `lams`, refitted without any one of a sample's disjoint groups."""
+
+    def __init__(
+        self, estimator: Estimator, sample: Sample, lams: Sequence[Any], start: Solution | None = None
+    ) -> None:
+        if len(sample.groups.counts) < 2:
+            raise ValueError("Leaving out a group needs at least two groups.")
+        self.sample, self.estimators = sample, [replace(estimator, lam=lam) for lam in lams]
+        self.unconverged = 0
+        # Otherwise a group's absence changes the others' losses, or they are not quadratic.
+        self._separable = sample.family is None and sample.center != "pooled"
+        #: At each strength: a start for refits, and the coefficients that are known without one.
+        self._starts: list[Solution | None] = [start] * len(lams)
+        self._known: list[dict[int, Array]] = [{} for _ in lams]
+        if self._separable and estimator.zeta != 0 and estimator.method in ("exact", "soft"):
+            with suppress(GroupError):  # the refits say which groups are at fault
+                self._learn_from_whole(estimator.solver(sample, warm=True), start)
+
+    def _learn_from_whole(self, solver: Solver, start: Solution | None) -> None:
+        for point, estimator in enumerate(self.estimators):
+            if not isinstance(solver, MaximinSolver) or isinstance(estimator.lam, str):
+                return
+            start = self._starts[point] = estimator.run(solver, self.sample, start)
+            if not solver.losses.soft:
+                # A group that does not bind has no part in the certificate, unless it helped to break a tie.
+                if start.converged(estimator.tol) and not start.ties:
+                    slack = np.flatnonzero(~binding(start.weights, solver.losses.mean_square))
+                    self._known[point] = dict.fromkeys(slack.tolist(), start.beta)
+            elif estimator.kappa is None:
+                betas = soft_refits(solver.losses, solver.penalty, estimator.lam, start.beta)
+                if betas is not None:
+                    self._known[point] = {
+                        int(g): betas[g] for g in np.flatnonzero(~np.isnan(betas).any(axis=1))
+                    }
+
+    @cached_property
+    def _pooled_gram(self) -> Array | None:
+        """The Gram matrix of all groups, if this is a pooled fit that can take each group's part off it."""
+        quadratics = self.sample.quadratics
+        size = quadratics.cross.shape[1]
+        if (
+            not self._separable
+            or self.estimators[0].zeta != 0
+            or size > min(DENSE_SIDE, self.sample.groups.counts.sum())
+        ):
+            return None
+        return quadratics.gram(quadratics.share, np.arange(size))
+
+    @cached_property
+    def _pooled_sums(self) -> tuple[Array, float]:
+        quadratics = self.sample.quadratics
+        return quadratics.share @ quadratics.cross, float(quadratics.share @ quadratics.mean_square)
+
+    def _pooled_without(self, group: int) -> Sample | None:
+        """The other groups as one set, unless the difference has lost its digits."""
+        if (total := self._pooled_gram) is None:
+            return None
+        own, share = self.sample.group(group), self.sample.quadratics.share[group]
+        cross, square = self._pooled_sums
+        gram = total - own.gram(np.array([share]), np.arange(len(total)))
+        left, penalty = square - share * own.mean_square[0], self.estimators[0].penalty
+        if (
+            left < _SAFE_SHARE * square
+            or (gram.diagonal() <= _SAFE_SHARE * total.diagonal())[penalty.live].any()
+        ):
+            return None
+        dependent, least = dependent_columns(gram[np.ix_(penalty.free, penalty.free)])
+        if len(dependent) or least < _SAFE_SHARE:
+            return None
+        rest = 1 - share
+        moments = GramMoments.about_zero(
+            self.sample.whole.counts - self.sample.groups.counts[group],
+            np.ones(1),
+            gram[None] / rest,
+            (cross - share * own.cross) / rest,
+            np.array([left / rest]),
+        )
+        return Sample(moments, "none")
+
+    def scores(self, group: int) -> Iterator[GroupScores]:
+        """At each strength, how the fit without a group does in that group."""
+        sample = self.sample
+        test, train, solver, last = sample.only(np.array([group])).groups, sample, None, None
+        for point, estimator in enumerate(self.estimators):
+            beta = self._known[point].get(group)
+            if beta is None:
+                if solver is None:
+                    train = self._pooled_without(group) or sample.only(
+                        np.delete(np.arange(len(sample.idle)), group)
+                    )
+                    solver = estimator.solver(train, warm=True)
+                last = estimator.run(solver, train, last or self._starts[point])
+                self.unconverged += not last.converged(estimator.tol)
+                beta = last.beta
+            yield (sample if self._separable else train).scores(beta, test)

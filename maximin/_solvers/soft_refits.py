@@ -1,0 +1,127 @@
+"""The soft fit without each group in turn, for all groups at once.
+
+These problems are smooth but for the lasso, and all lie near the fit on every group. So a few Newton
+steps within an orthant, taken side by side, finish nearly all. The usual solver takes the rest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import inverse_root
+from .._moments.gram import GramQuadratics
+from .losses import Losses
+from .penalty import Penalty
+
+#: With more columns the arithmetic outweighs the overhead that is saved.
+_MOST_COLUMNS = 60
+_MOST_STEPS, _MOST_HALVINGS = 15, 12
+#: The gradients that are held at once.
+_BATCH_VALUES = 2_000_000
+#: In standard units: the gradient that counts as zero, and the least pivot of a solution that is unique.
+_SETTLED, _LEAST_PIVOT = 1e-9, 1e-7
+_RIDGE, _ROUNDING = 1e-11, 1e-13
+
+
+@dataclass(frozen=True)
+class _SoftProblems:
+    """Losses offset - 2 cross'b + b' gram b, in units where they and the columns are near one."""
+
+    grams: Array
+    cross: Array
+    offset: Array
+    zeta: float
+    costs: Array
+
+    def at(self, betas: Array, without: Array) -> tuple[Array, Array, Array]:
+        """For each problem: its objective, the losses' weights, and their gradients."""
+        count, size = self.cross.shape
+        residuals = (betas @ self.grams.reshape(count * size, size).T).reshape(-1, count, size) - self.cross
+        values = self.offset + np.einsum("bgj,bj->bg", residuals - self.cross, betas)
+        values[np.arange(len(betas)), without] = -np.inf
+        top = values.max(axis=1)
+        weights = np.exp(self.zeta * (values - top[:, None]))
+        total = weights.sum(axis=1)
+        objective = top + np.log(total / (count - 1)) / self.zeta + np.abs(betas) @ self.costs
+        return objective, weights / total[:, None], 2 * residuals
+
+    def hessians(self, weights: Array, gradients: Array, mean: Array) -> Array:
+        count, size = self.cross.shape
+        spread = (gradients - mean[:, None]) * np.sqrt(self.zeta * weights)[:, :, None]
+        mixed = (2 * weights @ self.grams.reshape(count, size * size)).reshape(-1, size, size)
+        return mixed + spread.swapaxes(1, 2) @ spread + _RIDGE * np.eye(size)
+
+    def solve(self, start: Array, without: Array) -> Array:
+        """The coefficients of each problem, or NaN where they did not settle or are not unique."""
+        found, places = np.full((len(without), len(start)), np.nan), np.arange(len(without))
+        betas = np.tile(start, (len(without), 1))
+        objective, weights, gradients = self.at(betas, without)
+        for _ in range(_MOST_STEPS):
+            mean = (weights[:, None] @ gradients)[:, 0]
+            signs = np.sign(np.where(betas != 0, betas, -mean))
+            moving = (betas != 0) | (np.abs(mean) > self.costs)
+            slopes, hessians = (mean + self.costs * signs) * moving, self.hessians(weights, gradients, mean)
+            done = np.abs(slopes).max(axis=1) <= _SETTLED
+            pivots = np.einsum("bii->bi", np.linalg.cholesky(hessians[done])) ** 2
+            unique = np.flatnonzero(done)[pivots.min(axis=1) > _LEAST_PIVOT]
+            found[places[unique]] = betas[unique]
+            if done.all():
+                break
+            places, betas, objective, signs, moving, slopes, hessians = (
+                values[~done] for values in (places, betas, objective, signs, moving, slopes, hessians)
+            )
+            hessians = np.where(moving[:, :, None] & moving[:, None], hessians, np.eye(len(start)))
+            steps = -np.linalg.solve(hessians, slopes[..., None])[..., 0]
+            betas, objective, weights, gradients = self._search(
+                betas, steps, signs, objective, without[places]
+            )
+        return found
+
+    def _search(
+        self, betas: Array, steps: Array, signs: Array, before: Array, without: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Halve each step until it does no harm. A penalised coefficient stops at zero."""
+
+        def tried(which: Array, size: float) -> tuple[Array, Array, Array, Array]:
+            moved = betas[which] + size * steps[which]
+            moved[moved * signs[which] * self.costs < 0] = 0.0
+            return moved, *self.at(moved, without[which])
+
+        state = tried(np.arange(len(betas)), 1.0)
+        for halvings in range(1, _MOST_HALVINGS):
+            worse = np.flatnonzero(~(state[1] <= before + _ROUNDING * (1 + 1 / self.zeta)))
+            if not len(worse):
+                break
+            for whole, part in zip(state, tried(worse, 0.5**halvings), strict=True):
+                whole[worse] = part
+        return state
+
+
+def soft_refits(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> Array | None:
+    """A row of coefficients for each group left out, with NaN where none were found; None if none can be."""
+    quadratics, live, unit = losses.quadratics, penalty.live, losses.unit(losses.even)
+    suitable = isinstance(quadratics, GramQuadratics) and (penalty.sparse or not lam)
+    if not (suitable and 0 < len(live) <= _MOST_COLUMNS and unit):
+        return None
+    assert isinstance(quadratics, GramQuadratics)
+    scale = inverse_root(quadratics.gram(losses.to_groups(losses.even), live).diagonal() / unit)
+    if not scale.all():
+        return None
+    count = len(losses.uniform)
+    problems = _SoftProblems(
+        np.ascontiguousarray(
+            losses.from_groups(quadratics.grams[:, live[:, None], live]) * np.outer(scale, scale) / unit
+        ),
+        losses.cross[:, live] * scale / unit,
+        np.broadcast_to(losses.offset, count) / unit,
+        losses.zeta * unit,
+        lam * penalty.scale[live] * scale / unit,
+    )
+    betas = np.zeros((count, len(beta)))
+    for without in np.array_split(np.arange(count), min(1 + count**2 * len(live) // _BATCH_VALUES, count)):
+        try:
+            betas[without[:, None], live] = problems.solve(beta[live] / scale, without) * scale
+        except np.linalg.LinAlgError:
+            betas[without] = np.nan
+    return betas
