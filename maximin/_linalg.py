@@ -14,6 +14,10 @@ from ._common import Array
 MAX_SIDE = 10_000
 #: The largest that is formed for a mere check.
 DENSE_SIDE = 1_000
+#: From this side on, reading the groups' matrices is what a step mostly costs.
+LARGE_SIDE = 150
+#: Copying the rows that a product needs pays if they are fewer than one in this many.
+_FEW_USED = 5
 #: A floor for divisors that may be zero.
 TINY = 1e-300
 #: The relative error of a sum of products, as measured on cubic trends in calendar years.
@@ -99,6 +103,14 @@ def generalised_inverses(grams: Array) -> tuple[Array, Array, Array]:
     """As `inverse_roots`, with the inverses themselves."""
     roots, ranks, determined = inverse_roots(grams)
     return roots @ roots.swapaxes(1, 2), ranks, determined
+
+
+def symmetric_products(matrices: Array, vector: Array) -> Array:
+    """Each of a stack of symmetric matrices times one vector; of a sparse vector, only the rows it needs."""
+    count, size = matrices.shape[:2]
+    if size >= LARGE_SIDE and _FEW_USED * len(used := np.flatnonzero(vector)) < size:
+        return vector[used] @ matrices[:, used]
+    return (matrices.reshape(count * size, size) @ vector).reshape(count, size)
 
 
 def times_by_group(rows: Array, matrices: Array, group: Array) -> Array:

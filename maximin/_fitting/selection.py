@@ -58,15 +58,20 @@ class CVScores:
 
 
 def _past_best(scores: Array, grid_points: int) -> bool:
-    """Whether every path's latest score lies well after its best, and below it by two standard errors."""
+    """Whether on every path the latest score is clearly past the best.
+
+    It is if lam has halved since and the score has lost two standard errors, or if lam has fallen to
+    a quarter and the score still falls.
+    """
     scores = scores.reshape(len(scores), -1, scores.shape[-1])
     if len(scores) < 2 or not np.isfinite(scores).all():
         return False
-    best = scores.mean(axis=0).argmax(axis=1)
-    drops = scores[:, np.arange(len(best)), best] - scores[:, :, -1]
-    errors = drops.std(axis=0, ddof=1) / np.sqrt(len(drops))
-    far = scores.shape[-1] - 1 - best >= _PAST_SHARE * grid_points
-    return bool((far & (drops.mean(axis=0) > 2 * errors)).all())
+    means, halving = scores.mean(axis=0), max(round(_PAST_SHARE * grid_points), 1)
+    best = means.argmax(axis=1)
+    since, drops = means.shape[1] - 1 - best, scores[:, np.arange(len(best)), best] - scores[:, :, -1]
+    lost = drops.mean(axis=0) > 2 * drops.std(axis=0, ddof=1) / np.sqrt(len(drops))
+    falling = means[:, -1] < means[:, -1 - halving : -1].min(axis=1)
+    return bool((((since >= halving) & lost) | ((since >= 2 * halving) & falling)).all())
 
 
 class _CandidateSearch:

@@ -19,7 +19,8 @@ from .gram import GramMoments
 _THREADED_COLUMNS = 256
 #: Cells of a sparse matrix with no more values than this are quicker as dense blocks.
 _FEW_VALUES = 20_000
-#: Sums, scatter matrices and centred matrices can all exist at once.
+_CACHED_VALUES = 2**16
+#: The cells' matrices, the groups' and the centred ones can all exist at once.
 GRAM_COPIES = 3
 
 
@@ -50,7 +51,7 @@ def _dense(data: Observations, cells: Sequence[Array]) -> GramMoments:
     index, stops = np.concatenate(cells), np.cumsum(counts)
     # Products are taken about a point near the cell's mean, so that a timestamp keeps its digits.
     # A last column of ones gives the sums in the same product.
-    shifts, products = np.zeros((len(cells), size + 1)), np.zeros((len(cells), size + 1, size + 1))
+    (shifts, sums), scatter = np.zeros((2, len(cells), size + 1)), np.zeros((len(cells), size, size))
     buffer = None
     for span in data.rows.spans(len(index)):
         rows = index[span]
@@ -70,11 +71,14 @@ def _dense(data: Observations, cells: Sequence[Array]) -> GramMoments:
             part -= shifts[cell]
             if data.weights is not None:
                 part *= np.sqrt(data.weights[rows[within]])[:, None]
-            products[cell] += part.T @ part
-    mass = products[:, -1, -1].copy()
-    steps = products[:, -1, :-1] / np.where(mass > 0, mass, 1)[:, None]
-    scatter = products[:, -1, :-1, None] * -steps[:, None, :]
-    scatter += products[:, :-1, :-1]
+            products = part.T @ part
+            scatter[cell] += products[:-1, :-1]
+            sums[cell] += products[-1]
+    mass = sums[:, -1].copy()
+    steps = sums[:, :-1] / np.where(mass > 0, mass, 1)[:, None]
+    batch = max(_CACHED_VALUES // size**2, 1)
+    for some in (slice(start, start + batch) for start in range(0, len(cells), batch)):
+        scatter[some] -= sums[some, :-1, None] * steps[some, None, :]
     return GramMoments(counts, mass, shifts[:, :-1] + steps, scatter)
 
 

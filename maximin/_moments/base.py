@@ -51,6 +51,9 @@ class Quadratics(Protocol):
     def stretch(self, direction: Array, length: float) -> Array:
         """`direction * length`, keeping what `along` has learnt of the direction."""
 
+    def advance(self, beta: Array, direction: Array, length: float) -> Array:
+        """`beta + direction * length`, keeping what `along` has just learnt of both."""
+
     def residual(self, beta: Array, weights: Array) -> Array:
         """c_w - S_w beta, for a mixture w of the groups."""
 

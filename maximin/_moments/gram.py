@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from .._common import Array
-from .._linalg import inverse_root, solve_gram, unit_diagonal
+from .._linalg import LARGE_SIDE, inverse_root, solve_gram, symmetric_products, unit_diagonal
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING
 from .base import PROBES, Moments, PredictionMoments, Sample
@@ -25,7 +25,8 @@ class GramQuadratics:
         self.mean_square = mean_square
         self.share = share
         self._rounding = rounding
-        self._last: tuple[Array, Array] | None = None
+        #: The latest few vectors, each with its products.
+        self._latest: tuple[tuple[Array, Array], ...] = ()
 
     @cached_property
     def diagonal(self) -> Array:
@@ -42,12 +43,20 @@ class GramQuadratics:
         cross = self.share @ self.cross / (np.sqrt(self.share @ self.mean_square) or 1.0)
         return np.vstack([probes @ self.gram(self.share, np.arange(size)) / np.sqrt(size), cross])
 
-    def _products(self, beta: Array) -> Array:
-        last = self._last
-        if last is None or last[0] is not beta:
-            products = self.grams.reshape(self.cross.size, len(beta)) @ beta
-            last = self._last = (beta, products.reshape(self.cross.shape))
-        return last[1]
+    def _products(self, beta: Array, known: Array | None = None) -> Array:
+        for vector, products in self._latest:
+            if vector is beta:
+                return products
+        products = symmetric_products(self.grams, beta) if known is None else known
+        self._latest = ((beta, products), *self._latest[:2])
+        return products
+
+    def advance(self, beta: Array, direction: Array, length: float) -> Array:
+        moved = beta + direction * length
+        # A sum of products is as accurate as a fresh one, unless its terms cancel.
+        if len(beta) >= LARGE_SIDE and beta**2 @ self.diagonal < 4 * moved**2 @ self.diagonal:
+            self._products(moved, self._products(beta) + self._products(direction) * length)
+        return moved
 
     def stretch(self, direction: Array, length: float) -> Array:
         return direction * length
@@ -158,13 +167,15 @@ class GramMoments:
             steps -= shift
             out.counts[g], out.mass[g] = self.counts[sets].sum(), mass.sum()
             out.means[g] = self.means[sets[0]] + shift
-            out.scatter[g] = self.scatter[sets].sum(axis=0) + (steps.T * mass) @ steps
+            np.matmul(steps.T * mass, steps, out=out.scatter[g])
+            large = len(sets) < len(out.scatter[g])  # then a loop costs less than a copy
+            for part in (self.scatter[s] for s in sets) if large else [self.scatter[sets].sum(axis=0)]:
+                out.scatter[g] += part
         return self.like(out)
 
     def project(self, beta: Array) -> PredictionMoments:
         mass = np.where(self.mass > 0, self.mass, 1)
-        size = len(beta) + 1
-        products = (self.scatter.reshape(-1, size) @ np.append(beta, 0.0)).reshape(-1, size) / mass[:, None]
+        products = symmetric_products(self.scatter, np.append(beta, 0.0)) / mass[:, None]
         return PredictionMoments(
             mean_y=self.means[:, -1],
             mean_f=self.means[:, :-1] @ beta,

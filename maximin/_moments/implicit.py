@@ -204,6 +204,9 @@ class RowQuadratics:
     def stretch(self, direction: Array, length: float) -> Array:
         return self.groups.predict.stretch(direction, length)
 
+    def advance(self, beta: Array, direction: Array, length: float) -> Array:
+        return beta + direction * length
+
     def residual(self, beta: Array, weights: Array) -> Array:
         last = self._last  # a certificate and the next step ask for the same one
         if last is None or last[0] is not beta or not np.array_equal(last[1], weights):

@@ -42,6 +42,8 @@ def shortest_mixture(points: Array, inverse_scale: Array | None = None, warm: bo
     if count == 1:
         return np.ones(1)
     scale = np.ones(size) if inverse_scale is None else inverse_scale
+    if 2 * np.count_nonzero(scale) < size and scale.any():  # mostly absorbed dummies
+        return shortest_mixture(points[:, scale != 0], scale[scale != 0], warm)
     if count * count * size < 1e6 or size <= count:
         return _short_weights(points * scale, warm)
     # The geometry fits in G dimensions. Inner products find it fastest, but lose half the digits

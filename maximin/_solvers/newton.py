@@ -64,7 +64,8 @@ _IDLE_GAP, _IDLE_AT_REST, _IDLE_STALLED = 0.9, 2, 25
 class _Trial:
     """A step with the size that the line search gave it."""
 
-    step: Array
+    #: On all columns.
+    direction: Array
     multipliers: Array
     size: float
     #: The change in the objective at that size.
@@ -101,6 +102,8 @@ class _Descent:
         self, losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array, store: FactorStore
     ) -> None:
         self.losses, self.penalty, self.lam = losses, penalty, lam
+        if np.count_nonzero(beta[penalty.live]) < np.count_nonzero(beta):  # a column has dropped out
+            beta = np.where(np.isin(np.arange(len(beta)), penalty.live), beta, 0.0)
         self.beta, self.weights, self.values = beta, weights, losses.values(beta)
         self.damping = _FIRST_DAMPING
         #: The decrease that the last step's model promised.
@@ -166,10 +169,14 @@ class _Descent:
             hessian += self.lam * model.curvature
         return hessian
 
-    def _ray(self, model: LocalModel, step: Array) -> tuple[Callable[[float], float], Array]:
-        """The change in the objective along a step, and each loss's second-order part of it."""
+    def _direction(self, model: LocalModel, step: Array) -> Array:
         direction = np.zeros(len(self.beta))
         direction[model.columns] = step
+        return direction
+
+    def _ray(self, model: LocalModel, direction: Array) -> tuple[Callable[[float], float], Array]:
+        """The change in the objective along a direction, and each loss's second-order part of it."""
+        step = direction[model.columns]
         linear, quadratic = model.gradients @ step, self.losses.along(direction)[1]
         values = self.values - self.values.max()
 
@@ -182,9 +189,8 @@ class _Descent:
         start = level(0.0)
         return lambda size: level(size) - start, quadratic
 
-    def _move(self, model: LocalModel, step: Array) -> None:
-        self.beta = np.zeros(len(self.beta))
-        self.beta[model.columns] = model.point + step
+    def _move(self, direction: Array, size: float) -> None:
+        self.beta = self.losses.quadratics.advance(self.beta, direction, size)
         self.values = self.losses.values(self.beta)
 
     def open_step(self) -> None:
@@ -205,10 +211,10 @@ class _Descent:
             model.point / scale,
             costs * scale / unit,
         )
-        step = moved * scale - model.point
-        size = _best_size(self._ray(model, step)[0])
+        direction = self._direction(model, moved * scale - model.point)
+        size = _best_size(self._ray(model, direction)[0])
         if size and multipliers.any():
-            self._move(model, size * step)
+            self._move(direction, size)
             self.weights = multipliers / multipliers.sum()
 
     def _linearised(self, model: LocalModel) -> tuple[Array, Array]:
@@ -243,11 +249,12 @@ class _Descent:
 
     def _line_search(self, model: LocalModel, step: Array, multipliers: Array, enough: float) -> _Trial:
         """Take the full step if it changes the objective by at most `enough`, and else the best part."""
-        change, curvatures = self._ray(model, step)
+        direction = self._direction(model, step)
+        change, curvatures = self._ray(model, direction)
         if (at_full := change(1.0)) <= enough:
-            return _Trial(step, multipliers, 1.0, at_full, True, curvatures)
+            return _Trial(direction, multipliers, 1.0, at_full, True, curvatures)
         size = _best_size(change)
-        return _Trial(step, multipliers, size, change(size), False, curvatures)
+        return _Trial(direction, multipliers, size, change(size), False, curvatures)
 
     def _corrected(self, subproblem: Subproblem, values: Array, trial: _Trial, enough: float) -> _Trial:
         """The second-order correction: the losses curve away from their tangents, so aim again."""
@@ -259,14 +266,14 @@ class _Descent:
         """The weights of the losses that the model expects after the step."""
         multipliers = trial.multipliers
         if self.losses.soft:
-            shifts = model.gradients @ trial.step
+            shifts = model.gradients @ trial.direction[model.columns]
             shifts -= self.weights @ shifts
             multipliers = (self.weights * (1 + self.losses.zeta * shifts)).clip(min=0)
         return multipliers / multipliers.sum() if multipliers.any() else self.weights
 
-    def _accept(self, model: LocalModel, trial: _Trial, mixture: Array) -> None:
+    def _accept(self, trial: _Trial, mixture: Array) -> None:
         """Move, and trust the model more after a full step and less after a cut one."""
-        self._move(model, trial.size * trial.step)
+        self._move(trial.direction, trial.size)
         if trial.full:
             self.weights = mixture
             self.damping = max(self.damping / _DAMPING_FALL, _LEAST_DAMPING)
@@ -299,7 +306,7 @@ class _Descent:
         if not trial.full and len(values) > 1:
             trial = self._corrected(subproblem, values, trial, enough)
         mixture = self._mixture(model, trial)
-        self._accept(model, trial, mixture)
+        self._accept(trial, mixture)
 
         arrived = promised <= rounding < self.promised  # the line search then sees only rounding error
         keep = (trial.full or arrived) and self._factor_still_serves(model, promised)

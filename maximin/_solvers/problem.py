@@ -164,11 +164,8 @@ class MaximinSolver(Solver):
         """Coefficients and weights to begin with, from the solution of a similar problem."""
         if len(self._trail) == 2 and start.beta is self._trail[1].beta and self.penalty.sparse:
             return _extrapolated(self._trail[0], start, lam)
-        beta, live, even = start.beta, self.penalty.live, self.losses.even
-        if np.count_nonzero(beta[live]) < np.count_nonzero(beta):  # a column has dropped out
-            beta = np.zeros(self.size)
-            beta[live] = start.beta[live]
-        return beta, start.weights if len(start.weights) == len(even) else even
+        even = self.losses.even
+        return start.beta, start.weights if len(start.weights) == len(even) else even
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         solution = self._solve(lam, start)

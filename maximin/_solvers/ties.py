@@ -38,7 +38,6 @@ def _open_directions(losses: Losses, binding: Array, columns: Array, unit: float
     """A basis of the moves that no binding group notices but another does; pooled Gram matrix I."""
     gram = losses.gram(binding / np.where(binding, losses.mean_square + 1e-12 * unit, 1.0), columns)
     # A column that is constant within a group can leave rounding error in place of zero.
-    pooled = losses.quadratics.gram(losses.quadratics.share, columns)
     typical = losses.gram(losses.uniform * evening(losses.mean_square, unit), columns)
     gram[:, gram.diagonal() * unit < 1e-22 * typical.diagonal()] = 0.0
     scaled, scale = unit_diagonal(gram)
@@ -51,6 +50,7 @@ def _open_directions(losses: Losses, binding: Array, columns: Array, unit: float
     if rank:
         basis[order[:rank]] = -linalg.solve_triangular(factor[:rank], factor[rank:].T, lower=True, trans="T")
     basis *= np.where(scale > 0, scale, 1.0)[:, None]
+    pooled = losses.quadratics.gram(losses.quadratics.share, columns)
     basis /= np.sqrt(pooled.diagonal() @ basis**2).clip(min=1e-150)
     sizes, axes = np.linalg.eigh(basis.T @ pooled @ basis)
     return basis @ (axes[:, sizes > 1e-11] / np.sqrt(sizes[sizes > 1e-11]))
