@@ -85,6 +85,11 @@ def speed(arguments):
     call(prepared("test"), "benchmarks/speed.py", *arguments)
 
 
+def growth(arguments):
+    """Time every operation on more rows and groups, and on both sides of each change of method."""
+    call(prepared("test"), "benchmarks/growth.py", *arguments)
+
+
 def coverage(arguments):
     """Simulate how often the intervals and the lower bound hold."""
     call(prepared(), "benchmarks/intervals.py", *arguments)
@@ -120,7 +125,8 @@ def lowest(arguments):
 
 
 COMMANDS = {
-    f.__name__: f for f in (quickstart, test, lint, vignettes, docs, speed, coverage, noise, installs, lowest)
+    f.__name__: f
+    for f in (quickstart, test, lint, vignettes, docs, speed, growth, coverage, noise, installs, lowest)
 }
 
 if __name__ == "__main__":

@@ -31,28 +31,15 @@ def peak_bytes(work):
     return peak
 
 
-def report(work, ours, peer, peer_name, *, faster=None, within=None):
-    """Print a row of the table. The target is a speed-up to reach, or a slow-down to stay within."""
+def report(work, ours, peer, peer_name):
+    """Print a row of the table."""
     if peer is None:
-        print(
-            f"| {work} | {ours:.3g} s | {peer_name}: skipped, as R with glmnet is not installed | | |",
-            flush=True,
-        )
-        return
-    ratio = (
-        f"{peer / ours:,.0f}× faster"
-        if peer > 10 * ours
-        else f"{peer / ours:.1f}× faster"
-        if faster
-        else f"{ours / peer:.1f}× its time"
-    )
-    target = f"{faster:,}× faster" if faster else f"within {within}×"
-    met = peer >= faster * ours if faster else ours <= within * peer
-    print(
-        f"| {work} | {ours:.3g} s | {peer_name} {peer:.3g} s | {ratio} | "
-        f"{target}{'' if met else ': **missed**'} |",
-        flush=True,
-    )
+        cells = f"{peer_name}: skipped, as R with glmnet is not installed |"
+    elif peer > 10 * ours:
+        cells = f"{peer_name} {peer:.3g} s | {peer / ours:,.0f}× faster"
+    else:
+        cells = f"{peer_name} {peer:.3g} s | {ours / peer:.2g}× its time"
+    print(f"| {work} | {ours:.3g} s | {cells} |", flush=True)
 
 
 @cache

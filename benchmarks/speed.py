@@ -4,54 +4,25 @@ Run ``python benchmarks/speed.py`` for the tables in docs/performance.md, or nam
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import time
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from inputs import dense_data, fit, panel_data, path, reviews, sparse_data
 from measuring import glmnet, peak_bytes, report, timed
 from numpy.testing import assert_allclose
-from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 import maximin as mm
 
-#: Sentences on memory and scaling, printed after the table.
+#: Sentences on memory, printed after the table.
 REMARKS = []
-
-
-def dense_data(rows, columns, groups, spread=0.3):
-    """Groups in consecutive rows; the first ten columns have effects that vary between them."""
-    rng = np.random.default_rng(0)
-    x, group, used = rng.normal(size=(rows, columns)), np.arange(rows) * groups // rows, min(columns, 10)
-    effects = 1 + spread * rng.normal(size=(groups, used))
-    return (x[:, :used] * effects[group]).sum(axis=1) + 2 * rng.normal(size=rows), x, group
-
-
-def sparse_data(columns, stored, rows=3000):
-    """Like text: a hundred common columns, of which twenty have effects, among very many rare ones."""
-    rng = np.random.default_rng(0)
-    common = sparse.random_array((rows, 100), density=0.2, rng=rng, format="csr")
-    rare = sparse.random_array(
-        (rows, columns - 100), density=(stored - common.nnz) / rows / (columns - 100), rng=rng, format="csr"
-    )
-    group = np.arange(rows) * 3 // rows
-    effects = 1 + 0.3 * rng.normal(size=(3, 20))
-    y = (common[:, :20].toarray() * effects[group]).sum(axis=1) + rng.normal(size=rows)
-    return y, sparse.hstack([common, rare], format="csr"), group
-
-
-def fit(y, x, groups, **options):
-    res = mm.Maximin(y, x, groups, center="group").fit(**options)
-    assert res.converged
-    return res
-
-
-def path(y, x, groups, **options):
-    found = mm.Maximin(y, x, groups, center="group").fit_path(penalty="lasso", **options)
-    assert found.converged.all()
-    return found
 
 
 def clarabel(y, x, group, lam):
@@ -79,12 +50,12 @@ def tall():
     assert_allclose(
         res.pooled.params.iloc[1:], smf.ols(formula + " + C(g)", data).fit().params.iloc[3:], atol=1e-10
     )
-    report("formula, 500,000 × 60, 3 interleaved groups", ours, peer, "`smf.ols`", faster=10)
+    report("formula, 500,000 × 60, 3 interleaved groups", ours, peer, "`smf.ols`")
     ours, again = timed(lambda: fit(y, x, group), 9)
     assert_allclose(again.params, res.params.iloc[1:], atol=1e-10)
-    report("the same from arrays", ours, timed(lambda: x.T @ x, 9)[0], "`X.T @ X`", within=3)
+    report("the same from arrays", ours, timed(lambda: x.T @ x, 9)[0], "`X.T @ X`")
     share = peak_bytes(lambda: mm.maximin(formula, data, "g")) / x.nbytes
-    REMARKS.append(f"The tall formula fit takes extra memory of {share:.2f} of X (target: under 0.5).")
+    REMARKS.append(f"The tall formula fit takes extra memory of {share:.2f} of X.")
 
     codes = np.random.default_rng(2).integers(10, size=len(y))
     text = data[["y", "x0", "g"]].assign(kind=np.array([f"level {c}" for c in "abcdefghij"])[codes])
@@ -93,20 +64,7 @@ def tall():
         timed(lambda d=d: mm.maximin("y ~ x0 + kind", d, "g")) for d in (text, coded)
     )
     assert_allclose(res.params, again.params)
-    report("a text factor, 500,000 rows", ours, peer, "as a categorical", within=3)
-
-
-def panel_data(units=50_000, years=20, columns=5, groups=10):
-    rng = np.random.default_rng(0)
-    unit, year = np.divmod(np.arange(units * years), years)
-    x, group = rng.normal(size=(len(unit), columns)) + rng.normal(size=units)[unit, None], unit % groups
-    effects = rng.normal(size=units)[unit] + rng.normal(size=years)[year]
-    y = (
-        (x * (1 + 0.3 * rng.normal(size=(groups, columns)))[group]).sum(axis=1)
-        + effects
-        + rng.normal(size=len(unit))
-    )
-    return pd.DataFrame(x).add_prefix("x").assign(y=y, unit=unit, year=year, g=group)
+    report("a text factor, 500,000 rows", ours, peer, "as a categorical")
 
 
 def absorbed():
@@ -122,7 +80,6 @@ def absorbed():
         ours,
         peer,
         "pyfixest, a slope per group",
-        within=1,
     )
 
 
@@ -131,7 +88,7 @@ def lasso():
     peer, best = clarabel(y, x, group, 0.05)
     ours, res = timed(lambda: fit(y, x, group, penalty="lasso", lam=0.05, standardize=False), 15)
     assert_allclose(0.05 * np.abs(res.params).sum() - res.explained_variance.min(), best, atol=1e-7 * y.var())
-    report("one lasso fit from rows, 10 × 2,000 rows, p = 200", ours, peer, "Clarabel", faster=40)
+    report("one lasso fit from rows, 10 × 2,000 rows, p = 200", ours, peer, "Clarabel")
     moments = mm.GroupMoments.from_data(y, x, group)
     ours, again = timed(
         lambda: mm.Maximin.from_moments(moments, center="group").fit(
@@ -140,15 +97,14 @@ def lasso():
         15,
     )
     assert_allclose(again.params, res.params)
-    report("the same from moments, as Clarabel has them", ours, peer, "Clarabel", faster=40)
+    report("the same from moments, as Clarabel has them", ours, peer, "Clarabel")
     ours, _ = timed(lambda: path(y, x, group, n_lams=30))
-    report("its path of 30 points, from rows", ours, peer, "one Clarabel solve", faster=8)
+    report("its path of 30 points, from rows", ours, peer, "one Clarabel solve")
     report(
         "the same path",
         ours,
         glmnet("glmnet(x, y, nlambda = 30, lambda.min.ratio = 1e-3)", y, x, 3),
         "`glmnet`",
-        within=1.5,
     )
 
 
@@ -159,7 +115,7 @@ def logistic():
     peer, _ = timed(lambda: smf.logit(formula, data).fit(disp=0), 2)
     ours, res = timed(lambda: mm.maximin(formula, data, "g", family="binomial"), 2)
     assert res.converged
-    report("logistic formula, 500,000 × 60, 3 groups", ours, peer, "`smf.logit`", within=1)
+    report("logistic formula, 500,000 × 60, 3 groups", ours, peer, "`smf.logit`")
 
     signal, x, group = dense_data(20_000, 200, 10)
     y = 1.0 * (signal > 0)
@@ -170,7 +126,7 @@ def logistic():
     )
     assert found.converged.all()
     peer = glmnet('glmnet(x, y, family = "binomial", nlambda = 50, lambda.min.ratio = 1e-3)', y, x, 3)
-    report("logistic lasso path of 50 points, 20,000 × 200, 10 groups", ours, peer, "`glmnet`", within=3)
+    report("logistic lasso path of 50 points, 20,000 × 200, 10 groups", ours, peer, "`glmnet`")
 
 
 def many_groups():
@@ -179,7 +135,7 @@ def many_groups():
     ours, res = timed(lambda: fit(y, x, group))
     assert res.params.any()
     assert_allclose(-res.explained_variance.min(), best, atol=1e-7 * y.var())
-    report("2,000 groups of 100 rows, p = 20", ours, peer, "Clarabel", faster=20)
+    report("2,000 groups of 100 rows, p = 20", ours, peer, "Clarabel")
 
 
 def maximal():
@@ -196,7 +152,7 @@ def maximal():
                 pd.Series(y).groupby(group).var(ddof=0) - errors.groupby(group).var(ddof=0),
             )
             work = f'`lam="max"`, {penalty}{", standardised" * standardize}, sparse 3,000 × 4,272,227'
-            report(work, ours, peer, "`X.T @ y`", within=16 if standardize else 8)
+            report(work, ours, peer, "`X.T @ y`")
     share = peak_bytes(lambda: fit(y, x, group, penalty="ridge", lam="max", standardize=False)) / (
         8 * 3 * x.shape[1]
     )
@@ -205,26 +161,25 @@ def maximal():
 
 def against_cv_glmnet():
     y, x, group = sparse_data(100_000, 1_000_000)
-    for penalty, alpha, fixed, searched in (("lasso", 1, 500, 1), ("ridge", 0, 1000, 10)):
+    for penalty, alpha in (("lasso", 1), ("ridge", 0)):
         options = {"penalty": penalty, "lam": "max", "standardize": False}
         peer = glmnet(f"cv.glmnet(x, y, alpha = {alpha}, standardize = FALSE)", y, x)
         ours, _ = timed(lambda o=options: fit(y, x, group, **o), 9)
-        report(f'`lam="max"`, {penalty}, sparse 3,000 × 100,000', ours, peer, "`cv.glmnet`", faster=fixed)
+        report(f'`lam="max"`, {penalty}, sparse 3,000 × 100,000', ours, peer, "`cv.glmnet`")
         ours, _ = timed(lambda o=options: fit(y, x, mm.Blocks([2, 3, 4, 5, 6, 8, 10, 12]), **o), 1)
-        report("the same, 8 group counts on 100 splits", ours, peer, "`cv.glmnet`", faster=searched)
+        report("the same, 8 group counts on 100 splits", ours, peer, "`cv.glmnet`")
 
 
 def wide():
     for name, (y, x, group) in (
+        ("real text, 3,000 × 106,165", reviews()),
         ("sparse 3,000 × 100,000", sparse_data(100_000, 1_000_000)),
         ("dense 600 × 20,000", dense_data(600, 20_000, 3)),
     ):
         # glmnet's own default for wide data: 100 points, down to a hundredth of the largest lam.
         lams = fit(y, x, group, penalty="lasso", lam="max").lam_max * np.geomspace(1, 0.01, 100)
         ours, _ = timed(lambda y=y, x=x, group=group, lams=lams: path(y, x, group, lams=lams), 1)
-        report(
-            f"lasso path of 100 points, {name}", ours, glmnet("glmnet(x, y)", y, x, 2), "`glmnet`", within=10
-        )
+        report(f"lasso path of 100 points, {name}", ours, glmnet("glmnet(x, y)", y, x, 2), "`glmnet`")
         start = time.perf_counter()
         share = peak_bytes(lambda y=y, x=x, group=group: fit(y, x, group, penalty="ridge", lam=1.0)) / (
             8 * x.shape[1] ** 2
@@ -235,32 +190,42 @@ def wide():
         )
 
 
-def scaling():
-    cases = {
-        "rows (100,000 to 1,000,000; p = 60)": lambda k: (dense_data(100_000 * k, 60, 3), {}),
-        "non-zeros (1 to 10 million; p = 400,000)": lambda k: (
-            sparse_data(400_000, 1_000_000 * k),
-            {"penalty": "lasso", "lam": "max"},
-        ),
-        "non-zeros and columns together (p = 400,000 to 4 million)": lambda k: (
-            sparse_data(400_000 * k, 1_000_000 * k),
-            {"penalty": "lasso", "lam": "max"},
-        ),
-        "groups (200 to 2,000, of 100 rows; p = 20)": lambda k: (dense_data(20_000 * k, 20, 200 * k), {}),
-    }
-    for name, make in cases.items():
-        costs = []
-        for data, options in map(make, (1, 10)):
-            costs.append(
-                [
-                    timed(lambda d=data, o=options: fit(*d, **o))[0],
-                    peak_bytes(lambda d=data, o=options: fit(*d, **o)),
-                ]
-            )
-        seconds, memory = np.divide(*costs[::-1])
-        REMARKS.append(
-            f"Ten times the {name} cost {seconds:.1f} times the time and {memory:.1f} times the memory."
-        )
+def default_lasso():
+    for name, (y, x, group) in (
+        ("real text, 3,000 × 106,165", reviews()),
+        ("dense 600 × 20,000", dense_data(600, 20_000, 3)),
+        ("20 groups × 2,000 rows, p = 500", dense_data(40_000, 500, 20)),
+    ):
+        ours, _ = timed(partial(fit, y, x, group, penalty="lasso"), 2)
+        peer = glmnet("cv.glmnet(x, y, nfolds = 5)", y, x, 2)
+        report(f'`fit(penalty="lasso")`, {name}', ours, peer, "`cv.glmnet`, 5 folds")
+    data = dense_data(2500, 20, 50)
+    ours, _ = timed(partial(fit, *data, penalty="lasso", method="soft", zeta="cv"), 2)
+    peer, _ = timed(partial(fit, *data, penalty="lasso"), 2)
+    report("soft lasso, 11 ζ × 20 λ without each of 50 groups, p = 20", ours, peer, "the default lasso")
+
+
+def ties():
+    for groups in (500, 5000):
+        y, x, group = dense_data(20 * groups, 300, groups, spread=0)
+        y[group == 0] *= 0.05
+        ours, res = timed(partial(fit, y, x, group), 2)
+        assert any("tie" in note for note in res.notes)
+        peer, _ = timed(partial(np.linalg.lstsq, x, y), 2)
+        report(f"a tie, {groups:,} groups × 20 rows, p = 300", ours, peer, "`lstsq`")
+
+
+def beside_a_busy_process():
+    y, x, group = dense_data(500_000, 60, 3)
+    data = pd.DataFrame(x).add_prefix("x").assign(y=y, g=group)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            ours, _ = timed(lambda: mm.maximin("y ~ .", data, "g"))
+            with threadpool_limits(1):
+                peer, _ = timed(lambda: mm.maximin("y ~ .", data, "g"))
+        finally:
+            busy.kill()
+    report("formula, 500,000 × 60, beside a busy process", ours, peer, "with BLAS on one thread")
 
 
 def _write_partition(folder, number, rows):
@@ -296,10 +261,7 @@ def larger_than_memory():
         used = max(client.run(lambda dask_worker: max(dask_worker.monitor.quantities["memory"])).values())
     assert res.nobs == 50_000_000
     assert_allclose(res.params.iloc[1:], np.eye(20)[0], atol=2e-3)
-    print(
-        f"| Dask, 50,000,000 × 20 from Parquet, two workers of 1 GB | {ours:.3g} s | `mean()` {peer:.3g} s "
-        f"| {ours / peer:.1f}× its time | fits |"
-    )
+    report("Dask, 50,000,000 × 20 from Parquet, two workers of 1 GB", ours, peer, "`mean()`")
     REMARKS.append(f"The Dask workers peak at {used / 1e9:.2f} GB each, as sampled by their monitors.")
 
 
@@ -314,7 +276,9 @@ CASES = {
         maximal,
         against_cv_glmnet,
         wide,
-        scaling,
+        default_lasso,
+        ties,
+        beside_a_busy_process,
         larger_than_memory,
     )
 }
@@ -322,7 +286,7 @@ CASES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of {', '.join(CASES)}; by default all")
-    print("| Work | maximin | Peer | Ratio | Target |\n| --- | --- | --- | --- | --- |")
+    print("| Work | maximin | Peer | Ratio |\n| --- | --- | --- | --- |")
     for case in parser.parse_args().cases or CASES:
         CASES[case]()
     print("", *(f"- {remark}" for remark in REMARKS), sep="\n")

@@ -21,6 +21,8 @@ from .._solvers.soft_refits import soft_refits
 
 #: A sum less one of its parts keeps enough digits while this share of each column's variance is left.
 _SAFE_SHARE = 1e-5
+#: Where every group needs a refit: the most groups squared, times columns, times strengths. About an hour.
+_MOST_WORK = 2e10
 
 
 class LeftOutFits:
@@ -35,6 +37,19 @@ class LeftOutFits:
         self.unconverged = 0
         # Otherwise a group's absence changes the others' losses, or they are not quadratic.
         self._separable = sample.family is None and sample.center != "pooled"
+        linear = (
+            self._separable
+            and estimator.worst_share is None
+            and (estimator.method == "exact" or estimator.zeta == 0)
+        )
+        groups, columns = sample.quadratics.cross.shape
+        if not linear and groups**2 * min(columns, DENSE_SIDE) * len(lams) > _MOST_WORK:
+            raise ValueError(
+                f"Leaving out each of {groups:,} groups takes a refit on all the others with this method, "
+                f"which "
+                "would take hours. Merge the groups into fewer; or, to cross-validate, hold out rows with "
+                "cv=5."
+            )
         #: At each strength: a start for refits, and the coefficients that are known without one.
         self._starts: list[Solution | None] = [start] * len(lams)
         self._known: list[dict[int, Array]] = [{} for _ in lams]

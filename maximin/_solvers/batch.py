@@ -19,7 +19,7 @@ from .penalty import Penalty
 from .problem import MaximinSolver
 
 #: Above this many columns the main solver, which starts near the answer, is the faster one.
-_MOST_COLUMNS = 40
+_MOST_COLUMNS = 90
 #: Draws are taken in chunks of about this many gradients' entries, which stay in the cache.
 _CHUNK_VALUES = 100_000
 _MOST_STEPS = 50

@@ -14,10 +14,8 @@ from .._moments.gram import GramQuadratics
 from .losses import Losses
 from .penalty import Penalty
 
-#: With more columns the arithmetic outweighs the overhead that is saved.
-_MOST_COLUMNS = 60
 _MOST_STEPS, _MOST_HALVINGS = 15, 12
-#: The gradients that are held at once.
+#: The gradients and Hessians that are held at once.
 _BATCH_VALUES = 2_000_000
 #: In standard units: the gradient that counts as zero, and the least pivot of a solution that is unique.
 _SETTLED, _LEAST_PIVOT = 1e-9, 1e-7
@@ -101,10 +99,13 @@ class _SoftProblems:
 def soft_refits(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> Array | None:
     """A row of coefficients for each group left out, with NaN where none were found; None if none can be."""
     quadratics, live, unit = losses.quadratics, penalty.live, losses.unit(losses.even)
-    suitable = isinstance(quadratics, GramQuadratics) and (penalty.sparse or not lam)
-    if not (suitable and 0 < len(live) <= _MOST_COLUMNS and unit):
+    if (
+        not isinstance(quadratics, GramQuadratics)
+        or (lam and not penalty.sparse)
+        or not len(live)
+        or not unit
+    ):
         return None
-    assert isinstance(quadratics, GramQuadratics)
     scale = inverse_root(quadratics.gram(losses.to_groups(losses.even), live).diagonal() / unit)
     if not scale.all():
         return None
@@ -119,7 +120,8 @@ def soft_refits(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> Ar
         lam * penalty.scale[live] * scale / unit,
     )
     betas = np.zeros((count, len(beta)))
-    for without in np.array_split(np.arange(count), min(1 + count**2 * len(live) // _BATCH_VALUES, count)):
+    values = count * len(live) * (count + len(live))
+    for without in np.array_split(np.arange(count), min(1 + values // _BATCH_VALUES, count)):
         try:
             betas[without[:, None], live] = problems.solve(beta[live] / scale, without) * scale
         except np.linalg.LinAlgError:
