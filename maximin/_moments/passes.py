@@ -11,7 +11,7 @@ from scipy import sparse
 from .._common import Array
 from .._linalg import TINY
 from .._matrices.observations import Observations
-from .._matrices.rows import DenseRows, Rows
+from .._matrices.rows import DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
 from .base import Moments
 from .controlled_rows import row_moments
@@ -28,6 +28,7 @@ class SetRows:
         self.sets, self.count = np.repeat(np.arange(len(cells)), counts), len(cells)
         self.cells = np.split(np.arange(len(self._index)), np.cumsum(counts)[:-1])
         self.y, self.weights = data.response[self._index], data.weights_at(self._index)
+        self._weighted = WeightedRows(self._index, np.append(0, np.cumsum(counts)), self.weights)
         self.offset = 0.0 if data.offset is None else data.offset[self._index]
         self.controls = None if data.controls is None else DenseRows(data.controls.block(self._index))
         self.products: Callable[[Array], Array] = data.rows.times
@@ -40,7 +41,7 @@ class SetRows:
 
     def sums(self, values: Array) -> Array:
         """Each set's weighted sum."""
-        return np.bincount(self.sets, self.weights * values, self.count)
+        return self._weighted.sums(values)
 
     def eta(self, point: "Point") -> Array:
         """The linear predictor."""

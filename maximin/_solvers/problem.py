@@ -32,6 +32,10 @@ _MILD_SHARPNESS = 30
 _SHARPENING = 10
 #: The majorising ridges of a wide lq fit converge linearly, and slowly as q nears 1.
 _MOST_RIDGES = 2000
+#: The factors by which lam falls on the way to a wide fit, with few and with many non-zeros.
+_LONG_STRIDE, _SHORT_STRIDE, _MANY_COEFFICIENTS = 0.7, 0.85, 100
+#: Below this share of `lam_max` the non-zeros hardly change any more.
+_LEAST_STRIDE_END = 1e-4
 
 TOO_LARGE_FOR_SQUARE = (
     "This fit needs a square matrix with a side of the number of rows or of columns, and both exceed "
@@ -180,7 +184,35 @@ class MaximinSolver(Solver):
         lam = lam if len(penalty.penalised) else 0.0
         if lam and lam >= self.lam_max * AT_LAM_MAX:
             return break_ties(losses, penalty, certify(losses, penalty, lam, onset.beta, onset.point.weights))
-        if start is not None and (not lam or penalty.norm(start.beta)):
+        if lam and self._screened is not None:
+            start = self._approached(lam, start)
+        return self._from(lam, start)
+
+    def _lam_of(self, start: Solution) -> float:
+        """The least lam at which no column would move further from zero than it is at a start."""
+        weights = self._warm_start(0.0, start)[1]
+        return 2 * self.penalty.dual_norm(self.losses.residual(start.beta, weights))
+
+    def _approached(self, lam: float, start: Solution | None) -> Solution | None:
+        """A start just above `lam`. A wide lasso gets there far sooner along its path than in one leap."""
+        above = self.lam_max
+        if start is not None and self.penalty.norm(start.beta):
+            if self._trail and start.beta is self._trail[-1].beta:
+                above = start.lam
+            elif _SHORT_STRIDE * self._lam_of(start) <= max(lam, start.lam):
+                above = min(max(lam, start.lam), above)
+            else:  # it solves a problem that is too unlike ours
+                start = None
+        while True:
+            many = start is not None and np.count_nonzero(start.beta) > _MANY_COEFFICIENTS
+            above *= _SHORT_STRIDE if many else _LONG_STRIDE
+            if above <= lam or above < _LEAST_STRIDE_END * self.lam_max:
+                return start
+            start = self._from(above, start)
+
+    def _from(self, lam: float, start: Solution | None) -> Solution:
+        """Solve from a start if that works, and else from the path's onset."""
+        if start is not None and (not lam or self.penalty.norm(start.beta)):
             solution = self._descend(lam, *self._warm_start(lam, start), cold=False)
             if solution.converged(self.tol):
                 self._trail = [*self._trail[-1:], self._finished(solution)]
