@@ -28,10 +28,28 @@ def results():
     return {"lasso": model.fit(penalty="lasso", lam=[0.001, 0.01, 0.1]), "plain": plain}
 
 
+def later_results():
+    """Fits of the kinds that came with format 2."""
+    frame, formula = data(), "lgaspcar ~ lincomep + lrpmg"
+    fits = {
+        "controls": mm.maximin(
+            formula, frame, "half", controls="year + C(era)", cov_type="HAC", cov_kwds={"maxlags": 2}
+        ),
+        "absorbed": mm.maximin(f"{formula} | country + year", frame, "half"),
+        "shrunk": mm.maximin(formula, frame, "country", method="shrunk"),
+        "binomial": mm.maximin("I(lgaspcar > 4.1) ~ lincomep + lrpmg", frame, "era", family="binomial"),
+        "huber": mm.maximin(formula, frame, "half", family="huber", offset="lincomep"),
+    }
+    for res in fits.values():
+        res.conf_int()
+        res.heterogeneity()
+    return fits | {"share": mm.maximin(formula, frame, "country", worst_share=0.5)}
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
-    for name, res in results().items():
+    for name, res in (results() | later_results()).items():
         res.save(folder / f"{name}.maximin")
         res.predict(data()).iloc[::10].to_csv(folder / f"{name}.csv")
     frame = data()

@@ -39,6 +39,20 @@ def test_a_new_process_gives_the_same_summary_and_predictions(tmp_path):
     assert_series_equal(pd.read_pickle(tmp_path / "out"), res.fittedvalues)
 
 
+def test_format_2_opens_whole():
+    folder, data = FORMAT_1.with_name("format2"), stored_cases.data()
+    for name, new in (stored_cases.results() | stored_cases.later_results()).items():
+        old, expected = mm.load(folder / f"{name}.maximin"), pd.read_csv(folder / f"{name}.csv", index_col=0)
+        assert_allclose(old.predict(data)[expected.index], expected.iloc[:, 0], rtol=1e-10, err_msg=name)
+        assert_series_equal(old.params, new.params, rtol=1e-4, obj=name)
+        assert_frame_equal(old.group_table, new.group_table, rtol=1e-3, atol=1e-6, obj=name)
+        assert "Maximin Regression Results" in str(old.summary())
+        if name not in ("lasso", "share"):
+            assert_allclose(old.bse, new.bse, rtol=0.05, err_msg=name)
+            assert old.heterogeneity().pvalue == pytest.approx(new.heterogeneity().pvalue, abs=0.01)
+    assert mm.load(folder / "moments.maximin").nobs == len(data)
+
+
 @pytest.mark.parametrize("name", ["lasso", "plain"])
 def test_format_1_opens_whole(name):
     old, new = mm.load(FORMAT_1 / f"{name}.maximin"), stored_cases.results()[name]
