@@ -147,7 +147,7 @@ TRIALS = [(interval, LAYOUTS), (panel, PANELS), (binomial, BINOMIALS)]
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--only", default="", help="run the layouts whose name holds this text")
     arguments = parser.parse_args()

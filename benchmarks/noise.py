@@ -144,8 +144,8 @@ def table(title, frame, style):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=200, help="twice as many are run under equal slopes")
-    parser.add_argument("--leave-out", type=int, default=1, help="leave groups out in every so many repeats")
+    parser.add_argument("--repeats", type=int, default=100, help="twice as many are run under equal slopes")
+    parser.add_argument("--leave-out", type=int, default=2, help="leave groups out in every so many repeats")
     parser.add_argument("--tuning", action="store_true", help="use the other designs and seeds")
     arguments = parser.parse_args()
     names, first = (TUNING, 10**6) if arguments.tuning else (DESIGNS, 1000)

@@ -9,7 +9,7 @@ from ._groups.rules import Blocks, RandomGroups
 from ._model import Maximin
 from ._results.fit import MaximinResults
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "CV",

@@ -10,7 +10,14 @@ import peers
 
 import maximin as mm
 
-MODULES = ("maximin", "maximin.datasets", "maximin.simulate", "maximin.theory", "maximin.sklearn")
+MODULES = (
+    "maximin",
+    "maximin.datasets",
+    "maximin.simulate",
+    "maximin.theory",
+    "maximin.sklearn",
+    "maximin.results",
+)
 
 
 def arguments(function):
@@ -39,7 +46,7 @@ def examples():
     data = peers.frame()
     model = mm.Maximin.from_formula("y ~ x + z", data, "g")
     res = model.fit(penalty="lasso", lam=[0.1, 0.2])
-    regressor = importlib.import_module("maximin.sklearn").MaximinRegressor()
+    estimators = importlib.import_module("maximin.sklearn")
     return {
         "Maximin": model,
         "MaximinResults": res,
@@ -54,7 +61,10 @@ def examples():
         "Blocks": mm.Blocks(2),
         "RandomGroups": mm.RandomGroups(2),
         "CV": mm.CV(),
-        "MaximinRegressor": regressor.fit(data[["x"]], data["y"], data["g"]),
+        "MaximinRegressor": estimators.MaximinRegressor().fit(data[["x"]], data["y"], data["g"]),
+        "MaximinClassifier": estimators.MaximinClassifier().fit(
+            data[["x"]], data["y"] > data["y"].median(), data["g"]
+        ),
     }
 
 
@@ -64,7 +74,7 @@ def current():
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
             value = getattr(module, name)
-            called = callable(value) and name not in ("MaximinResults", "GroupMoments")
+            called = callable(value) and name not in ("GroupMoments", *mm.results.__all__)
             found[f"{module.__name__}.{name}"] = arguments(value) if called else None
     for name, value in examples().items():
         found |= members(name, value)
