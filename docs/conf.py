@@ -13,6 +13,8 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "numpydoc"]
 exclude_patterns = ["_build", "conf.py"]
 html_theme = "furo"
 html_title = "maximin"
+html_static_path = ["_static"]
+html_css_files = ["width.css"]
 myst_heading_anchors = 2
 
 default_role = "py:obj"

@@ -236,7 +236,8 @@ class Maximin:
         lam : float, list of float, "max" or "cv", optional
             The penalty's strength; for one group, the lasso's is twice glmnet's lambda. "max" is the
             limit at the largest strength, rescaled, which is very fast on wide data. "cv", the
-            default with a penalty, cross-validates a grid, and a list gives your own.
+            default with a penalty, cross-validates a grid, which a wide lasso leaves once it is past
+            the best; a list gives your own, and is run in full.
         kappa : float, optional
             A limit on the norm, in place of `lam`.
         q : float, optional

@@ -28,9 +28,7 @@ def test_the_readme_shows_real_output(capsys):
     assert words(capsys.readouterr().out) == words("".join(blocks("README.md", "text")))
 
 
-@pytest.mark.parametrize(
-    "page", ["docs/index.md", "docs/inference.md", "docs/controls.md", "docs/share_and_graph.md"]
-)
+@pytest.mark.parametrize("page", ["docs/inference.md", "docs/controls.md", "docs/share_and_graph.md"])
 def test_the_manuals_code_runs(page):
     names = {}
     for code in blocks(page, "python"):

@@ -59,7 +59,8 @@ class CVResults(Readable):
     ----------
     table : pandas.DataFrame
         A row for each candidate: those of ``n_groups``, ``lam`` and ``zeta`` that were searched,
-        the ``score``, and its standard error ``se`` over the splits.
+        the ``score``, and its standard error ``se`` over the splits. Both are NaN for a candidate
+        that could not be fitted, or that a wide lasso's search did not reach.
     best : pandas.Series
         The row that was chosen.
     """
