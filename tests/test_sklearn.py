@@ -4,6 +4,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from pandas.testing import assert_series_equal
+from sklearn.base import is_classifier
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,6 +21,12 @@ from maximin.sklearn import MaximinClassifier, MaximinRegressor
     [MaximinRegressor(), MaximinRegressor(penalty="ridge", lam=0.01), MaximinClassifier()]
 )
 def test_estimator_checks(estimator, check):
+    if (
+        sklearn.__version__.startswith("1.6.")
+        and is_classifier(estimator)
+        and "weight_equivalence" in str(check)
+    ):
+        pytest.skip("This version's check gives the weighted and the repeated rows different classes.")
     check(estimator)
 
 
