@@ -97,6 +97,17 @@ def test_folds_get_gram_matrices_when_their_cells_cannot(monkeypatch):
     assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("scale", [1e-2, 1e-3])
+def test_a_tie_is_broken_beside_much_larger_losses(scale):
+    rng = np.random.default_rng(0)
+    x, group = rng.normal(size=(20_000, 40)), np.arange(20_000) // 20
+    y = x[:, :10].sum(axis=1) + 2 * rng.normal(size=20_000)
+    y[group == 0] *= scale
+    res = mm.Maximin(y, x, group, center="group").fit()
+    assert res.explained_variance.min() == pytest.approx(y[group == 0].var(), rel=1e-7)
+    assert res.explained_variance.mean() > 1
+
+
 def test_a_tie_among_many_small_groups_has_the_best_pooled_fit():
     rng = np.random.default_rng(0)
     x, group = rng.normal(size=(1200, 30)), np.arange(1200) // 20

@@ -17,8 +17,8 @@ from .penalty import Penalty
 _MOST_LASSO_COLUMNS = 500
 #: The limits that a move breaks are brought in this many at a time, and later half as many again.
 _FIRST_LIMITS = 20
-#: An excess below this, in units of the loss, is rounding error.
-_NO_EXCESS = 1e-13
+#: An excess below this, in units of the binding loss, is rounding error in the other, larger losses.
+_NO_EXCESS = 1e-11
 
 
 def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Array, Array]:
