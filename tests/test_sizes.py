@@ -97,7 +97,7 @@ def test_folds_get_gram_matrices_when_their_cells_cannot(monkeypatch):
     assert_allclose(found, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("scale", [0.05, 0.01])
+@pytest.mark.parametrize("scale", [0.05, 1e-2, 1e-3])
 def test_a_tie_is_broken_beside_much_larger_losses(scale):
     rng = np.random.default_rng(0)
     x, group = rng.normal(size=(20_000, 40)), np.arange(20_000) // 20

@@ -17,8 +17,10 @@ from .penalty import Penalty
 _MOST_LASSO_COLUMNS = 500
 #: The limits that a move breaks are brought in this many at a time, and later half as many again.
 _FIRST_LIMITS = 20
-#: An excess below this, in units of the binding loss, is rounding error in the other, larger losses.
+#: An excess below this, in units of the binding loss, is rounding error.
 _NO_EXCESS = 1e-11
+#: A much larger loss has a larger error, so its limit is aimed below by this share of its own size.
+_MARGIN = 1e-12
 
 
 def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Array, Array]:
@@ -56,21 +58,22 @@ def _open_directions(losses: Losses, binding: Array, columns: Array, unit: float
     return basis @ (axes[:, sizes > 1e-11] / np.sqrt(sizes[sizes > 1e-11]))
 
 
-def _limited_move(excess: Array, cross: Array, grams: Array, target: Array) -> Array | None:
+def _limited_move(excess: Array, margins: Array, cross: Array, grams: Array, target: Array) -> Array | None:
     """The d nearest to `target` with no positive excess - 2 cross'd + d' gram d; None if those pin it.
 
     The largest excess plus a small multiple of the distance is an exact penalty function.
     """
     size = len(target)
     # Zero itself is the first "group".
-    excess, cross = np.append(0.0, excess), np.vstack([np.zeros(size), cross])
+    excess, margins = np.append(0.0, excess), np.append(0.0, np.clip(-excess, 0.0, margins))
+    cross = np.vstack([np.zeros(size), cross])
     grams = np.concatenate([np.zeros((1, size, size)), grams])
     move, ones = np.zeros(size), np.ones(len(excess))
     for weight in (1e-2, 1e-4, 1e-6, 1e-8):
         quadratics = GramQuadratics(
             grams + weight * np.eye(size), cross + weight * target, ones, ones / len(ones)
         )
-        limited = Losses(quadratics, offset=excess)
+        limited = Losses(quadratics, offset=excess + margins)
         move = minimise(limited, Penalty.none(size), 0.0, move, limited.uniform, cold=False, tol=1e-12).beta
         if (excess - 2 * cross @ move + grams @ move @ move).max() <= _NO_EXCESS:
             return move
@@ -98,6 +101,7 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     excess = np.append((values[others] - values.max()) / unit, -spreads * beta[columns[guarded]])
     slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / unit
     cross = np.vstack([slopes, spreads[:, None] * basis[guarded] / 2])
+    margins = np.append(_MARGIN * losses.mean_square[others] / unit, 0 * spreads)
 
     def broken(move: Array) -> Array:
         direction = np.zeros(len(beta))
@@ -120,7 +124,7 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
             "Use penalty='ridge', larger groups or fewer columns.",
         )
         grams += map(curvature, new)
-        limited = _limited_move(excess[held], cross[held], np.array(grams), target)
+        limited = _limited_move(excess[held], margins[held], cross[held], np.array(grams), target)
         if limited is None:  # the other groups pin the solution after all
             return solution
         move = limited
