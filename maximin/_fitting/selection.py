@@ -155,9 +155,11 @@ class _CandidateSearch:
     def _scores(self, number: int, task: _Task, points: range) -> Array:
         """The worst test group's explained variance, for each zeta and the lams at `points`."""
         count, estimator, train, test = task
-        scores = np.full((len(self.zetas), len(points)), 0.0 if self._always_vanishes else np.nan)
+        if self._always_vanishes:
+            return np.zeros((len(self.zetas), len(points)))
+        scores = np.full((len(self.zetas), len(points)), np.nan)
         usable = (test.counts >= 2) & ~test.idle()
-        for row, zeta in enumerate(() if self._always_vanishes else self.zetas):
+        for row, zeta in enumerate(self.zetas):
             start = self._start(number, count, zeta, len(estimator.penalty.inverse_scale))
             with self._noting_failure():
                 solver = replace(estimator, zeta=zeta).solver(train, warm=True)
@@ -236,7 +238,7 @@ class _CandidateSearch:
                 if points.start and _past_best(scores[..., : points.start], len(self.lams)):
                     notes.append(
                         f"The search stopped at lam = {self.lams[points.start - 1]:.4g}, where the held-out "
-                        f"score was clearly past its best, so cv.table has no score for the "
+                        "score was clearly past its best, so cv.table has no score for the "
                         f"{len(self.lams) - points.start} smaller values. A list given as lam is run in full."
                     )
                     break

@@ -139,9 +139,14 @@ def _regrouped(
     return [stretch.rows for stretch in ranges + rule._cells(train, counts, (*seed, 1))]
 
 
+def _row_splits(options: Options) -> int:
+    """How many splits a scheme that holds out rows is asked for."""
+    return (options.cv or CV()).splits or _DEFAULT_SPLITS[str(options.scheme)]
+
+
 def _hold_outs(options: Options) -> list[Callable[[RowRange], tuple[RowRange, RowRange]]]:
     scheme = str(options.scheme)
-    splits = (options.cv or CV()).splits or _DEFAULT_SPLITS[scheme]
+    splits = _row_splits(options)
     return [partial(_hold_out, scheme, splits, options.seed, number) for number in range(splits)]
 
 
@@ -150,7 +155,7 @@ def split_count(source: Source, options: Options) -> int:
     if options.scheme == "groups":
         count = None if options.rule is None else options.rule.count
         return count if isinstance(count, int) else len(source.sizes)
-    return (options.cv or CV()).splits or _DEFAULT_SPLITS[str(options.scheme)]
+    return _row_splits(options)
 
 
 def training_rows(source: Source, options: Options) -> int:
