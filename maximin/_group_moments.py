@@ -32,7 +32,7 @@ def _matched(what: str, ours: ColumnNames, theirs: ColumnNames) -> Array:
     if ours.count != theirs.count or ours.columns != theirs.columns:
         raise ValueError(
             f"These moments have different {what}: {ours.count} and {theirs.count}, and both or neither "
-            f"must be named."
+            "must be named."
         )
     return np.arange(ours.count)
 

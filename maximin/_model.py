@@ -90,12 +90,12 @@ class Maximin:
         if source.partialled and center not in (None, "group"):
             raise ValueError(
                 f"Controls and absorbed effects include each group's intercept, so center={center!r} does "
-                f"not go with them."
+                "not go with them."
             )
         if source.family is not None and center not in (None, "group"):
             raise ValueError(
                 f"family={source.family.name!r} fits each group's intercept, so center={center!r} does not "
-                f"go with it."
+                "go with it."
             )
         self._source, self._center = source, center
         self._rule = groups if isinstance(groups, Rule) else None

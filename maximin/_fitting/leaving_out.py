@@ -46,7 +46,7 @@ class LeftOutFits:
         if not linear and groups**2 * min(columns, DENSE_SIDE) * len(lams) > _MOST_WORK:
             raise ValueError(
                 f"Leaving out each of {groups:,} groups takes a refit on all the others with this method, "
-                f"which "
+                "which "
                 "would take hours. Merge the groups into fewer; or, to cross-validate, hold out rows with "
                 "cv=5."
             )

@@ -215,8 +215,7 @@ class FitPreparer:
         if isinstance(sample.groups, FamilyCells) and (flat := sample.groups.one_outcome).any():
             raise ValueError(
                 f"The group {listing(group_labels(self.source, grouping)[flat])} has only one outcome, so "
-                f"its "
-                "intercept is infinite and no effect can show in it. Drop it, merge it with another, or "
+                "its intercept is infinite and no effect can show in it. Drop it, merge it with another, or "
                 "use larger groups."
             )
         if sample.idle.all():

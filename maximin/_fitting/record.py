@@ -179,7 +179,7 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     where = listing(labels[idle if idle.any() else deciding])
     return (
         f"{opening} In the group {where} the predictors have nothing to explain, as when they or the "
-        f"response "
+        "response "
         "do not vary there. Drop such a group. A fit with controls= or absorbed effects sets aside a group "
         "whose predictors do not vary."
     )
@@ -201,7 +201,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
     if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
         notes.append(
             f"The maximin effect vanishes in {share:.0%} of the posterior's draws; the estimate averages "
-            f"over them."
+            "over them."
         )
     if not effects.beta.any():
         notes.append(
@@ -281,9 +281,9 @@ def record(
         weights[~sample.idle] = solution.weights
     if sample.idle.any():
         notes.append(
-            f"Set aside from the worst case, as no predictor is left varying there: "
+            "Set aside from the worst case, as no predictor is left varying there: "
             f"{counted(int(sample.idle.sum()), 'group')} ({listing(prepared.labels[sample.idle])}). The fit "
-            f"says nothing about the effect in such a group."
+            "says nothing about the effect in such a group."
         )
     return FitRecord(
         design=prepared.source.design,

@@ -40,8 +40,7 @@ def _as_trained(column: pd.Series, order: Sequence[Any] | None) -> pd.Series:
     if (codes == -2).any():
         raise _ExplainedError(
             f"{column.name} has the level {listing(coded.levels[np.unique(coded.codes[codes == -2])])}, "
-            f"which "
-            f"the fit has not seen. Its levels are {listing(order, 8)}. Recode or drop those rows."
+            f"which the fit has not seen. Its levels are {listing(order, 8)}. Recode or drop those rows."
         )
     return pd.Series(pd.Categorical.from_codes(codes, order, ordered=True), column.index, name=column.name)
 

@@ -199,7 +199,7 @@ def read_offset(table: Table, offset: Any) -> Array:
     if bad := int(np.count_nonzero(np.isinf(values))):
         raise ValueError(
             f"offset is infinite in {counted(bad, 'row')}, as from the log of a zero exposure. Drop those "
-            f"rows."
+            "rows."
         )
     return values
 

@@ -138,8 +138,7 @@ class RandomGroups(Rule):
         elif count > _MOST_DRAWN_GROUPS:
             raise ValueError(
                 f"RandomGroups can draw {_MOST_DRAWN_GROUPS:,} groups, not {count:,}. Far fewer are needed "
-                f"if "
-                "they are smaller: see theory.groups_for_contamination."
+                "if they are smaller: see theory.groups_for_contamination."
             )
         else:
             require_room(

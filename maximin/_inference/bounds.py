@@ -91,8 +91,7 @@ def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: 
         notes.append(
             "The data contradict the assumption of one Gram matrix for all groups: those of "
             f"{listing(prepared.active_labels[differing])} differ from the pooled one by more than chance, "
-            f"by up to "
-            f"{differences[differing].max():.0%} of an entry's scale."
+            f"by up to {differences[differing].max():.0%} of an entry's scale."
         )
     ratio = sigmas.max() / max(sigmas.min(), 1e-300)
     if sigmas.max() > 0 and np.log(ratio) > max(

@@ -56,7 +56,7 @@ def opposed_signs(evidence: Evidence, record: FitRecord) -> list[str]:
         groups = groups[np.argsort(own.slopes[groups, place] * signs[place])]
         notes.append(
             f"The coefficient of {names.of(np.array([column]))[0]} is {record.effects.beta[column]:.4g}, "
-            f"but the own slope "
+            "but the own slope "
             f"clearly has the opposite sign in the group {listing(record.labels[groups], 3)} (as far as "
             f"{own.slopes[groups[0], place]:.4g})."
         )

@@ -34,7 +34,7 @@ def verdict(tests: SlopeTests, record: FitRecord) -> str:
     outcome = "vanish" if record.vanishes else "lie so far from the pooled one"
     bound = (
         f"with 95% confidence the pooled fit is within {np.ceil(100 * tests.spread_bound):.0f}% of every "
-        f"group's own"
+        "group's own"
     )
     if shrunk:
         correct = "the shrunk fit takes that noise out"
@@ -43,13 +43,13 @@ def verdict(tests: SlopeTests, record: FitRecord) -> str:
     else:
         correct = (
             f"refit with method='shrunk'{'' if record.penalty is None else ' and no penalty'}, which takes "
-            f"that noise out"
+            "that noise out"
         )
     if not differ(tests, record):
         if tests.spread_bound <= _AGREEING:
             return (
                 f"The groups agree: their slopes show no difference ({equal}), and {bound}. Report the "
-                f"pooled fit."
+                "pooled fit."
             )
         advice = (
             "Report the pooled fit as an average; conf_int() shows what the data leave open for the worst "
@@ -71,5 +71,5 @@ def verdict(tests: SlopeTests, record: FitRecord) -> str:
         return f"{opening}, yet noise alone can make {fit} {outcome} ({noise}). See group_params; {correct}."
     return (
         f"{opening}, and noise alone would seldom make {fit} {outcome} ({noise}). Report this fit with "
-        f"conf_int(), and see group_params for the groups' own slopes."
+        "conf_int(), and see group_params for the groups' own slopes."
     )

@@ -171,7 +171,7 @@ class FamilyCells:
                 if not np.isfinite(found).all():
                     raise ValueError(
                         f"The {self.family.name} mean overflows in some rows. Check the offset, and rescale "
-                        f"or trim extreme predictors."
+                        "or trim extreme predictors."
                     )
                 first = found
             better = found <= values * (1 + _SLOPES_CONVERGED)
@@ -195,7 +195,7 @@ class FamilyCells:
                 return OwnFit(replace(start, own=own), values / mass, squares / mass, step)
         raise ValueError(
             f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "
-            f"and rescale or trim extreme predictors."
+            "and rescale or trim extreme predictors."
         )
 
     def _start(self, beta: Array) -> Point:

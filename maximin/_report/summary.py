@@ -130,8 +130,7 @@ def _coefficients(
     if len(shown) < names.count:
         notes.append(
             f"The table shows {len(shown)} of {names.count:,} coefficients, numeric terms and large values "
-            f"first; "
-            f"{np.count_nonzero(ours.beta):,} are not zero. All are in .params."
+            f"first; {np.count_nonzero(ours.beta):,} are not zero. All are in .params."
         )
     return TextTable(rows or [["(all zero)", *[""] * len(columns)]], ["Coefficient", *columns]), notes
 
@@ -227,7 +226,7 @@ def _on_noise(record: FitRecord, tests: SlopeTests | None) -> list[str]:
         return [neutral]
     return [
         f"{neutral} heterogeneity() tests that, given the rows, and leave_one_group_out() scores unseen "
-        f"groups."
+        "groups."
     ]
 
 
@@ -239,7 +238,7 @@ def _on_intervals(record: FitRecord, draws: PerturbedFits | None) -> str:
         )
     opening = (
         f"Standard errors are {record.cov_type!r}, from perturbing each group's loss and refitting. "
-        f"Intervals take the groups as given"
+        "Intervals take the groups as given"
     )
     if len(record.labels) == 1:
         return f"{opening}."

@@ -33,8 +33,7 @@ def contrast_matrix(contrast: Any, names: ColumnNames) -> tuple[Array, Array, Se
     if matrix.ndim != 2 or matrix.shape[1] != names.count or not np.isfinite(matrix).all():
         raise ValueError(
             f"contrast must have a finite number for each of the {names.count} parameters, or be text such "
-            f"as "
-            "'x1 - x2', or a dict such as {'x1': 1, 'x2': -1}."
+            "as 'x1 - x2', or a dict such as {'x1': 1, 'x2': -1}."
         )
     return (
         matrix,

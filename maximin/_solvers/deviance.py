@@ -192,8 +192,7 @@ class DevianceSolver(Solver):
         columns = np.argsort(-sizes)[: np.count_nonzero(sizes > 0.05 * sizes.max())]
         raise SeparationError(
             f"The data are separated: {self.cells.names.listing(columns)} can predict some rows perfectly, "
-            f"so "
-            "the best coefficients are infinite. Drop such a column or merge rare levels, or use "
+            "so the best coefficients are infinite. Drop such a column or merge rare levels, or use "
             "penalty='ridge' with a positive lam."
         )
 

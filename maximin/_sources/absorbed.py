@@ -148,7 +148,7 @@ class AbsorbedSource(MemorySource):
             taken = EffectsRegression([self.group], self._weights, own).fit(taken[:, None]).residuals[:, 0]
         if len(doubtful := np.unique(self.group[np.abs(taken) > 1e-4])):
             raise ValueError(
-                f"The slopes of the group "
+                "The slopes of the group "
                 f"{listing(doubtful if self.labels is None else self.labels[doubtful])} "
                 "cannot be told from the absorbed effects: no other group measures those effects. Use larger "
                 "groups, add a comparison group, or absorb less."

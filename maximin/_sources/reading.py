@@ -106,7 +106,7 @@ def from_formula(
     if arguments.family is not None:
         raise ValueError(
             f"Absorbed effects go with the Gaussian family, not family={arguments.family.name!r}. Use "
-            f"controls=."
+            "controls=."
         )
     return _described(
         AbsorbedSource(*read, arguments.groups, design.effects(part.evaluation, part.keep)), arguments
