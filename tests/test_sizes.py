@@ -69,6 +69,11 @@ def panel(units=300, years=6):
     return pd.DataFrame({"y": x + rng.normal(size=len(unit)), "x": x, "unit": unit, "year": year})
 
 
+def test_too_many_controls_point_to_the_bar(little_memory):
+    with pytest.raises(ValueError, match=r"1,999 controls would take.*\| firm"):
+        mm.maximin("y ~ x", panel(units=2000), "year", controls="C(unit)")
+
+
 def test_many_dummies_point_to_the_bar_unless_the_groups_absorb_them(monkeypatch):
     monkeypatch.setattr(preparation, "_MOST_DUMMIES", 200)
     data = panel()

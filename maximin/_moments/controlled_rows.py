@@ -10,9 +10,13 @@ from .._common import Array
 from .._linalg import inverse_roots, times_by_group
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING, Rows
+from .._memory import require_room
 from .base import Moments, PredictionMoments
 from .controls import EXPLAINED_AWAY
 from .implicit import RowMoments, RowQuadratics
+
+#: Finding a basis of the controls holds this many copies of them, and of their Gram matrices.
+_COPIES = 4
 
 
 def row_moments(data: Observations, cells: Sequence[Array]) -> RowMoments:
@@ -28,6 +32,11 @@ class ControlledRowMoments(RowMoments):
         """An orthonormal basis of each set's centred controls; its coefficients, its rank, and the means."""
         assert self.data.controls is not None
         weighted, size = self.weighted_rows, self.data.controls.shape[1]
+        require_room(
+            _COPIES * size * (len(weighted.index) + len(self.counts) * size),
+            f"Each group's own coefficients for {size:,} controls",
+            "Use fewer controls, or absorb a factor of many levels, as in 'y ~ x | firm'.",
+        )
         controls = self.data.controls.block(np.arange(len(self.data.response)))
         means, centred = np.zeros((len(self.counts), size)), np.zeros((len(weighted.index), size))
         for j in range(size):
