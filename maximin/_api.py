@@ -155,7 +155,8 @@ def compare(
         None if digits is None else check_count("digits", digits, 0),
         [keep] if isinstance(keep, str) else keep,
     )
-    columns, reasons = {}, []
+    columns = {}
+    reasons = []
     for name, result in results.items():
         if isinstance(result, LinearFit):
             inference = {}

@@ -25,11 +25,13 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 def warn(message: str, category: type[Warning] = UserWarning) -> str:
     """Warn at the line of the user's code that called us, and return the message for `notes`."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
     return message
 

@@ -31,7 +31,8 @@ _MOST_COLUMNS = 1_000
 def _numeric_columns(data: Any, groups: Any) -> list[str]:
     table = Table(data._meta if is_dask(data) else data)
     named = groups.name if is_dask(groups) else groups
-    reserved, names = defining_columns(table, named, None), []
+    reserved = defining_columns(table, named, None)
+    names = []
     for name in table.columns:
         if name not in reserved and isinstance(column := table.raw(name), pd.Series):
             column = clean(column)

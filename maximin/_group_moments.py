@@ -54,8 +54,11 @@ class GroupMoments:
     groups = Copied[pd.Index]()
 
     def __init__(self, design: ArrayDesign, groups: pd.Index, moments: GramMoments, dropped: int) -> None:
-        self._design, self._moments, self._dropped = design, moments, dropped
-        self.groups, self.nobs = groups, int(moments.counts.sum())
+        self._design = design
+        self._moments = moments
+        self._dropped = dropped
+        self.groups = groups
+        self.nobs = int(moments.counts.sum())
 
     @classmethod
     def from_data(
@@ -106,7 +109,8 @@ class GroupMoments:
 
     def _columns_in(self, other: "GroupMoments") -> Array:
         """Where our columns, our controls and then the response stand in `other`."""
-        ours, theirs = self._design.names, other._design.names
+        ours = self._design.names
+        theirs = other._design.names
         places = _matched("columns", ours, theirs)
         if (ours.controls is None) != (theirs.controls is None):
             raise ValueError("Only one of these moments has controls. Give both the same.")
@@ -117,22 +121,19 @@ class GroupMoments:
     def _spread(self, groups: pd.Index, columns: Array) -> GramMoments:
         """Our moments among more groups, with the columns in another order."""
         places = CodedLabels(np.arange(len(self.groups)), self.groups).into(groups.tolist())
-        out, ours = GramMoments.zeros(len(groups), len(columns) - 1), self._moments
-        out.counts[places], out.mass[places], out.means[places] = (
-            ours.counts,
-            ours.mass,
-            ours.means[:, columns],
-        )
+        out = GramMoments.zeros(len(groups), len(columns) - 1)
+        ours = self._moments
+        out.counts[places] = ours.counts
+        out.mass[places] = ours.mass
+        out.means[places] = ours.means[:, columns]
         out.scatter[places] = ours.scatter[:, columns[:, None], columns]
         return ours.like(out)
 
     def __add__(self, other: "GroupMoments") -> "GroupMoments":
         if not isinstance(other, GroupMoments):
             return NotImplemented
-        columns, responses = (
-            self._columns_in(other),
-            {m._design.names.response for m in (self, other)} - {"y"},
-        )
+        columns = self._columns_in(other)
+        responses = {m._design.names.response for m in (self, other)} - {"y"}
         if len(responses) > 1:
             raise ValueError(f"These moments have different responses: {listing(sorted(responses))}.")
         if self.groups.nlevels != other.groups.nlevels:

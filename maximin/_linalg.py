@@ -32,7 +32,8 @@ class _OneThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._pools: Any = None
 
     def __enter__(self) -> None:
@@ -126,7 +127,8 @@ def solve_gram(matrix: Array, vector: Array, tolerance: float = 1e-14) -> tuple[
     """A solution of consistent normal equations, and the rank of their matrix."""
     scaled, scale = unit_diagonal(matrix)
     factor, order = pivoted_cholesky(scaled, tolerance)
-    rank, solution = factor.shape[1], np.zeros(len(vector))
+    rank = factor.shape[1]
+    solution = np.zeros(len(vector))
     if rank:
         used = order[:rank]
         solution[used] = linalg.lapack.dpotrs(factor[:rank], (vector * scale)[used], lower=1)[0]
@@ -149,11 +151,13 @@ def dependent_columns(gram: Array) -> tuple[Array, float]:
     if not failed and least > 1e-8:
         return np.zeros(0, int), least
     whitener = np.zeros_like(scaled)  # row i turns the kept columns into the i-th orthonormal one
-    dependent, least = [], 1.0
+    dependent = []
+    least = 1.0
     for j in range(len(scaled)):
         earlier = whitener[:j, :j]
         loads = earlier @ scaled[j, :j]
-        slopes, left = loads @ earlier, scaled[j, j] - loads @ loads
+        slopes = loads @ earlier
+        left = scaled[j, j] - loads @ loads
         if left <= 1e-13 * (1 + slopes @ slopes):
             dependent.append(j)
         else:
@@ -166,13 +170,16 @@ def nonnegative_fit(columns: Array) -> Array:
     """The non-negative combination of `columns` that is nearest to the last unit vector."""
     lengths = np.sqrt(np.einsum("ij,ij->j", columns, columns))
     lengths[lengths == 0] = 1.0
-    matrix, target = columns / lengths, np.zeros(len(columns))
+    matrix = columns / lengths
+    target = np.zeros(len(columns))
     target[-1] = 1.0
     batch = max(4 * len(matrix), 200)
     if len(lengths) <= batch:
         return _nnls(matrix, target) / lengths
     # Among very many columns few are used: bring in those that the residual favours most.
-    fit, chosen, slopes = np.zeros(len(lengths)), np.zeros(0, int), matrix[-1].copy()
+    fit = np.zeros(len(lengths))
+    chosen = np.zeros(0, int)
+    slopes = matrix[-1].copy()
     while len(new := np.flatnonzero(slopes > slopes[chosen].max(initial=0.0))):
         chosen = np.append(chosen, new[np.argsort(-slopes[new])[: batch // 4]])
         fit[chosen] = _nnls(matrix[:, chosen], target)
@@ -183,7 +190,8 @@ def nonnegative_fit(columns: Array) -> Array:
 def _nnls(matrix: Array, target: Array) -> Array:
     if matrix.shape[1] > 24 and len(matrix) > 2 * matrix.shape[1]:
         reduced = triangle(np.column_stack([matrix, target]))
-        matrix, target = reduced[:, :-1], reduced[:, -1]
+        matrix = reduced[:, :-1]
+        target = reduced[:, -1]
     # SciPy 1.15 returns wrong answers here for wide matrices, hence the lower bound of 1.16.
     return optimize.nnls(matrix, target, maxiter=30 * matrix.shape[1] + 100)[0]
 

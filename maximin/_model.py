@@ -97,7 +97,8 @@ class Maximin:
                 f"family={source.family.name!r} fits each group's intercept, so center={center!r} does not "
                 "go with it."
             )
-        self._source, self._center = source, center
+        self._source = source
+        self._center = center
         self._rule = groups if isinstance(groups, Rule) else None
         self._weight_column = weights if isinstance(weights, str) else None
         self._notes = list(source.notes)

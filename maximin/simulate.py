@@ -124,7 +124,8 @@ def jump_process(
     Simulation
         The data, with each row's ``regime``, and the effect of all regimes, met or not.
     """
-    generator, count = np.random.default_rng(seed), len(theory._population(effects, gram)[0])
+    generator = np.random.default_rng(seed)
+    count = len(theory._population(effects, gram)[0])
     jumps = generator.random(_common.check_count("n", n)) < _common.check_probability("delta", delta)
     regime = generator.integers(count, size=n + 1)[np.cumsum(jumps)]
     return _draw(effects, regime, gram, noise, generator, regime=regime)

@@ -60,7 +60,8 @@ class _MaximinEstimator(BaseEstimator):
         # scikit-learn matches rows by position, whatever their index.
         groups, sample_weight = (_by_position(values) for values in (groups, sample_weight))
         options = self.get_params(deep=False)
-        center, rule = options.pop("center", "group"), options.pop("rule")
+        center = options.pop("center", "group")
+        rule = options.pop("rule")
         if groups is None and rule is None:
             _common.warn(
                 "No groups were passed to fit, so all rows form one group and this is the pooled fit."
@@ -167,7 +168,8 @@ class MaximinRegressor(RegressorMixin, _MaximinEstimator):
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), y_numeric=True, ensure_min_samples=2)
         model, options = self._model_and_options(X, y, groups, sample_weight, "gaussian")
         self.results_: _MaximinResults = model.fit(**options)
-        self.coef_, self.intercept_ = self.results_._effects.beta.copy(), self.results_.intercept
+        self.coef_ = self.results_._effects.beta.copy()
+        self.intercept_ = self.results_.intercept
         return self
 
     def predict(self, X: Any) -> _common.Array:
@@ -277,10 +279,8 @@ class MaximinClassifier(ClassifierMixin, _MaximinEstimator):
             )
             options.update(penalty="ridge", lam=_SEPARATED_LAM)
             self.results_ = model.fit(**options)
-        self.coef_, self.intercept_ = (
-            self.results_._effects.beta[None].copy(),
-            np.array([self.results_.intercept]),
-        )
+        self.coef_ = self.results_._effects.beta[None].copy()
+        self.intercept_ = np.array([self.results_.intercept])
         return self
 
     def decision_function(self, X: Any) -> _common.Array:

@@ -97,7 +97,8 @@ def pred_maximin_effect(effects: Any, gram: Any = None) -> _common.Array:
         ``criterion="regret"`` estimates.
     """
     effects, gram = _population(effects, gram)
-    middle, (count, size) = effects.mean(axis=0), effects.shape
+    middle = effects.mean(axis=0)
+    (count, size) = effects.shape
     cross = (effects - middle) @ gram
     distances = (cross * (effects - middle)).sum(axis=1)
     quadratics = _GramQuadratics(np.tile(gram, (count, 1, 1)), cross, distances, np.full(count, 1 / count))
@@ -174,7 +175,8 @@ def groups_for_jumps(n: int, delta: float, n_regimes: int, gamma: float) -> int:
         * n_regimes
         / _common.check_probability("gamma", gamma)
     )
-    visits, needed = delta * (n - 2 * n / count) / n_regimes, math.log(2 * n_regimes / gamma)
+    visits = delta * (n - 2 * n / count) / n_regimes
+    needed = math.log(2 * n_regimes / gamma)
     if visits < needed:
         _common.warn(
             f"The second condition fails: each regime is expected {max(visits, 0):.3g} times, and "

@@ -33,7 +33,8 @@ class LeftOutFits:
     ) -> None:
         if len(sample.groups.counts) < 2:
             raise ValueError("Leaving out a group needs at least two groups.")
-        self.sample, self.estimators = sample, [replace(estimator, lam=lam) for lam in lams]
+        self.sample = sample
+        self.estimators = [replace(estimator, lam=lam) for lam in lams]
         self.unconverged = 0
         # Otherwise a group's absence changes the others' losses, or they are not quadratic.
         self._separable = sample.family is None and sample.center != "pooled"
@@ -96,10 +97,12 @@ class LeftOutFits:
         """The other groups as one set, unless the difference has lost its digits."""
         if (total := self._pooled_gram) is None:
             return None
-        own, share = self.sample.group(group), self.sample.quadratics.share[group]
+        own = self.sample.group(group)
+        share = self.sample.quadratics.share[group]
         cross, square = self._pooled_sums
         gram = total - own.gram(np.array([share]), np.arange(len(total)))
-        left, penalty = square - share * own.mean_square[0], self.estimators[0].penalty
+        left = square - share * own.mean_square[0]
+        penalty = self.estimators[0].penalty
         if (
             left < _SAFE_SHARE * square
             or (gram.diagonal() <= _SAFE_SHARE * total.diagonal())[penalty.live].any()
@@ -121,7 +124,10 @@ class LeftOutFits:
     def scores(self, group: int) -> Iterator[GroupScores]:
         """At each strength, how the fit without a group does in that group."""
         sample = self.sample
-        test, train, solver, last = sample.only(np.array([group])).groups, sample, None, None
+        test = sample.only(np.array([group])).groups
+        train = sample
+        solver = None
+        last = None
         for point, estimator in enumerate(self.estimators):
             beta = self._known[point].get(group)
             if beta is None:

@@ -178,7 +178,9 @@ class Options:
             check_count("cov_kwds['maxlags']", self.cov_kwds["maxlags"], 0)
 
     def _combinations(self) -> list[tuple[bool, str]]:
-        method, maximal, keywords = self.method, self.lam == "max", set(self.cov_kwds or ())
+        method = self.method
+        maximal = self.lam == "max"
+        keywords = set(self.cov_kwds or ())
         return [
             *(
                 (
@@ -259,7 +261,8 @@ class Options:
         ]
 
     def _search_combinations(self) -> list[tuple[bool, str]]:
-        cv, scheme = self.cv or CV(), self.scheme
+        cv = self.cv or CV()
+        scheme = self.scheme
         return [
             (
                 self.cv is not None and not self.searched,

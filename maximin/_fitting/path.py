@@ -36,8 +36,10 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
         f"A path of {points:,} points",
         "Use fewer values of lam, or fewer columns.",
     )
-    prepared, options = choose(preparer)[0], preparer.options
-    effects, solutions = [], []
+    prepared = choose(preparer)[0]
+    options = preparer.options
+    effects = []
+    solutions = []
     with naming_groups(prepared.active_labels), one_thread:
         prepared.warn_of_columns()
         solver = prepared.estimator.solver(prepared.sample)

@@ -84,7 +84,9 @@ class PreparedFit:
 
     def warn_of_columns(self) -> list[str]:
         """Warn of columns that get no coefficient, and of a response that is far from centred."""
-        sample, names, penalty = self.sample, self.source.design.names, self.estimator.penalty
+        sample = self.sample
+        names = self.source.design.names
+        penalty = self.estimator.penalty
         notes = []
         absorbed = np.setdiff1d(sample.quadratics.absorbed, [self.constant[0]] if self.constant else [])
         if len(absorbed):
@@ -125,11 +127,9 @@ class FitPreparer:
     ) -> None:
         #: The most unpenalised columns that the rows allow; with `interpolate` the surplus is set to 0.
         self._room = MAX_SIDE if interpolate else min(source.nobs, MAX_SIDE)
-        self.source, self.options, self._center = (
-            source,
-            options,
-            "group" if source.partialled or source.family else center,
-        )
+        self.source = source
+        self.options = options
+        self._center = "group" if source.partialled or source.family else center
         self.grams = options.lam != "max"
         self.factors = options.factors(source.design.names)
         self.free_columns = 0 if self.factors is None else int(np.count_nonzero(self.factors == 0))

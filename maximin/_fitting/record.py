@@ -37,7 +37,8 @@ class Effects:
     def of(cls, prepared: PreparedFit, beta: Array) -> "Effects":
         """Score coefficients on a prepared fit's groups."""
         sample = prepared.sample
-        scores, slopes = sample.scores(beta, sample.groups), None
+        scores = sample.scores(beta, sample.groups)
+        slopes = None
         if scores.control_slopes is not None:
             slopes = np.vstack(
                 [scores.control_slopes, np.asarray(sample.scores(beta, sample.whole).control_slopes)]
@@ -154,11 +155,9 @@ NO_EVIDENCE = (
 
 
 def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
-    labels, quadratics, estimator = (
-        prepared.active_labels,
-        prepared.sample.active.quadratics,
-        prepared.estimator,
-    )
+    labels = prepared.active_labels
+    quadratics = prepared.sample.active.quadratics
+    estimator = prepared.estimator
     opening = (
         "The maximin effect vanishes: in this sample no coefficients do better than zero in every group at "
         "once."
@@ -187,11 +186,9 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
 
 def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
     """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
-    labels, quadratics, estimator = (
-        prepared.active_labels,
-        prepared.sample.active.quadratics,
-        prepared.estimator,
-    )
+    labels = prepared.active_labels
+    quadratics = prepared.sample.active.quadratics
+    estimator = prepared.estimator
     deciding = np.argsort(-solution.weights)
     if len(deciding) == len(labels):
         deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
@@ -260,11 +257,11 @@ def record(
     weight_column: str | None,
 ) -> FitRecord:
     """Collect the outcome of a fit."""
-    sample, estimator, grouping = prepared.sample, prepared.estimator, prepared.grouping
-    effects, converged = (
-        Effects.for_prediction(prepared, solution.beta, estimator.zeta == 0),
-        solution.converged(options.tol),
-    )
+    sample = prepared.sample
+    estimator = prepared.estimator
+    grouping = prepared.grouping
+    effects = Effects.for_prediction(prepared, solution.beta, estimator.zeta == 0)
+    converged = solution.converged(options.tol)
     notes = [*_findings(prepared, solution, effects), *notes]
     if not converged:
         notes.insert(0, warn_unconverged(solution, "The fit"))

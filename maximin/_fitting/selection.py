@@ -28,9 +28,11 @@ from .progress import check_fit_count, progress_bar
 from .splits import SplitSchedule, split_count, splitting, training_rows
 
 #: The points of the default grid for lam, when it is searched alone and with something else.
-_LAMS_ALONE, _LAMS_CROSSED = 50, 20
+_LAMS_ALONE = 50
+_LAMS_CROSSED = 20
 #: Shares of that grid: the points between checks for an early stop, and those that halve lam.
-_ROUND_SHARE, _PAST_SHARE = 0.12, 0.1
+_ROUND_SHARE = 0.12
+_PAST_SHARE = 0.1
 #: A count of groups, the estimator for it, a training sample and the test groups.
 _Task: TypeAlias = tuple[int, Estimator, Sample, Moments]
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
@@ -66,9 +68,11 @@ def _past_best(scores: Array, grid_points: int) -> bool:
     scores = scores.reshape(len(scores), -1, scores.shape[-1])
     if len(scores) < 2 or not np.isfinite(scores).all():
         return False
-    means, halving = scores.mean(axis=0), max(round(_PAST_SHARE * grid_points), 1)
+    means = scores.mean(axis=0)
+    halving = max(round(_PAST_SHARE * grid_points), 1)
     best = means.argmax(axis=1)
-    since, drops = means.shape[1] - 1 - best, scores[:, np.arange(len(best)), best] - scores[:, :, -1]
+    since = means.shape[1] - 1 - best
+    drops = scores[:, np.arange(len(best)), best] - scores[:, :, -1]
     lost = drops.mean(axis=0) > 2 * drops.std(axis=0, ddof=1) / np.sqrt(len(drops))
     falling = means[:, -1] < means[:, -1 - halving : -1].min(axis=1)
     return bool((((since >= halving) & lost) | ((since >= 2 * halving) & falling)).all())
@@ -78,7 +82,9 @@ class _CandidateSearch:
     """Scores every candidate on every split."""
 
     def __init__(self, preparer: FitPreparer) -> None:
-        self.preparer, self.options, self.source = preparer, preparer.options, preparer.source
+        self.preparer = preparer
+        self.options = preparer.options
+        self.source = preparer.source
         self._check_fits(1)
         counts = self._counts()
         self._check_fits(len(counts))
@@ -86,7 +92,8 @@ class _CandidateSearch:
         self.zetas = self._zetas()
         self.lams = self._lams()
         self._check_fits(len(counts) * len(self.zetas) * len(self.lams))
-        self.unconverged, self.failure = 0, ""
+        self.unconverged = 0
+        self.failure = ""
         #: For each count and zeta: the last split's first solution, and where each split's path has got to.
         self._starts: dict[tuple[int, Any], Solution] = {}
         self._reached: dict[tuple[int, Any], tuple[Solution, Array]] = {}
@@ -181,7 +188,8 @@ class _CandidateSearch:
         kernels: dict[int, Array] = {}
         last = None
         for count, prepared in self.prepared_fits.items():
-            moments, penalty = prepared.sample.groups, prepared.estimator.penalty
+            moments = prepared.sample.groups
+            penalty = prepared.estimator.penalty
             if self.options.lam != "max" or penalty.q != 2 or type(moments) is not RowMoments:
                 return {}
             size, width = moments.data.rows.shape
@@ -201,7 +209,8 @@ class _CandidateSearch:
         for cells, split in splits.over(self.source, self.preparer.grams):
             spaces: dict[int, RowMoments] = {}  # counts with one kernel share the coordinates
             for count, prepared in self.prepared_fits.items():
-                estimator, moved = prepared.estimator, cells
+                estimator = prepared.estimator
+                moved = cells
                 if count in kernels and isinstance(cells, RowMoments):
                     if id(kernels[count]) not in spaces:
                         spaces[id(kernels[count])] = in_cell_space(
@@ -222,7 +231,8 @@ class _CandidateSearch:
 
     def _rounds(self) -> list[range]:
         """The lams in the rounds after which the search may stop. Only a wide lasso's default grid may."""
-        count, wide = len(self.lams), self.source.design.names.count > self.source.nobs
+        count = len(self.lams)
+        wide = self.source.design.names.count > self.source.nobs
         if not (wide and self.options.lam == "cv" and self.options.q == 1):
             return [range(count)]
         step = max(round(_ROUND_SHARE * count), 1)
@@ -230,9 +240,11 @@ class _CandidateSearch:
 
     def _holding_out_rows(self) -> tuple[Array, list[str]]:
         """The scores by split, count, zeta and lam; and notes."""
-        splits, kernels = splitting(self.source, list(self.prepared_fits), self.options), self._kernels()
+        splits = splitting(self.source, list(self.prepared_fits), self.options)
+        kernels = self._kernels()
         scores = np.full((len(splits), len(self.prepared_fits), len(self.zetas), len(self.lams)), np.nan)
-        by_task, notes = scores.reshape(-1, *scores.shape[2:]), list(splits.notes)
+        by_task = scores.reshape(-1, *scores.shape[2:])
+        notes = list(splits.notes)
         with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
             for points in self._rounds():
                 if points.start and _past_best(scores[..., : points.start], len(self.lams)):
@@ -265,7 +277,8 @@ class _CandidateSearch:
 
     def run(self) -> tuple[CVScores, list[str]]:
         if self.options.scheme == "groups":
-            scores, notes = self._leaving_out_groups(), list[str]()
+            scores = self._leaving_out_groups()
+            notes = list[str]()
             splits = split_count(self.source, self.options)
         else:
             scores, notes = self._holding_out_rows()
@@ -294,14 +307,16 @@ class _CandidateSearch:
 
 def _edges(selection: CVScores) -> list[str]:
     """Notes on what a choice does not show, and on choices beyond which better candidates may lie."""
-    notes, best = [], selection.best
+    notes = []
+    best = selection.best
     if best.get("n_groups", 1) > 1:
         notes.append(
             "Cross-validation can prefer several groups merely because they shrink the fit, so their number "
             "is no evidence of regimes; heterogeneity() tests for those."
         )
     for name in selection.table.columns[:-2]:
-        candidates, chosen = selection.table[name], best[name]
+        candidates = selection.table[name]
+        chosen = best[name]
         if chosen in (candidates.min(), candidates.max()) and candidates.nunique() > 1:
             side = "largest" if chosen == candidates.max() else "smallest"
             meaning = {

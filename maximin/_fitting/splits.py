@@ -77,7 +77,8 @@ def _within_groups(grouping: Grouping, parts: int, seed: Seed | None, layout: Ro
 
 def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, seed: int) -> SplitSchedule:
     sizes = np.array([stretch.total for stretch in grouping.ranges(source.outline)])
-    splits, notes = cv.splits or _DEFAULT_SPLITS[scheme], []
+    splits = cv.splits or _DEFAULT_SPLITS[scheme]
+    notes = []
     parts = {"halves": 2, "folds": splits, "forward": splits + 1}[scheme]
     if (most := int(sizes.min()) // 2) < parts:
         small = np.flatnonzero(sizes < 2 * (parts if cv.splits else 2))
@@ -87,17 +88,20 @@ def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, see
                 f"{listing(small if source.labels is None else source.labels[small])} has too few for that. "
                 "Use fewer splits or larger groups, or cv=CV(scheme='groups')."
             )
-        splits, parts = splits - (parts - most), most
+        splits = splits - (parts - most)
+        parts = most
         notes.append(
             f"Cross-validation used {counted(splits, 'split')}, as the smallest group has {sizes.min()} rows."
         )
     cells = np.arange((len(sizes) + grouping.overlaps) * parts).reshape(-1, parts)
 
     def split(train: Array, test: int | np.integer) -> Split:
-        groups, cover = cells[: len(sizes)], cells[-1, train] if grouping.overlaps else None
+        groups = cells[: len(sizes)]
+        cover = cells[-1, train] if grouping.overlaps else None
         return Split({grouping.count: list(groups[:, train])}, list(groups[:, test : test + 1]), cover)
 
-    picker, order = partial(_within_groups, grouping, parts), np.arange(parts)
+    picker = partial(_within_groups, grouping, parts)
+    order = np.arange(parts)
     if scheme == "halves":
         return SplitSchedule(
             [partial(picker, (seed, 1, s)) for s in range(splits)], [[split(order[:1], 1)]] * splits
@@ -164,7 +168,8 @@ def training_rows(source: Source, options: Options) -> int:
 
 
 def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: Options) -> SplitSchedule:
-    hold_outs, everything = _hold_outs(options), source.outline.everything
+    hold_outs = _hold_outs(options)
+    everything = source.outline.everything
     totals = [[stretch.total for stretch in hold_out(everything)] for hold_out in hold_outs]
     fewest_train, fewest_test = np.min(totals, axis=0).tolist()
     rule._check(fewest_train, max(counts), "training rows of a split")
@@ -172,7 +177,8 @@ def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: 
         raise ValueError(f"{counted(source.nobs, 'row')} are too few for {counted(len(totals), 'split')}.")
     wanted = (options.cv or CV()).test_groups or _TEST_GROUPS
     tests = min(wanted, max(fewest_test // _TEST_ROWS, 1))
-    splitting, first = SplitSchedule([], []), tests + rule._overlaps
+    splitting = SplitSchedule([], [])
+    first = tests + rule._overlaps
     if tests < wanted:
         splitting.notes.append(
             f"Cross-validation used {counted(tests, 'test group')} in place of {wanted}, as more would have "

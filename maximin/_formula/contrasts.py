@@ -13,7 +13,8 @@ def _chosen_level(
     name: str, role: str, choice: Any, every: Sequence[Any], used: Sequence[Any]
 ) -> tuple[Any, list[str]]:
     """The level that a contrast singles out by value or, as patsy allows, by position."""
-    level, notes = choice, []
+    level = choice
+    notes = []
     if choice not in every:
         if not isinstance(choice, int) or not -len(every) <= choice < len(every):
             raise ValueError(f"{name} has no level {choice!r}. Its levels are {listing(every, 8)}.")

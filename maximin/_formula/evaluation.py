@@ -49,7 +49,8 @@ class UnlearntTransform(Exception):
     """Evaluation met a transform whose state is not known yet."""
 
     def __init__(self, key: tuple[str, int], call: TransformCall) -> None:
-        self.key, self.call = key, call
+        self.key = key
+        self.call = call
 
 
 class _ExplainedError(ValueError):
@@ -141,7 +142,8 @@ class _Hooks:
                 "a transform in a loop would have one state for all its uses; write each as a term"
             )
         self.transforms.add(number)
-        call, key = TransformCall(kind, args, options), (self.code.code, number)
+        call = TransformCall(kind, args, options)
+        key = (self.code.code, number)
         if key not in self.evaluation.states:
             raise UnlearntTransform(key, call)
         state = self.evaluation.states[key]
@@ -197,7 +199,10 @@ class Evaluation:
         orders: Orders | None = None,
     ) -> None:
         self.orders = orders
-        self.table, self.scope, self.columns, self.states = table, scope, columns, states
+        self.table = table
+        self.scope = scope
+        self.columns = columns
+        self.states = states
         #: The caller's own arrays that stand in for columns.
         self._outside = outside or {}
         self._values: dict[str, FactorValue] = {}
@@ -262,7 +267,8 @@ class Evaluation:
             value = FactorValue(unlearnt, _union(*map(_gaps, unlearnt.call.data)), infinite)
         if code.bare:
             return value
-        value.outside, value.undefined = hooks.outside, hooks.undefined
+        value.outside = hooks.outside
+        value.undefined = hooks.undefined
         columns = [column for column in hooks.columns.values() if not isinstance(column, pd.DataFrame)]
         absent = _union(*map(_gaps, columns))
         if value.missing is not None and not code.lags:
@@ -277,7 +283,8 @@ class Evaluation:
         return value
 
     def _interpret(self, hooks: _Hooks, result: Any) -> FactorValue:
-        code, table = hooks.code, self.table
+        code = hooks.code
+        table = self.table
         if callable(result) and code.bare:
             raise table.absent(code.name)
         if np.ndim(result) not in (1, 2) or len(result) != len(table):
@@ -326,10 +333,12 @@ def _sentinel(values: Array) -> float | None:
 def _numbers(values: Array, look_for_sentinel: bool = False) -> FactorValue:
     if not values.size:
         return FactorValue(values)
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if np.isfinite(low) and np.isfinite(high):
         return FactorValue(values, sentinel=sentinel(values, low, high) if look_for_sentinel else None)
-    missing, infinite = _union(_gaps(values)), _union(_in_rows(np.isinf(values)))
+    missing = _union(_gaps(values))
+    infinite = _union(_in_rows(np.isinf(values)))
     return FactorValue(values, missing, infinite, sentinel=_sentinel(values) if look_for_sentinel else None)
 
 

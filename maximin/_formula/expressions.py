@@ -46,7 +46,8 @@ class _Rewriter(ast.NodeTransformer):
     """Routes names, calls, comparisons and arithmetic through hooks, and lists the names."""
 
     def __init__(self, tree: ast.AST, aliases: Aliases, keep_integers: bool) -> None:
-        self.aliases, self.keep_integers = aliases, keep_integers
+        self.aliases = aliases
+        self.keep_integers = keep_integers
         self.bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
             node.id
             for node in ast.walk(tree)
@@ -85,9 +86,11 @@ class _Rewriter(ast.NodeTransformer):
             self.functions[name] = None
             function: ast.AST = _hook("function", name)
         else:
-            name, outer = getattr(node.func, "attr", ""), self.lagged
+            name = getattr(node.func, "attr", "")
+            outer = self.lagged
             self.lagged = outer or name in LAGS
-            function, self.lagged = self.visit(node.func), outer
+            function = self.visit(node.func)
+            self.lagged = outer
         args = [self.visit(arg) for arg in node.args]
         if name in _PRODUCTS and args and not isinstance(args[0], ast.Starred):
             args[0] = _hook("number", args[0], not self.keep_integers)
@@ -100,15 +103,14 @@ class _Rewriter(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if id(node) in self.logical:
             self.logical |= {id(side) for side in (node.left, node.right) if _is_bitwise(side)}
-            node.left, node.right = (
-                _hook("logical", self.visit(node.left)),
-                _hook("logical", self.visit(node.right)),
-            )
+            node.left = _hook("logical", self.visit(node.left))
+            node.right = _hook("logical", self.visit(node.right))
             return node
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
             real = isinstance(node.op, ast.Mult | ast.Pow) and not self.keep_integers
-            node.left, node.right = _hook("number", node.left, real), _hook("number", node.right, real)
+            node.left = _hook("number", node.left, real)
+            node.right = _hook("number", node.right, real)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
@@ -146,7 +148,8 @@ class Expression:
     """A factor's code. For `C(data, contrast, levels)` the three arguments are kept apart."""
 
     def __init__(self, code: str) -> None:
-        self.code, self.name = code, display(code)
+        self.code = code
+        self.name = display(code)
         aliases = Aliases()
         try:
             tree = ast.parse(aliases.hide(code), mode="eval").body
@@ -166,7 +169,8 @@ class Expression:
             )
             for part, node in parts.items()
         }
-        self.values, self.functions = tuple(rewriter.values), tuple(rewriter.functions)
+        self.values = tuple(rewriter.values)
+        self.functions = tuple(rewriter.functions)
         self.quoted = tuple(rewriter.quoted)
         self.words = rewriter.attributes | set(self.functions)
         #: Whether the code is one name and no more.

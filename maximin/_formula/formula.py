@@ -97,7 +97,8 @@ class FormulaDesign:
     @property
     def numeric_columns(self) -> Array:
         """The columns that no categorical factor has a part in."""
-        numeric, spans = np.zeros(self.names.count, bool), self.names.terms or {}
+        numeric = np.zeros(self.names.count, bool)
+        spans = self.names.terms or {}
         for term in filter(None, self.formula.terms):
             if all(self.levels[number] is None for number in term):
                 name = ":".join(expression(self.formula.factors[number]).name for number in term)
@@ -111,7 +112,8 @@ class FormulaDesign:
 
     def on(self, table: Table) -> Evaluation:
         """Prepare to evaluate on new rows, and warn of terms that will not be what they were."""
-        formula, traits = self.formula, self.traits
+        formula = self.formula
+        traits = self.traits
         evaluation = formula.on(table, self.states, orders=self.orders)
         for guard in () if traits is None else traits.guards:
             if not guard.holds(formula.scope, formula.columns, self.states):
@@ -137,8 +139,10 @@ class FormulaDesign:
                 )
 
     def _values(self, evaluation: Evaluation, number: int, keep: Array) -> Array:
-        code, levels = self.formula.factors[number], self.levels[number]
-        value, name = evaluation[code], expression(code).name
+        code = self.formula.factors[number]
+        levels = self.levels[number]
+        value = evaluation[code]
+        name = expression(code).name
         content = value.content
         assert not isinstance(content, UnlearntTransform)
         if levels is None:
@@ -155,7 +159,8 @@ class FormulaDesign:
     def rows(self, evaluation: Evaluation, keep: Array) -> tuple[Rows, Rows | None]:
         """The design matrix of the complete rows `keep`, and that of their controls."""
         values = [self._values(evaluation, number, keep) for number in range(len(self.levels))]
-        kept, controls = np.flatnonzero(keep), self.names.controls
+        kept = np.flatnonzero(keep)
+        controls = self.names.controls
         rows = design_rows(values, self.products, kept, self.names.count)
         return rows, None if controls is None else FormulaRows(
             values, self.control_products, kept, controls.count
@@ -177,10 +182,12 @@ class FormulaDesign:
         if controls is not None:
             raise ValueError("A formula reads its controls from the data, so leave controls= out.")
         table = Table(data)
-        evaluation, keep = self.on(table), np.ones(len(table), bool)
+        evaluation = self.on(table)
+        keep = np.ones(len(table), bool)
         self.warn_of_reach(evaluation, self.formula.inputs)
         for code in self.formula.inputs:
-            value, parsed = evaluation[code], expression(code)
+            value = evaluation[code]
+            parsed = expression(code)
             refuse_outside(parsed.name, count(value.outside))
             refuse_infinite(f"The term {parsed.name}", count(value.infinite))
             warn_undefined(parsed.name, count(value.undefined), "they get no prediction")

@@ -16,7 +16,8 @@ _KEPT_VALUES = 2**27  # up to 1 GB, many products repay holding the whole matrix
 
 
 #: A design is held as a sparse matrix from this many columns on, if at most this share of it is filled.
-_SPARSE_COLUMNS, _SPARSE_SHARE = 200, 0.05
+_SPARSE_COLUMNS = 200
+_SPARSE_SHARE = 0.05
 
 
 def _crossed(fast: SparseMatrix, slow: SparseMatrix) -> SparseMatrix:
@@ -60,7 +61,8 @@ class FormulaRows(Rows):
     order = "F"
 
     def __init__(self, values: Sequence[Array], products: Sequence[Product], kept: Array, width: int) -> None:
-        self._values, self._products = values, products
+        self._values = values
+        self._products = products
         self._kept = None if len(kept) == max(map(len, values), default=0) else kept
         self.shape = (len(kept), width)
 

@@ -63,7 +63,9 @@ class Partition:
     """A formula on one table, with that table's groups and weights."""
 
     def __init__(self, formula: Formula, evaluation: Evaluation, attributes: RowAttributes) -> None:
-        self.formula, self.evaluation, self.attributes = formula, evaluation, attributes
+        self.formula = formula
+        self.evaluation = evaluation
+        self.attributes = attributes
 
     def _count_dropped(self) -> tuple[DroppedRows, Array]:
         missing = {expression(code).name: self.evaluation[code].missing for code in self.formula.codes}
@@ -118,10 +120,13 @@ class Partition:
 
     def observations(self, design: FormulaDesign) -> Observations:
         """The kept rows as numbers."""
-        keep, weights = self.keep, self.attributes.weights
+        keep = self.keep
+        weights = self.attributes.weights
         content = self.evaluation[self.formula.response].content
         assert not isinstance(content, UnlearntTransform)
-        response, name, outcomes = np.zeros(len(keep)), design.names.response, design.names.outcomes
+        response = np.zeros(len(keep))
+        name = design.names.response
+        outcomes = design.names.outcomes
         if outcomes is not None and isinstance(content, CodedLabels):
             response = as_outcomes(name, replace(content, codes=np.where(keep, content.codes, -1)), outcomes)
         elif keep.any():
@@ -154,7 +159,8 @@ def check_findings(
     formula: Formula, findings_by_partition: Sequence[PartitionFindings], missing: str
 ) -> list[str]:
     """Raise for faults in the rows, and return notes on what was dropped or looks wrong."""
-    faults, notes = reduce(add, (findings.faults for findings in findings_by_partition)), []
+    faults = reduce(add, (findings.faults for findings in findings_by_partition))
+    notes = []
     sentinels = {
         code: value for findings in findings_by_partition for code, value in findings.sentinels.items()
     }
@@ -244,7 +250,8 @@ def _coded(
             f"The formula gives two columns the name {listing(twice)}. Rename the data's column."
         )
     if not intercept:
-        products, columns = products[1:], columns[1:]
+        products = products[1:]
+        columns = columns[1:]
         spans = {name: (start - 1, stop - 1) for name, (start, stop) in list(spans.items())[1:]}
     return products, ColumnNames("", len(columns), columns, spans)
 
@@ -254,7 +261,8 @@ def settle(
 ) -> tuple[FormulaDesign, list[str]]:
     """The design that the partitions' findings call for, and notes. A `binary` response may be labels."""
     shaped = [_factor_shape(code, findings_by_partition, evaluation) for code in formula.factors]
-    factors, notes = [factor for factor, _ in shaped], [note for _, notes in shaped for note in notes]
+    factors = [factor for factor, _ in shaped]
+    notes = [note for _, notes in shaped for note in notes]
     _refuse_huge(formula, factors)
     for factor in factors:
         notes += doubt_labels(factor.label, factor.levels or ())

@@ -53,7 +53,8 @@ def _telling_rows(whole: Evaluation, code: str) -> list[Array]:
     """Sets of rows whose summaries differ from the whole's, with those where filling and clipping act."""
     count = len(whole.table)
     spread = np.linspace(0, count - 1, 40).astype(int)
-    picks, unusual = [np.arange(1, min(count, 8)), spread, np.array([count // 2])], [spread[:0]]
+    picks = [np.arange(1, min(count, 8)), spread, np.array([count // 2])]
+    unusual = [spread[:0]]
     for name in sorted(set(expression(code).values) & whole.columns):
         column = whole.column(name)
         if np.ndim(column) != 1:
@@ -131,7 +132,8 @@ class TrainingTraits:
     @classmethod
     def of(cls, whole: Evaluation, codes: Sequence[str]) -> "TrainingTraits":
         """The traits of the factors `codes` on the training rows."""
-        reaching, guards = set(), []
+        reaching = set()
+        guards = []
         for code in codes:
             parsed = expression(code)
             if reaches_other_rows(whole, code):

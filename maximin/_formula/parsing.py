@@ -46,7 +46,8 @@ class _Parser:
     """Parses against a table and the caller's variables, and collects notes."""
 
     def __init__(self, table: Table, variables: Mapping[str, Any]) -> None:
-        self.table, self.variables = table, variables
+        self.table = table
+        self.variables = variables
         self.notes: list[str] = []
 
     def standardised(self, side: str, others: list[str] | None = None) -> str:
@@ -76,7 +77,8 @@ class _Parser:
     def terms(self, side: str, taken: Collection[str]) -> Terms:
         """The terms of a right side, whose dot stands for the columns that are not `taken`."""
         expanded = self.standardised(side, [name for name in self.table.columns if name not in taken])
-        terms, written = _sides(f"y ~ {expanded}")[1], syntax.names_in(side)
+        terms = _sides(f"y ~ {expanded}")[1]
+        written = syntax.names_in(side)
         # patsy ignores the removal of a term that is not there, which hides a misspelling or a subtraction.
         for name in syntax.removed_names(expanded):
             if name not in self.table.names and name not in self.variables:
@@ -139,7 +141,9 @@ class _Parser:
 
     def scope(self, codes: Sequence[str]) -> tuple[Scope, dict[str, Any], frozenset[str]]:
         """The variables that factors use, the caller's arrays that act as columns, and all columns read."""
-        table, variables, values = self.table, self.variables, self.names_read(codes)
+        table = self.table
+        variables = self.variables
+        values = self.names_read(codes)
         found = {name: variables[name] for name in values - table.names if name in variables}
         outside = {name: value for name, value in found.items() if table.spans(value)}
         functions = {name for code in codes for name in expression(code).functions if name in variables}
@@ -163,15 +167,15 @@ def parse_formula(
 
     Also returns the caller's arrays that act as columns, and notes. A dot leaves out `reserved`.
     """
-    parser, (left, right), controls = (
-        _Parser(table, variables),
-        syntax.split_sides(text),
-        _controls_text(controls),
-    )
-    response, (right, absorbed) = parser.response(left), parser.split_bar(right)
+    parser = _Parser(table, variables)
+    (left, right) = syntax.split_sides(text)
+    controls = _controls_text(controls)
+    response = parser.response(left)
+    (right, absorbed) = parser.split_bar(right)
     taken = parser.names_read([response, *_factors(absorbed)]) | set(reserved)
     if controls is None and not absorbed:
-        terms, control_terms = parser.terms(right, taken), None
+        terms = parser.terms(right, taken)
+        control_terms = None
     elif "." in syntax.names_in(right):
         control_terms = parser.terms(controls or "1", taken)
         terms = parser.terms(right, taken | parser.names_read(_factors(control_terms)))
@@ -182,7 +186,8 @@ def parse_formula(
         raise ValueError(f"The formula {text!r} has no predictor. Add at least one.")
     if control_terms is not None:
         # The groups' own intercepts are always there, so factors are coded as they are beside one.
-        terms, control_terms = _with_intercept(terms), _with_intercept(control_terms)
+        terms = _with_intercept(terms)
+        control_terms = _with_intercept(control_terms)
         if both := [":".join(term) for term in terms[1:] if term in control_terms]:
             raise ValueError(f"{listing(both)} is both a predictor and a control. Keep it in one place.")
     numbers = {code: number for number, code in enumerate(_factors([*terms, *(control_terms or ())]))}

@@ -15,7 +15,8 @@ from patsy.parse_formula import ParseNode, parse_formula
 from .._common import Array, listing
 
 #: The terms that one product or power may expand to; any power beyond the second figure exceeds that.
-MAX_INTERACTIONS, _HIGHEST_ORDER = 20_000, 15
+MAX_INTERACTIONS = 20_000
+_HIGHEST_ORDER = 15
 #: What patsy offers inside a formula, less C, I and Q.
 BUILTINS: dict[str, Any] = {
     name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name not in ("C", "I", "Q")
@@ -81,7 +82,8 @@ def _balanced(node: ParseNode) -> ParseNode:
 
 def _code_of(node: ParseNode) -> set[str]:
     """The code of every factor below a node."""
-    found, waiting = set(), [node]
+    found = set()
+    waiting = [node]
     while waiting:
         node = waiting.pop()
         waiting += node.args
@@ -100,7 +102,8 @@ def _refuse_lost_arithmetic(tree: ParseNode) -> None:
         waiting += node.args
         if node.type not in ("**", "*", ":", "/") or len(codes := _code_of(node)) != 1:
             continue
-        (code,), second = codes, node.args[1]
+        (code,) = codes
+        second = node.args[1]
         if node.type == "**" and second.type == "NUMBER":
             raise SyntaxError(
                 f"outside I(...) the power of {code} is {code} itself. Write I({code}^{second.token.extra})"

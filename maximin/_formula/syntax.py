@@ -77,7 +77,9 @@ def split_sides(formula: str) -> tuple[str, str]:
 def split_outside_brackets(code: str, marks: str) -> list[str]:
     """The parts of some code between the `marks` that stand outside brackets, quotes and backticks."""
     masked = _TOKEN.sub(lambda match: match[0] if match["caret"] else "_" * len(match[0]), code)
-    parts, start, depth = [], 0, 0
+    parts = []
+    start = 0
+    depth = 0
     for place, character in enumerate(masked):
         depth += (character in "([{") - (character in ")]}")
         if character in marks and not depth:

@@ -46,7 +46,9 @@ class TransformCall:
     """One call of a stateful transform: its data arguments, and its options by name."""
 
     def __init__(self, kind: str | type, args: Sequence[Any], options: dict[str, Any]) -> None:
-        self.kind, self.args, self.options = kind, list(args), dict(options)
+        self.kind = kind
+        self.args = list(args)
+        self.options = dict(options)
         if isinstance(kind, str) and kind != "te":
             self.options = dict(_signature(kind).bind(*args, **options).arguments)
             self.args = [self.options.pop("x")]
@@ -113,13 +115,18 @@ def _polynomial_state(x: Array, degree: int = 1, raw: bool = False) -> State:
         return {"first": 1.0, "recurrence": np.tile([0.0, 0.0, 1.0], (degree, 1))}
     if len(np.unique(x)) <= degree:
         raise ValueError(f"degree {degree} needs more than {degree} distinct values. Lower it.")
-    earlier, last, below, recurrence = np.zeros(len(x)), np.full(len(x), len(x) ** -0.5), 0.0, []
+    earlier = np.zeros(len(x))
+    last = np.full(len(x), len(x) ** -0.5)
+    below = 0.0
+    recurrence = []
     for _ in range(degree):
         shift = x @ last**2
         following = (x - shift) * last - below * earlier
         norm = float(np.linalg.norm(following))
         recurrence.append([shift, below, norm])
-        earlier, last, below = last, following / norm, norm
+        earlier = last
+        last = following / norm
+        below = norm
     return {"first": len(x) ** 0.5, "recurrence": np.array(recurrence)}
 
 
@@ -131,7 +138,8 @@ def _spline_state(kind: str, x: Array, options: dict[str, Any]) -> State:
         count = width - state.get("degree", 3) - bool(state.get("include_intercept"))
     else:
         count = width - 2 + (kind == "cc") + (0 if constraints is None else len(np.atleast_2d(constraints)))
-    lower, upper = state.setdefault("lower_bound", x.min()), state.setdefault("upper_bound", x.max())
+    lower = state.setdefault("lower_bound", x.min())
+    upper = state.setdefault("upper_bound", x.max())
     if "knots" not in state:
         inside = x if kind == "bs" else np.unique(x[(x >= lower) & (x <= upper)])
         state["knots"] = np.percentile(inside, np.linspace(0, 100, count + 2)[1:-1])
@@ -143,7 +151,8 @@ def _spline_state(kind: str, x: Array, options: dict[str, Any]) -> State:
 
 def finish(summaries: Sequence[TransformSummary]) -> State:
     """The state that the rows of all partitions give."""
-    kind, options = summaries[0].kind, summaries[0].options
+    kind = summaries[0].kind
+    options = summaries[0].options
     if not isinstance(kind, str):
         transform = kind()
         for summary in summaries:

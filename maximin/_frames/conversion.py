@@ -46,7 +46,8 @@ def _from_polars(series: Any) -> pd.Series:
         levels = series.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=kind == "Enum"))
     if series.dtype.is_integer() and series.null_count():
-        values, gaps = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
+        values = series.fill_null(0).to_numpy()
+        gaps = series.is_null().to_numpy()
         return pd.Series(pd.arrays.IntegerArray(values, gaps))
     try:
         return series.to_pandas()
@@ -114,7 +115,8 @@ def clean(column: pd.Series, exact: bool = False) -> pd.Series:
     if kind == "integer" and not column.hasnans and (not len(column) or column.max() < 2**63):
         return column.astype(np.int64)
     if kind in _NUMBER_KINDS or str(dtype).startswith("null"):
-        present, values = column.notna().to_numpy(), np.full(len(column), np.nan)
+        present = column.notna().to_numpy()
+        values = np.full(len(column), np.nan)
         values[present] = column[present].to_numpy(dtype=float)
         return pd.Series(values, column.index, name=column.name, copy=False)
     if types.is_object_dtype(dtype) and not column.notna().any():

@@ -22,7 +22,8 @@ class DroppedRows:
     @classmethod
     def take(cls, wanted: Array, missing: Mapping[str, Array | None]) -> tuple["DroppedRows", Array]:
         """Count the rows, and mark those that are `wanted` and complete."""
-        keep, gaps = wanted.copy(), Counter[str]()
+        keep = wanted.copy()
+        gaps = Counter[str]()
         for name, mask in missing.items():
             if mask is not None and (count := int(np.count_nonzero(mask & wanted))):
                 gaps[name] = count

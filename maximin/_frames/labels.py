@@ -112,7 +112,8 @@ class TimeBins:
         index = pd.Index(times.array, name=times.name)
         if self.span:
             index = index.append(pd.Index(self.span, index.dtype, name=times.name))
-        places, grouper = pd.Series(np.arange(len(index)), index)[index.notna()], copy.copy(self.grouper)
+        places = pd.Series(np.arange(len(index)), index)[index.notna()]
+        grouper = copy.copy(self.grouper)
         grouper.key = grouper.level = None
         codes = np.full(len(index), -1)
         levels: list[Any] = []

@@ -60,7 +60,8 @@ def _on_signs(texts: list[str]) -> list[str]:
 def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
     """An offending value, and how to read the column as numbers."""
     odd = [text for text in numbers if not _parses(text)]
-    options, advice = [], []
+    options = []
+    advice = []
     separator = re.search(r"\d([.'’\s])\d{3}[.'’\s]?", " | ".join(odd))
     commas = [text for text in odd if "," in text]
     if commas and all(re.fullmatch(r"\D*\d{1,3}(,\d{3})+(\.\d*)?\D*", text) for text in commas):
@@ -142,7 +143,8 @@ def time_trend(code: str, column: pd.Series) -> str | None:
 
 def doubt_labels(name: str, labels: Iterable[Any]) -> list[str]:
     """Warn of labels that differ only in case or spacing, or that look like missing values."""
-    spellings, notes = defaultdict(list), []
+    spellings = defaultdict(list)
+    notes = []
     labels = list(labels)
     for label in labels:
         spellings[" ".join(str(as_text(label)).split()).casefold()].append(label)

@@ -48,9 +48,13 @@ class RowRange:
 
     def deal(self, bounds: Array, seed: Seed) -> list["RowRange"]:
         """Uniformly random parts of the sizes that `cut` would give, each in the original order."""
-        sizes, stop = np.diff(bounds), self.start + len(self.rows)
-        generator, left, parts = np.random.default_rng(seed), sizes.copy(), np.arange(len(sizes))
-        before, pages = np.zeros(len(sizes), int), [parts[:0]]
+        sizes = np.diff(bounds)
+        stop = self.start + len(self.rows)
+        generator = np.random.default_rng(seed)
+        left = sizes.copy()
+        parts = np.arange(len(sizes))
+        before = np.zeros(len(sizes), int)
+        pages = [parts[:0]]
         # Draw how many of each part a page holds, and shuffle only the pages at hand.
         for page, first in enumerate(range(0, stop, _PAGE)):
             counts = generator.multivariate_hypergeometric(left, min(_PAGE, self.total - first))

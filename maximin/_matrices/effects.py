@@ -20,7 +20,8 @@ from .._linalg import TINY, generalised_inverses, pivoted_cholesky
 _DIRECT_LEVELS = 2_000
 #: A level that keeps a smaller share of its weight is a combination of the others.
 _REDUNDANT = 1e-11
-_ACCURACY, _MOST_ITERATIONS = 1e-13, 10_000
+_ACCURACY = 1e-13
+_MOST_ITERATIONS = 10_000
 
 
 def incidence(factors: Sequence[Array], count: int) -> SparseMatrix:
@@ -44,15 +45,16 @@ class EffectsRegression:
     """Regresses columns on `factors`, and on each group's `own` columns if there are any."""
 
     def __init__(self, factors: Sequence[Array], weights: Array, own: OwnColumns | None = None) -> None:
-        self.weights, self._factors, count = weights, factors, len(weights)
-        self._first, self._rest = incidence(factors[:1], count), incidence(factors[1:], count)
+        self.weights = weights
+        self._factors = factors
+        count = len(weights)
+        self._first = incidence(factors[:1], count)
+        self._rest = incidence(factors[1:], count)
         self._first_mass = np.bincount(factors[0], weights)
         self._rest_mass = weights @ self._rest
         weighted_rest = sparse.diags_array(weights) @ self._rest
-        self._rest_gram, self._first_cross = (
-            self._rest.T @ weighted_rest,
-            (self._first.T @ weighted_rest).tocsr(),
-        )
+        self._rest_gram = self._rest.T @ weighted_rest
+        self._first_cross = (self._first.T @ weighted_rest).tocsr()
         self._own, self._own_inverse = self._blocks(own)
         self._own_cross = (self._own.T @ weighted_rest).tocsr()
         self._factor = self._factored() if len(self._rest_mass) <= _DIRECT_LEVELS else None
@@ -61,7 +63,8 @@ class EffectsRegression:
         """The own columns spread over the groups, and the inverse of their Gram matrix."""
         if own is None or not own.values.shape[1]:
             return sparse.csr_array((len(self.weights), 0)), sparse.csr_array((0, 0))
-        (count, size), groups = own.values.shape, own.group.max() + 1
+        (count, size) = own.values.shape
+        groups = own.group.max() + 1
         columns = (own.group[:, None] * size + np.arange(size)).ravel()
         spread = sparse.csr_array(
             (own.values.ravel(), columns, np.arange(count + 1) * size), shape=(count, groups * size)

@@ -177,7 +177,8 @@ class Rows(ABC):
 
     def indicator_counts(self) -> Array:
         """For each column of zeros and ones its sum, and -1 for any other."""
-        counts, other = np.zeros(self.shape[1]), np.zeros(self.shape[1], bool)
+        counts = np.zeros(self.shape[1])
+        other = np.zeros(self.shape[1], bool)
         for _, block in self._blocks():
             counts += block.sum(axis=0)
             other |= ((block != 0) & (block != 1)).any(axis=0)
@@ -218,7 +219,8 @@ class DenseRows(Rows):
 
     def combine(self, weights: SparseMatrix) -> Array:
         if weights.shape[0] <= 50 and isinstance(as_slice(weights.indices), slice):  # consecutive rows
-            first, bounds = weights.indices[0], itertools.pairwise(weights.indptr)
+            first = weights.indices[0]
+            bounds = itertools.pairwise(weights.indptr)
             return np.array([weights.data[a:b] @ self.values[first + a : first + b] for a, b in bounds])
         if self.values.flags.c_contiguous:
             return weights @ self.values
@@ -232,7 +234,9 @@ class JoinedRows(Rows):
     """Two matrices side by side."""
 
     def __init__(self, left: Rows, right: Rows) -> None:
-        self._left, self._right, self.order = left, right, left.order
+        self._left = left
+        self._right = right
+        self.order = left.order
         self.shape = (left.shape[0], left.shape[1] + right.shape[1])
 
     def fill(self, index: Array, out: Array) -> None:

@@ -71,12 +71,14 @@ class SparseRows(Rows):
 
     def _transposed_rows(self, index: Array) -> SparseMatrix:
         """The transpose of some rows; of consecutive ones, without a copy."""
-        matrix, where = self._by_row, as_slice(index)
+        matrix = self._by_row
+        where = as_slice(index)
         if not isinstance(where, slice):
             return matrix[where].T
         bounds = matrix.indptr[where.start : where.stop + 1]
         part = sparse.csc_array((self.shape[1], len(index)))
-        part.data, part.indices = matrix.data[bounds[0] : bounds[-1]], matrix.indices[bounds[0] : bounds[-1]]
+        part.data = matrix.data[bounds[0] : bounds[-1]]
+        part.indices = matrix.indices[bounds[0] : bounds[-1]]
         part.indptr = bounds - bounds[0]
         return part
 
@@ -116,7 +118,8 @@ class SparseRows(Rows):
         )
         half = (root.matrix(len(root.index)) @ picked).toarray() - mass[:, None] * rest / 2
         out = (picked.T @ (picked[:, first:] if first else picked)).toarray(order="F")
-        left, right = np.vstack([half, rest]).T, np.vstack([rest, half]).T
+        left = np.vstack([half, rest]).T
+        right = np.vstack([rest, half]).T
         return linalg.blas.dgemm(-1.0, left, right[first:], 1.0, out, trans_b=1, overwrite_c=1).T
 
     def squares(self, weighted_rows: WeightedRows, centres: Array) -> Array:
@@ -160,6 +163,7 @@ class SparseRows(Rows):
         return columns[abs(few - first).sum(axis=0) <= 1e-9 * abs(first).sum(axis=0)]
 
     def indicator_counts(self) -> Array:
-        matrix, ones = self._canonical, np.ones(self.shape[0])
+        matrix = self._canonical
+        ones = np.ones(self.shape[0])
         other = _with_data(matrix, 1.0 * ((matrix.data != 0) & (matrix.data != 1))).T @ ones
         return np.where(other > 0, -1, matrix.T @ ones)

@@ -48,10 +48,12 @@ def accumulate(data: Observations, cells: Sequence[Array]) -> GramMoments:
 def _dense(data: Observations, cells: Sequence[Array]) -> GramMoments:
     size = data.rows.shape[1] + 1
     counts = np.array([len(cell) for cell in cells], int)
-    index, stops = np.concatenate(cells), np.cumsum(counts)
+    index = np.concatenate(cells)
+    stops = np.cumsum(counts)
     # Products are taken about a point near the cell's mean, so that a timestamp keeps its digits.
     # A last column of ones gives the sums in the same product.
-    (shifts, sums), scatter = np.zeros((2, len(cells), size + 1)), np.zeros((len(cells), size, size))
+    (shifts, sums) = np.zeros((2, len(cells), size + 1))
+    scatter = np.zeros((len(cells), size, size))
     buffer = None
     for span in data.rows.spans(len(index)):
         rows = index[span]
@@ -59,7 +61,8 @@ def _dense(data: Observations, cells: Sequence[Array]) -> GramMoments:
             buffer = np.empty((len(rows), size + 1), order=data.rows.order)
         block = buffer[: len(rows)]
         data.rows.fill(rows, block[:, :-2])
-        block[:, -2], block[:, -1] = data.response[rows], 1.0
+        block[:, -2] = data.response[rows]
+        block[:, -1] = 1.0
         first, last = np.searchsorted(stops, [span.start, span.stop - 1], side="right")
         for cell in first + np.flatnonzero(counts[first : last + 1]):
             start = stops[cell] - counts[cell] - span.start
@@ -90,7 +93,8 @@ def _sparse(data: Observations, rows: SparseRows, cells: Sequence[Array]) -> Gra
         joint = rows.beside(cell, data.response[cell])
         weight = data.weights_at(cell)
         weighted_rows = WeightedRows(np.arange(len(cell)), np.array([0, len(cell)]), weight)
-        out.counts[g], out.mass[g] = len(cell), weight.sum()
+        out.counts[g] = len(cell)
+        out.mass[g] = weight.sum()
         out.means[g] = joint.transposed_times(weight) / weight.sum()
         constant = joint.constant_columns(weighted_rows)
         out.means[g, constant] = joint.block(weighted_rows.index[:1])[0, constant]

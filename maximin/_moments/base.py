@@ -112,7 +112,8 @@ class PredictionMoments:
 
     def about(self, y: Array | float, f: Array | float) -> tuple[Array, Array]:
         """Explained variance and the response's mean square, about the centres `y` and `f`."""
-        dy, df = self.mean_y - y, self.mean_f - f
+        dy = self.mean_y - y
+        df = self.mean_f - f
         return 2 * (self.covariance + dy * df) - self.var_f - df**2, self.var_y + dy**2
 
     def scores(self, center: str, training: tuple[float, float]) -> GroupScores:

@@ -31,14 +31,16 @@ class ControlledRowMoments(RowMoments):
     def _regressions(self) -> tuple[Array, Array, Array, Array]:
         """An orthonormal basis of each set's centred controls; its coefficients, its rank, and the means."""
         assert self.data.controls is not None
-        weighted, size = self.weighted_rows, self.data.controls.shape[1]
+        weighted = self.weighted_rows
+        size = self.data.controls.shape[1]
         require_room(
             _COPIES * size * (len(weighted.index) + len(self.counts) * size),
             f"Each group's own coefficients for {size:,} controls",
             "Use fewer controls, or absorb a factor of many levels, as in 'y ~ x | firm'.",
         )
         controls = self.data.controls.block(np.arange(len(self.data.response)))
-        means, centred = np.zeros((len(self.counts), size)), np.zeros((len(weighted.index), size))
+        means = np.zeros((len(self.counts), size))
+        centred = np.zeros((len(weighted.index), size))
         for j in range(size):
             means[:, j], centred[:, j] = super().split(controls[:, j])
         parts = np.split(centred * np.sqrt(weighted.weight)[:, None], weighted.bounds[1:-1])
@@ -71,7 +73,8 @@ class ControlledRowMoments(RowMoments):
         return self._regressions[2]
 
     def project(self, beta: Array) -> PredictionMoments:
-        found, (_, roots, _, means) = super().project(beta), self._regressions
+        found = super().project(beta)
+        (_, roots, _, means) = self._regressions
         slopes = (roots @ self._loads(super().split(self.data.response - self.predict(beta))[1])[..., None])[
             ..., 0
         ]
@@ -118,5 +121,6 @@ class _ControlledQuadratics(RowQuadratics):
         for part in self._explained(self._columns(columns)[0], weights):
             gram -= part[:, first:].T @ part
         gone = np.flatnonzero(gram.diagonal(first) <= EXPLAINED_AWAY * before)
-        gram[gone], gram[:, first + gone] = 0.0, 0.0
+        gram[gone] = 0.0
+        gram[:, first + gone] = 0.0
         return gram

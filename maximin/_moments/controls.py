@@ -51,10 +51,8 @@ class ControlledMoments(GramMoments):
         real = np.diagonal(self.scatter, axis1=1, axis2=2) > ROUNDING * self.mass[:, None] * self.means**2
         scatter = self.scatter * (real[:, :, None] & real[:, None, :])
         roots, ranks, _ = inverse_roots(scatter[:, controls[:, None], controls])
-        loads, plain = (
-            roots.swapaxes(1, 2) @ scatter[:, controls[:, None], kept],
-            scatter[:, kept[:, None], kept],
-        )
+        loads = roots.swapaxes(1, 2) @ scatter[:, controls[:, None], kept]
+        plain = scatter[:, kept[:, None], kept]
         left = plain - loads.swapaxes(1, 2) @ loads
         varying = np.einsum("gii->gi", left) > EXPLAINED_AWAY * np.einsum("gii->gi", plain)
         varying &= (self.counts > ranks + 1)[:, None]
@@ -70,7 +68,8 @@ class ControlledMoments(GramMoments):
 
     def project(self, beta: Array) -> PredictionMoments:
         residuals, centring, _ = self._regressions
-        found, slopes = residuals.project(beta), centring.slopes @ np.append(-beta, 1.0)
+        found = residuals.project(beta)
+        slopes = centring.slopes @ np.append(-beta, 1.0)
         mean_f = found.mean_f + (slopes * centring.control_means).sum(axis=1)
         return replace(found, mean_f=mean_f, control_slopes=slopes, idle=self.idle())
 

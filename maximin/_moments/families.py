@@ -80,7 +80,8 @@ class Binomial(Family):
 
     def terms(self, y: Array, eta: Array, caution: Array | float) -> tuple[Array, Array, Array]:
         odds = np.exp(-np.abs(eta))
-        rarer, positive = odds / (1 + odds), eta > 0
+        rarer = odds / (1 + odds)
+        positive = eta > 0
         residual = np.where(positive, y - 1 + rarer, y - rarer)
         deviance = 2 * (np.log1p(odds) + eta * (positive - y) - self._saturated(y))
         return deviance, residual, np.maximum(rarer * (1 - rarer), caution / 4 * np.abs(residual))
@@ -154,7 +155,8 @@ class Huber(Family):
 
     def terms(self, y: Array, eta: Array, caution: Array | float) -> tuple[Array, Array, Array]:
         error = y - eta
-        residual, size = error.clip(-self.threshold, self.threshold), np.abs(error)
+        residual = error.clip(-self.threshold, self.threshold)
+        size = np.abs(error)
         # At a caution of 1 these are the weights of iteratively reweighted least squares.
         curvature = np.where(size <= self.threshold, 1.0, caution * self.threshold / np.maximum(size, TINY))
         return residual * (2 * error - residual), residual, curvature
@@ -181,7 +183,8 @@ def read_family(family: Any) -> Family | None:
     """The family that a name or a statsmodels family stands for; None for the Gaussian."""
     family = family() if isinstance(family, type) and hasattr(family, "links") else family
     if hasattr(family, "link") and hasattr(family, "variance"):
-        name, link = type(family).__name__.lower(), type(family.link).__name__.lower()
+        name = type(family).__name__.lower()
+        link = type(family.link).__name__.lower()
         if _CANONICAL_LINKS.get(name) != link:
             raise ValueError(
                 f"family={type(family).__name__} with the {link} link is not offered. Use the Gaussian, "

@@ -22,9 +22,11 @@ T = TypeVar("T")
 _MOST_STEPS = 200
 #: A set's own fit has converged when Newton's step promises this share of its deviance. The step is
 #: then taken unseen, which is as accurate. Own slopes go further, so that infinite ones stand out.
-_CONVERGED, _SLOPES_CONVERGED = 1e-9, 1e-12
+_CONVERGED = 1e-9
+_SLOPES_CONVERGED = 1e-12
 #: Caution starts at 1 and falls by this factor after a good step, down to the least.
-CAUTION_FALL, LEAST_CAUTION = 30, 1e-3
+CAUTION_FALL = 30
+LEAST_CAUTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,13 @@ class FamilyCells:
         names: ColumnNames,
         members: Sequence[Array] | None = None,
     ) -> None:
-        self.family, self.plain, self._access, self.names = family, plain, access, names
+        self.family = family
+        self.plain = plain
+        self._access = access
+        self.names = names
         self._members = list(np.arange(len(plain.counts))[:, None]) if members is None else members
-        self.counts, self.mass = plain.counts, plain.mass
+        self.counts = plain.counts
+        self.mass = plain.mass
         self._rows: SetRows | None = None
         self._last: OwnFit | None = None
 
@@ -138,8 +144,10 @@ class FamilyCells:
 
     def _own_step(self, sums: PassSums, own: Array, prior: Array | None) -> tuple[Array, Array]:
         """Newton's step in each set's own coefficients, and the deviance that it promises to remove."""
-        moments, size = sums.moments, own.shape[1] - 1
-        grams, pull = moments.scatter[:, :-1, :-1].copy(), moments.scatter[:, :-1, -1].copy()
+        moments = sums.moments
+        size = own.shape[1] - 1
+        grams = moments.scatter[:, :-1, :-1].copy()
+        pull = moments.scatter[:, :-1, -1].copy()
         if prior is not None:
             grams[:, size - len(prior) :, size - len(prior) :] += prior
             pull[:, size - len(prior) :] -= own[:, -len(prior) :] @ prior
@@ -158,9 +166,16 @@ class FamilyCells:
 
         `prior` is the matrix of a ridge penalty on the own slopes, in units of the summed deviance.
         """
-        own, count, mass = start.own, len(self.counts), np.maximum(self.mass, TINY)
-        cautions, size, step = np.full(count, caution), np.zeros((count, 1)), np.zeros(own.shape)
-        values, squares, promised, first = np.full(count, np.inf), np.zeros(count), np.zeros(count), None
+        own = start.own
+        count = len(self.counts)
+        mass = np.maximum(self.mass, TINY)
+        cautions = np.full(count, caution)
+        size = np.zeros((count, 1))
+        step = np.zeros(own.shape)
+        values = np.full(count, np.inf)
+        squares = np.zeros(count)
+        promised = np.zeros(count)
+        first = None
         for _ in range(_MOST_STEPS):
             trial = own + size * step
             sums = self.run(partial(own_pass, self.family, replace(start, own=trial), cautions))
@@ -191,7 +206,8 @@ class FamilyCells:
             )
             if ((promised * size[:, 0] <= enough) | self.one_outcome).all():
                 unseen = promised <= enough
-                own, values = own + unseen[:, None] * step, values - unseen * promised
+                own = own + unseen[:, None] * step
+                values = values - unseen * promised
                 return OwnFit(replace(start, own=own), values / mass, squares / mass, step)
         raise ValueError(
             f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "
@@ -227,8 +243,10 @@ class FamilyCells:
         return last
 
     def project(self, beta: Array) -> PredictionMoments:
-        fit, zero = self.profile(beta), np.zeros(len(self.counts))
-        own, null = fit.point.own, self.null.deviance
+        fit = self.profile(beta)
+        zero = np.zeros(len(self.counts))
+        own = fit.point.own
+        null = self.null.deviance
         slopes = None if self.names.controls is None else own[:, 1:]
         row_variance = 4 * fit.squares * self.plain.project(beta).var_f
         return _Profile(

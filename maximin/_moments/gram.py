@@ -71,7 +71,8 @@ class GramQuadratics:
         return (self.cross - self._products(beta)).take(columns, axis=1)
 
     def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
-        size, rows = self.cross.shape[1], columns[first:]
+        size = self.cross.shape[1]
+        rows = columns[first:]
         if 16 * len(rows) * len(columns) < size**2:
             return np.tensordot(weights, self.grams[:, rows[:, None], columns], 1)
         used = np.flatnonzero(weights)
@@ -122,7 +123,8 @@ class GramMoments:
         """Sets with means of zero that have these S, c and mean squares."""
         size = cross.shape[1] + 1
         products = np.empty((len(counts), size, size))
-        products[:, :-1, :-1], products[:, -1, -1] = grams, mean_square
+        products[:, :-1, :-1] = grams
+        products[:, -1, -1] = mean_square
         products[:, -1, :-1] = products[:, :-1, -1] = cross
         return cls(counts, mass, np.zeros((len(counts), size)), products * mass[:, None, None])
 
@@ -165,7 +167,8 @@ class GramMoments:
             steps = self.means[sets] - self.means[sets[0]]
             shift = mass @ steps / mass.sum()
             steps -= shift
-            out.counts[g], out.mass[g] = self.counts[sets].sum(), mass.sum()
+            out.counts[g] = self.counts[sets].sum()
+            out.mass[g] = mass.sum()
             out.means[g] = self.means[sets[0]] + shift
             np.matmul(steps.T * mass, steps, out=out.scatter[g])
             large = len(sets) < len(out.scatter[g])  # then a loop costs less than a copy
@@ -185,7 +188,8 @@ class GramMoments:
         )
 
     def constants(self) -> tuple[Array, Array]:
-        means, variances = self.means[0, :-1], self.scatter[0].diagonal()[:-1] / self.mass[0]
+        means = self.means[0, :-1]
+        variances = self.scatter[0].diagonal()[:-1] / self.mass[0]
         columns = np.flatnonzero((means != 0) & (variances <= ROUNDING * means**2))
         return columns, means[columns]
 
@@ -208,7 +212,8 @@ class GramMoments:
         return Centring(self.centres(center, whole))
 
     def centred(self, center: str, whole: Moments) -> GramQuadratics:
-        steps, share = self.means - self.centres(center, whole), self.mass / self.mass.sum()
+        steps = self.means - self.centres(center, whole)
+        share = self.mass / self.mass.sum()
         grams = self.scatter[:, :-1, :-1] / self.mass[:, None, None]
         with_y = self.scatter[:, -1] / self.mass[:, None] + steps * steps[:, -1:]
         if steps.any():

@@ -52,7 +52,8 @@ class RowMoments:
     def __init__(
         self, data: Observations, cells: Sequence[Array], predict: ProductCache | None = None
     ) -> None:
-        self.data, self.cells = data, cells
+        self.data = data
+        self.cells = cells
         self.predict = predict or ProductCache(data.rows)
         self.counts = np.array([len(cell) for cell in cells], int)
 
@@ -93,7 +94,8 @@ class RowMoments:
         return np.zeros(len(self.counts), int)
 
     def project(self, beta: Array) -> PredictionMoments:
-        (mean_y, y), (mean_f, f) = self.split(self.data.response), self.split(self.predict(beta))
+        (mean_y, y) = self.split(self.data.response)
+        (mean_f, f) = self.split(self.predict(beta))
         sums = self.weighted_rows.sums
         return PredictionMoments(mean_y, mean_f, sums(y * y), sums(f * f), sums(y * f))
 
@@ -127,8 +129,11 @@ class RowQuadratics:
     """`Quadratics` by products with the design, which is never centred in memory."""
 
     def __init__(self, groups: RowMoments, center: str, whole: RowMoments) -> None:
-        self.groups, self.center, self.whole = groups, center, whole
-        self.rows, self.weighted_rows = groups.data.rows, groups.weighted_rows
+        self.groups = groups
+        self.center = center
+        self.whole = whole
+        self.rows = groups.data.rows
+        self.weighted_rows = groups.weighted_rows
         self.share = groups.mass / groups.mass.sum()
         self._response = self._centre(groups.data.response)
         self.mean_square = self.weighted_rows.sums(self._response**2)
@@ -176,9 +181,11 @@ class RowQuadratics:
 
     @cached_property
     def diagonal(self) -> Array:
-        weighted_rows, centres = self._mixed(self.share), self._centres(self.rows)
+        weighted_rows = self._mixed(self.share)
+        centres = self._centres(self.rows)
         if self.center == "pooled":
-            weighted_rows, centres = replace(weighted_rows, bounds=weighted_rows.bounds[[0, -1]]), centres[:1]
+            weighted_rows = replace(weighted_rows, bounds=weighted_rows.bounds[[0, -1]])
+            centres = centres[:1]
             if not np.array_equal(weighted_rows.index, self.whole.weighted_rows.index):
                 # Overlapping groups weigh the rows unevenly, which moves their mean off the centre.
                 means = self.rows.combine(weighted_rows.matrix(self.rows.shape[0]))
@@ -254,7 +261,9 @@ class KernelSpace:
     """The `RowSpace` spanned by a Cholesky factor of the n-by-n matrix of inner products of rows."""
 
     def __init__(self, source: RowQuadratics, index: Array, inverse_scale: Array, free: Array) -> None:
-        self._source, self._inverse_scale, self._free = source, inverse_scale, free
+        self._source = source
+        self._inverse_scale = inverse_scale
+        self._free = free
         kernel = source.rows.kernel(index, inverse_scale, centre=source.center != "none")
         factor, order = pivoted_cholesky(kernel)
         rank = factor.shape[1]
@@ -262,11 +271,14 @@ class KernelSpace:
         design[index[order], :rank] = factor
         if len(free):
             design[:, rank:] = source.rows.take(free).block(np.arange(len(design)))
-        self._index, self._basis, self._triangle = index, index[order[:rank]], factor[:rank]
+        self._index = index
+        self._basis = index[order[:rank]]
+        self._triangle = factor[:rank]
         self.quadratics = source.on_rows(DenseRows(design))
 
     def expand(self, coordinates: Array) -> Array:
-        rows, rank = self._source.rows, len(self._basis)
+        rows = self._source.rows
+        rank = len(self._basis)
         loads = np.zeros(rows.shape[0])
         loads[self._basis] = linalg.solve_triangular(
             self._triangle, coordinates[:rank], lower=True, trans="T", check_finite=False

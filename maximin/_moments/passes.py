@@ -23,11 +23,14 @@ class SetRows:
     """The rows of some sets that one partition holds, set after set. A row may be in several."""
 
     def __init__(self, data: Observations, cells: Sequence[Array]) -> None:
-        self._data, self._index = data, np.concatenate(cells)
+        self._data = data
+        self._index = np.concatenate(cells)
         counts = [len(cell) for cell in cells]
-        self.sets, self.count = np.repeat(np.arange(len(cells)), counts), len(cells)
+        self.sets = np.repeat(np.arange(len(cells)), counts)
+        self.count = len(cells)
         self.cells = np.split(np.arange(len(self._index)), np.cumsum(counts)[:-1])
-        self.y, self.weights = data.response[self._index], data.weights_at(self._index)
+        self.y = data.response[self._index]
+        self.weights = data.weights_at(self._index)
         self._weighted = WeightedRows(self._index, np.append(0, np.cumsum(counts)), self.weights)
         self.offset = 0.0 if data.offset is None else data.offset[self._index]
         self.controls = None if data.controls is None else DenseRows(data.controls.block(self._index))
@@ -114,11 +117,9 @@ def own_pass(family: Family, point: Point, caution: Array, rows: SetRows) -> Pas
     """For a step in each set's own coefficients: the moments of their columns and the working residual."""
     _, deviance, residual, curvature = _terms(family, point, caution, rows)
     if (overflows := ~(deviance < 1e150)).any():  # such a set's step is refused whatever its moments
-        deviance, residual, curvature = (
-            np.where(overflows, np.inf, deviance),
-            np.where(overflows, 0, residual),
-            np.where(overflows, 1, curvature),
-        )
+        deviance = np.where(overflows, np.inf, deviance)
+        residual = np.where(overflows, 0, residual)
+        curvature = np.where(overflows, 1, curvature)
     if point.own.shape[1] > 1:
         data = Observations(
             DenseRows(rows.own_columns(point.columns)), residual / curvature, rows.weights * curvature
@@ -138,7 +139,8 @@ def own_pass(family: Family, point: Point, caution: Array, rows: SetRows) -> Pas
 def _with_response(moments: GramMoments, data: Observations, rows: SetRows) -> GramMoments:
     """Moments with the same weights and predictors, for another response."""
     assert data.weights is not None
-    means, scatter = moments.means.copy(), moments.scatter.copy()
+    means = moments.means.copy()
+    scatter = moments.scatter.copy()
     means[:, -1] = np.bincount(rows.sets, data.weights * data.response, rows.count) / moments.mass
     centred = data.response - means[rows.sets, -1]
     by_set = sparse.csr_array(

@@ -62,7 +62,8 @@ def own_column(
     record: FitRecord, effects: Effects, inference: Mapping[str, Array], style: TableStyle
 ) -> FitColumn:
     """The column of a maximin fit, or of its pooled fit."""
-    names, ours = record.design.names, effects is record.effects
+    names = record.design.names
+    ours = effects is record.effects
     shown = (
         np.arange(names.count)
         if style.keep is not None
@@ -103,7 +104,8 @@ def _parameter_names(result: Any) -> list[Any]:
     """Some models add parameters, such as variances, after the columns' coefficients."""
     if isinstance(result.params, pd.Series):
         return list(result.params.index)
-    model, count = getattr(result, "model", None), len(result.params)
+    model = getattr(result, "model", None)
+    count = len(result.params)
     names = list(
         getattr(getattr(model, "data", None), "param_names", None) or getattr(model, "exog_names", None) or ()
     )
@@ -151,7 +153,8 @@ def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: S
     for pattern in style.keep or ():
         if not any(_matches(pattern, str(name)) for name in every):
             raise ValueError(f"keep names {pattern!r}, which no fit has.{suggestion(pattern, every)}")
-    names, notes = list(filter(style.keeps, every)), []
+    names = list(filter(style.keeps, every))
+    notes = []
     if style.standard_errors:
         notes.append("Standard errors are in brackets.")
     if style.intervals:
@@ -165,13 +168,11 @@ def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: S
             f"The table shows {_MOST_ROWS} of {len(names):,} coefficients, dummies last; keep= chooses."
         )
         names = sorted(names, key=lambda name: "[" in str(name))[:_MOST_ROWS]
-    tables, rows = (
-        [
-            dict(zip(column.table.index, column.table.to_dict("records"), strict=True))
-            for column in columns.values()
-        ],
-        [],
-    )
+    tables = [
+        dict(zip(column.table.index, column.table.to_dict("records"), strict=True))
+        for column in columns.values()
+    ]
+    rows = []
     for name in names:
         values, *extras = zip(*(_cells(table.get(name, {}), style) for table in tables), strict=True)
         rows += [[label(name), *values], *(["", *extra] for extra in extras if any(extra))]

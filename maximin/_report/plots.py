@@ -16,13 +16,15 @@ from .._common import Array, counted
 from .tables import label
 
 _COLOURS = {"maximin": "#D55E00", "pooled": "#0072B2"}
-_GREY, _OWN = "#777777", "#009E73"
+_GREY = "#777777"
+_OWN = "#009E73"
 #: The pooled fit's marker is hollow and the larger, so that both show where they coincide.
 _MARKERS: dict[str, dict[str, Any]] = {
     "pooled": {"marker": "s", "facecolors": "none", "edgecolors": _COLOURS["pooled"]},
     "maximin": {"marker": "o", "color": _COLOURS["maximin"]},
 }
-_NAMED_GROUPS, _MOST_PANELS = 30, 6
+_NAMED_GROUPS = 30
+_MOST_PANELS = 6
 
 
 def _text(value: Any, most: int = 30) -> str:
@@ -47,7 +49,8 @@ def _legend(ax: Axes, *handles_and_labels: Any) -> Legend:
 
 def _group_axis(ax: Axes, names: Sequence[str], binds: Array, order: Array, what: str) -> None:
     """A row for each group, from the top. All are named if they fit, and the binding ones always."""
-    count, places = len(order), np.arange(1, len(order) + 1)
+    count = len(order)
+    places = np.arange(1, len(order) + 1)
     ax.set_ylim(count * 1.02 + 0.5, 0.5 - 0.02 * count)
     starred = [_text(names[g], 60) + (" *" if binds[g] else "") for g in order]
     mark = " (* binds)" if binds.any() else ""
@@ -83,9 +86,11 @@ def groups(
     ax: Axes | None, names: Sequence[str], binds: Array, ours: Array, pooled: Array, measure: str
 ) -> Axes:
     """Explained variance by group, worst first."""
-    order, few = np.argsort(ours, kind="stable"), len(names) <= _NAMED_GROUPS
+    order = np.argsort(ours, kind="stable")
+    few = len(names) <= _NAMED_GROUPS
     ax = _axes(ax, _rows_height(len(names)))
-    places, size = np.arange(1, len(order) + 1), 28 if few else 9
+    places = np.arange(1, len(order) + 1)
+    size = 28 if few else 9
     ax.hlines(places, ours[order], pooled[order], color="#CCCCCC", linewidth=1 if few else 0.5, zorder=1)
     ax.scatter(pooled[order], places, 2.4 * size, label="pooled", **_MARKERS["pooled"])
     ax.scatter(ours[order], places, size, label="maximin", **_MARKERS["maximin"])
@@ -116,7 +121,9 @@ class ColumnSlopes:
 
 
 def _forest(ax: Axes, column: ColumnSlopes, order: Array) -> None:
-    values, places, few = column.values[order], np.arange(1, len(order) + 1), len(order) <= _NAMED_GROUPS
+    values = column.values[order]
+    places = np.arange(1, len(order) + 1)
+    few = len(order) <= _NAMED_GROUPS
     if column.reach is not None:
         reach = column.reach[order]
         ax.hlines(
@@ -204,7 +211,8 @@ def hull(ax: Axes | None, names: Sequence[str], binds: Array, columns: Sequence[
         raise ValueError(
             "No group determines both of these slopes. Name others with columns=(first, second)."
         )
-    ax, effects = _axes(ax, 5.2), effects[shown]
+    ax = _axes(ax, 5.2)
+    effects = effects[shown]
     try:
         corners = spatial.ConvexHull(
             effects / np.where(np.ptp(effects, axis=0) > 0, np.ptp(effects, axis=0), 1)
@@ -261,7 +269,8 @@ def cross_validation(ax: Axes | None, table: pd.DataFrame, best: pd.Series, meas
     """Scores with standard errors along one choice, with a line for each value of another."""
     ax = _axes(ax)
     searched = [name for name in ("lam", "zeta", "n_groups") if name in table]
-    along, across = searched[0], searched[1:2]
+    along = searched[0]
+    across = searched[1:2]
     for name in searched[2:]:
         table = table[table[name] == best[name]]
     values = np.unique(table[along])
@@ -270,7 +279,8 @@ def cross_validation(ax: Axes | None, table: pd.DataFrame, best: pd.Series, meas
     lines = list(table.groupby(across[0])) if across else [(None, table)]
     colours = plt.get_cmap("viridis")(np.linspace(0, 0.9, len(lines))) if across else [_COLOURS["pooled"]]
     for (key, rows), colour in zip(lines, colours, strict=True):
-        x, name = place(rows[along]), f"{across[0]} = {key:.3g}" if across else "score ± standard error"
+        x = place(rows[along])
+        name = f"{across[0]} = {key:.3g}" if across else "score ± standard error"
         ax.plot(x, rows["score"], marker=".", color=colour, label=name)
         ax.fill_between(
             x, rows["score"] - rows["se"], rows["score"] + rows["se"], color=colour, alpha=0.15, linewidth=0
@@ -299,7 +309,8 @@ def graphs(ax: Axes | None, names: Sequence[Any], weights: Mapping[str, Array]) 
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     strongest = max(np.abs(matrix).max() for matrix in weights.values()) or 1.0
     for place, (title, matrix) in enumerate(weights.items()):
-        points, (first, second) = circle + np.array([3.8 * place, 0]), np.nonzero(np.triu(matrix))
+        points = circle + np.array([3.8 * place, 0])
+        (first, second) = np.nonzero(np.triu(matrix))
         lines = LineCollection(
             list(np.stack([points[first], points[second]], axis=1)),
             linewidths=0.4 + 3.5 * np.abs(matrix[first, second]) / strongest,

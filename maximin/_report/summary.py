@@ -18,7 +18,8 @@ from .._solvers.share import worst_mean
 from .tables import Report, TextTable, group_names, label, number
 
 #: A table lists every coefficient up to the first number, and otherwise about the second.
-_MOST_COEFFICIENTS, _FEW_COEFFICIENTS = 50, 30
+_MOST_COEFFICIENTS = 50
+_FEW_COEFFICIENTS = 30
 _MOST_GROUPS = 25
 _SMALL_GROUP = 50
 
@@ -30,7 +31,8 @@ def penalty_name(record: FitRecord) -> str:
 
 def model_facts(record: FitRecord) -> dict[str, str]:
     """The family, the offset, the controls and the absorbed effects, in words."""
-    facts, controls = {}, record.design.names.controls
+    facts = {}
+    controls = record.design.names.controls
     if record.family is not None:
         threshold = f" (at {record.family.threshold:.4g})" if isinstance(record.family, Huber) else ""
         facts["Family"] = record.family.name + threshold
@@ -89,13 +91,15 @@ def _largest(values: Array, columns: Array, room: int) -> Array:
 
 def shown_columns(record: FitRecord, values: Array, most: int = _MOST_COEFFICIENTS) -> Array:
     """The columns that a table lists. Numeric terms come before factors, and small factors before large."""
-    names, numeric = record.design.names, record.design.numeric_columns
+    names = record.design.names
+    numeric = record.design.numeric_columns
     if names.count <= most:
         return np.arange(names.count)
     shown = [] if record.constant_column is None else [record.constant_column]
     shown += (numeric if len(numeric) <= most else _largest(values, numeric, _FEW_COEFFICIENTS)).tolist()
     for start, stop in sorted((names.terms or {}).values(), key=lambda span: span[1] - span[0]):
-        columns, room = np.arange(start, stop), max(_FEW_COEFFICIENTS - len(shown), 0)
+        columns = np.arange(start, stop)
+        room = max(_FEW_COEFFICIENTS - len(shown), 0)
         if len(numeric) <= most and not np.isin(columns, numeric).any():
             shown += (columns if len(columns) <= room else _largest(values, columns, room)).tolist()
     return np.array(list(dict.fromkeys(shown)), int)
@@ -104,7 +108,8 @@ def shown_columns(record: FitRecord, values: Array, most: int = _MOST_COEFFICIEN
 def _coefficients(
     record: FitRecord, pooled: Effects | None, intervals: Array | None, alpha: float
 ) -> tuple[TextTable, list[str]]:
-    names, ours = record.design.names, record.effects
+    names = record.design.names
+    ours = record.effects
     constant = record.constant_column
     shown = shown_columns(record, ours.beta if ours.beta.any() or pooled is None else pooled.beta)
     columns = {"Maximin": ours.parameters(record.constant)[shown]}
@@ -155,7 +160,8 @@ def _share(r2: float) -> str:
 
 
 def _groups(record: FitRecord, answers: Answers) -> tuple[TextTable, list[str]]:
-    pooled, names = answers.pooled, group_names(record.labels, answers.spans)
+    pooled = answers.pooled
+    names = group_names(record.labels, answers.spans)
     order, ranking = _ranked(record)
     shown = order if len(order) <= _MOST_GROUPS else order[: _MOST_GROUPS - 10]
     variance = np.where(record.mean_square > 0, record.mean_square, np.nan)
@@ -254,7 +260,8 @@ def _on_intervals(record: FitRecord, draws: PerturbedFits | None) -> str:
 def _choice(record: FitRecord) -> list[str]:
     if record.selection is None:
         return []
-    selection, best = record.selection, record.selection.best
+    selection = record.selection
+    best = record.selection.best
     chosen = " and ".join(f"{name} = {number(value)}" for name, value in best.iloc[:-2].items())
     return [
         f"Cross-validation (scheme {selection.scheme!r}, {counted(selection.splits, 'split')}) chose "
@@ -268,7 +275,8 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
     notes = [*(answers.opposed or ()), *_choice(record), *record.notes]
     if isinstance(intervals, str):
-        notes, intervals = [*notes, intervals], None
+        notes = [*notes, intervals]
+        intervals = None
     elif intervals is not None:
         notes.append(_on_intervals(record, answers.draws))
     if record.penalty and not record.maximal and record.kappa is None:
@@ -295,7 +303,8 @@ def summarise_pooled(
     record: FitRecord, pooled: Effects, inference: Mapping[str, Array] | str, alpha: float
 ) -> Report:
     """The pooled fit's report. `inference` has the columns of `tidy`, or says why there are none."""
-    names, shown = record.design.names, shown_columns(record, pooled.beta)
+    names = record.design.names
+    shown = shown_columns(record, pooled.beta)
     facts = {
         "Dep. Variable": label(names.response, 30),
         "No. Observations": f"{record.nobs:,}",
@@ -307,7 +316,8 @@ def summarise_pooled(
     } | model_facts(record)
     cells = [(f"{name}:", label(text, 34)) for name, text in facts.items()]
     rows = [[*a, *b] for a, b in zip_longest(cells[::2], cells[1::2], fillvalue=("", ""))]
-    header, columns = ["Coefficient", "Pooled"], [pooled.parameters(record.constant)]
+    header = ["Coefficient", "Pooled"]
+    columns = [pooled.parameters(record.constant)]
     notes = ["These coefficients are an average over the groups, and need not hold in each."]
     if isinstance(inference, str):
         notes.append(inference)

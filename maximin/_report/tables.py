@@ -100,7 +100,8 @@ class TextTable:
         )
         table.maximin_aligns = self.aligns
         if header:
-            table[0][0].data, table[0][0].datatype = header[0], "stub"
+            table[0][0].data = header[0]
+            table[0][0].datatype = "stub"
         return table
 
     @property

@@ -70,7 +70,8 @@ class CVResults(Readable):
 
     def __init__(self, selection: CVScores, measure: str) -> None:
         self._measure = measure
-        self.table, self.best = selection.table.copy(), selection.best.copy()
+        self.table = selection.table.copy()
+        self.best = selection.best.copy()
         self._title = f"Cross-validation, scheme {selection.scheme!r}"
 
     def _report(self) -> "Summary":
@@ -116,7 +117,9 @@ class Bounds(Readable):
     notes = Copied[list[str]]()
 
     def __init__(self, worst_case_lower: float, table: pd.DataFrame, notes: list[str]) -> None:
-        self.worst_case_lower, self.table, self.notes = worst_case_lower, table, notes
+        self.worst_case_lower = worst_case_lower
+        self.table = table
+        self.notes = notes
 
     def _report(self) -> "Summary":
         return table_report("Bounds", self.table.astype(object).T, self.notes, "")
@@ -137,7 +140,8 @@ class LeaveOneGroupOut(Readable):
     table = Copied[pd.DataFrame]()
 
     def __init__(self, table: pd.DataFrame, verdict: str) -> None:
-        self.table, self.verdict = table, verdict
+        self.table = table
+        self.verdict = verdict
 
     def _report(self) -> "Summary":
         shown = self.table.nsmallest(25, "explained_variance")
@@ -173,11 +177,9 @@ class Heterogeneity(Readable):
     table = Copied[pd.DataFrame]()
 
     def __init__(self, tests: SlopeTests, record: FitRecord) -> None:
-        self.pvalue, self.noise_pvalue, self.verdict = (
-            tests.pvalue,
-            tests.noise_pvalue,
-            verdict(tests, record),
-        )
+        self.pvalue = tests.pvalue
+        self.noise_pvalue = tests.noise_pvalue
+        self.verdict = verdict(tests, record)
         columns = {"pvalue": tests.slope_pvalues, "sd": tests.slope_spreads}
         self.table = pd.DataFrame(columns, record.design.names.of(tests.columns))
 
@@ -219,16 +221,20 @@ class MaximinPath:
     converged = Copied[Array]()
 
     def __init__(self, path: SolvedPath) -> None:
-        self._names, self._constant = path.prepared.source.design.names, path.prepared.constant
-        index, columns = pd.Index(path.lams, name="lam"), self._names.columns
+        self._names = path.prepared.source.design.names
+        self._constant = path.prepared.constant
+        index = pd.Index(path.lams, name="lam")
+        columns = self._names.columns
         params = np.array([effects.parameters(self._constant) for effects in path.effects])
-        self.lams, self.lam_max = path.lams, path.lam_max
+        self.lams = path.lams
+        self.lam_max = path.lam_max
         self.params = params if columns is None else pd.DataFrame(params, index, columns)
         self.intercept = np.array([effects.intercept for effects in path.effects])
         self.explained_variance = pd.DataFrame(
             [effects.explained for effects in path.effects], index, path.prepared.labels
         )
-        self.duality_gap, self.converged = path.gaps, path.converged
+        self.duality_gap = path.gaps
+        self.converged = path.converged
 
     def __repr__(self) -> str:
         return f"<MaximinPath: {len(self.lams)} fits, lam from {self.lams[0]:.4g} to {self.lams[-1]:.4g}>"

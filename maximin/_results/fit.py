@@ -66,9 +66,15 @@ class MaximinResults(LinearFit):
     def __init__(self, analysis: Analysis, model: Any = None) -> None:
         record = analysis.record
         super().__init__(analysis, record.effects, model)
-        self.n_groups, self.center = len(record.labels), record.center
-        self.lam, self.lam_max, self.kappa, self.zeta = record.lam, record.lam_max, record.kappa, record.zeta
-        self.vanishes, self.converged, self.duality_gap = record.vanishes, record.converged, record.gap
+        self.n_groups = len(record.labels)
+        self.center = record.center
+        self.lam = record.lam
+        self.lam_max = record.lam_max
+        self.kappa = record.kappa
+        self.zeta = record.zeta
+        self.vanishes = record.vanishes
+        self.converged = record.converged
+        self.duality_gap = record.gap
         self.cv = None if record.selection is None else CVResults(record.selection, record.measure)
         self.family = "gaussian" if record.family is None else record.family.name
         self.huber_threshold = record.family.threshold if isinstance(record.family, Huber) else None
@@ -102,7 +108,9 @@ class MaximinResults(LinearFit):
         The columns are ``nobs``, ``explained_variance``, ``r2``, ``weight``, ``intercept``,
         ``pooled_explained_variance`` and ``pooled_r2``.
         """
-        record, effects, pooled = self._record, self._effects, self.pooled._effects
+        record = self._record
+        effects = self._effects
+        pooled = self.pooled._effects
         table = _group_table(
             record.labels,
             record.counts,
@@ -155,7 +163,8 @@ class MaximinResults(LinearFit):
             As `group_table`, without ``weight``. Rows are centred about their own group's means under
             ``center="group"``, and about the training means under ``center="pooled"``.
         """
-        record, rule = self._record, groups if isinstance(groups, Rule) else None
+        record = self._record
+        rule = groups if isinstance(groups, Rule) else None
         count = 0 if rule is None else rule.count
         if not isinstance(count, int):
             raise ValueError("evaluate needs one number of groups, not candidates.")
@@ -165,7 +174,8 @@ class MaximinResults(LinearFit):
             rule._check(source.nobs, count)
         grouping = Grouping(rule, count)
         moments = source.sample(grouping, self.center, grams=False).groups
-        ours, pooled = self._effects, self.pooled._effects
+        ours = self._effects
+        pooled = self.pooled._effects
         scores = moments.project(ours.beta).scores(self.center, ours.means)
         return _group_table(
             group_labels(source, grouping),
@@ -289,7 +299,8 @@ class MaximinResults(LinearFit):
         LeaveOneGroupOut
             With a ``table`` by group and a one-sentence ``verdict``.
         """
-        analysis, record = self._analysis, self._record
+        analysis = self._analysis
+        record = self._record
         scores = held_out_scores(analysis.need("leave_one_group_out()"), analysis.solution)
         ours, pooled = scores.explained
         table = pd.DataFrame(

@@ -42,11 +42,9 @@ class Graph(Readable):
         selected = coefficients != 0
         joined = selected & selected.T if rule == "and" else selected | selected.T
         self._weights = np.where(joined, (coefficients + coefficients.T) / 2, 0.0)
-        self.adjacency, self.pooled, self.notes = (
-            pd.DataFrame(self._weights, names, names),
-            pooled or self,
-            notes,
-        )
+        self.adjacency = pd.DataFrame(self._weights, names, names)
+        self.pooled = pooled or self
+        self.notes = notes
         first, second = np.nonzero(np.triu(joined))
         columns = {
             "a": [names[j] for j in first.tolist()],
@@ -59,7 +57,8 @@ class Graph(Readable):
         )
 
     def _report(self) -> "Summary":
-        edges, notes = self.edges, self.notes
+        edges = self.edges
+        notes = self.notes
         shown = edges.head(25).set_index(["a", "b"])
         if self.pooled is not self:
             notes.insert(

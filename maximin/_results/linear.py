@@ -78,7 +78,8 @@ def _predict(
         )
     if controls is not None and record.design.names.controls is None:
         raise ValueError("The fit has no controls, so new data take none.")
-    new, group = record.design.new_rows(data, controls), None
+    new = record.design.new_rows(data, controls)
+    group = None
     if groups is not None:
         outcome = "the overall intercept" if record.center == "group" else ""
         group = _places(code_labels(new.table, groups), record.labels, "group", outcome)[new.complete]
@@ -110,8 +111,12 @@ class LinearFit(ABC):
     """
 
     def __init__(self, analysis: Analysis, effects: Effects, model: Any) -> None:
-        self._analysis, self._record, self._effects, self._model = analysis, analysis.record, effects, model
-        self.nobs, self.cov_type = self._record.nobs, self._record.cov_type
+        self._analysis = analysis
+        self._record = analysis.record
+        self._effects = effects
+        self._model = model
+        self.nobs = self._record.nobs
+        self.cov_type = self._record.cov_type
 
     @abstractmethod
     def _uncertainty(self) -> Uncertainty:
@@ -181,7 +186,8 @@ class LinearFit(ABC):
         -------
         pandas.DataFrame or numpy.ndarray
         """
-        matrix, columns = self._uncertainty().covariance(), self._record.design.names.columns
+        matrix = self._uncertainty().covariance()
+        columns = self._record.design.names.columns
         return matrix if columns is None else pd.DataFrame(matrix, columns, columns)
 
     def conf_int(self, alpha: float = 0.05, contrast: Any = None) -> pd.DataFrame | Array:
@@ -211,8 +217,10 @@ class LinearFit(ABC):
             If no valid intervals exist, as for a penalised fit or too few rows.
         """
         check_probability("alpha", alpha)
-        names, centres = self._record.design.names, self._parameters
-        matrix, index = None, names.columns
+        names = self._record.design.names
+        centres = self._parameters
+        matrix = None
+        index = names.columns
         if contrast is not None:
             matrix, constants, index = contrast_matrix(contrast, names)
             centres = matrix @ centres - constants
@@ -293,10 +301,8 @@ class LinearFit(ABC):
             gives a Series under its index, an array gives an array, and a Dask frame a lazy Dask series.
         """
         check_choice("which", which, ("mean", "linear"))
-        predict, offset = (
-            partial(_predict, self._record, self._effects, which == "linear", controls),
-            offset_for(self._record, offset),
-        )
+        predict = partial(_predict, self._record, self._effects, which == "linear", controls)
+        offset = offset_for(self._record, offset)
         if is_dask(data):
             from .._sources.dask_source import predict_lazily
 

@@ -45,10 +45,13 @@ def _chosen(names: ColumnNames, own: OwnSlopes, columns: Any, default: int) -> A
 def _own_slopes(analysis: Analysis, columns: Any, default: int, errors: bool) -> "list[ColumnSlopes]":
     from .._report.plots import ColumnSlopes
 
-    own, record = analysis.own(errors), analysis.record
-    names, shown = record.design.names, []
+    own = analysis.own(errors)
+    record = analysis.record
+    names = record.design.names
+    shown = []
     for place in _chosen(names, own, columns, default):
-        column, reach = own.columns[place], None
+        column = own.columns[place]
+        reach = None
         if own.errors is not None and own.freedom is not None:
             reach = own.errors[:, place] * special.stdtrit(np.maximum(own.freedom, 1), 0.975)
         fits = {"pooled": analysis.pooled().beta[column], "maximin": record.effects.beta[column]}
@@ -81,7 +84,8 @@ def plot(
             raise ValueError(f"{name} has no meaning for kind={kind!r}.")
     if groups is not None and data is None:
         raise ValueError("groups describes data, so pass data too.")
-    analysis, record = results._analysis, results._record
+    analysis = results._analysis
+    record = results._record
     if kind == "groups" and data is not None:
         table = results.evaluate(data, groups)
         scores = table[["explained_variance", "pooled_explained_variance"]].to_numpy().T
@@ -94,7 +98,8 @@ def plot(
             record.measure,
         )
     if kind in ("groups", "hull", "effects"):
-        names, binds = group_names(record.labels, analysis.spans()), record.binds
+        names = group_names(record.labels, analysis.spans())
+        binds = record.binds
         if kind == "groups":
             return plots.groups(
                 ax, names, binds, record.effects.explained, analysis.pooled().explained, record.measure

@@ -24,7 +24,8 @@ _MOST_COLUMNS = 90
 _CHUNK_VALUES = 100_000
 _MOST_STEPS = 50
 #: The gap that is aimed for and the one that is accepted, in units of the smallest losses.
-_AIMED_GAP, ACCEPTED_GAP = 1e-10, 1e-6
+_AIMED_GAP = 1e-10
+ACCEPTED_GAP = 1e-6
 #: This multiple of the pooled loss is added, to choose among ties as the main solver does.
 _TIE_BREAK = 1e-5
 #: A step stops this far along the way to a boundary.
@@ -47,7 +48,8 @@ class LossDraws:
         cls, criterion: str, grams: Array, share: Array, cross: Array, mean_squares: Array
     ) -> "LossDraws":
         """A criterion's losses, from draws of each group's c and of its response's mean square."""
-        scale, offset = np.ones(mean_squares.shape), np.zeros(mean_squares.shape)
+        scale = np.ones(mean_squares.shape)
+        offset = np.zeros(mean_squares.shape)
         if criterion == "r2":
             scale = 1 / np.where(mean_squares > 0, mean_squares, 1.0)
         elif criterion == "mse":
@@ -60,7 +62,8 @@ class LossDraws:
         """The same without the groups that a mask marks."""
         if not groups.any():
             return self
-        kept, share = ~groups, self.share[~groups]
+        kept = ~groups
+        share = self.share[~groups]
         by_draw = (values[:, kept] for values in (self.cross, self.scale, self.offset))
         return LossDraws(self.grams[kept], share / share.sum(), self.mean_square[kept], *by_draw)
 
@@ -98,11 +101,16 @@ class _InteriorPoint:
     def __init__(
         self, grams: Array, cross: Array, scale: Array, offset: Array, pooled: Array, tie_break: float
     ) -> None:
-        self.grams, self.cross, self.scale, self.offset = grams, cross, scale, offset
-        self.pooled, self.tie_break = pooled, tie_break
+        self.grams = grams
+        self.cross = cross
+        self.scale = scale
+        self.offset = offset
+        self.pooled = pooled
+        self.tie_break = tie_break
         draws, groups, size = cross.shape
         self._stacked = grams.reshape(groups * size, size).T
-        self.beta, self.level = np.zeros((draws, size)), offset.max(axis=1) + 1
+        self.beta = np.zeros((draws, size))
+        self.level = offset.max(axis=1) + 1
         self.slack = self.level[:, None] - offset
         sizes = 1 + scale * np.trace(grams, axis1=1, axis2=2) / size
         self.weights = 1 / sizes / (1 / sizes).sum(axis=1, keepdims=True)
@@ -118,7 +126,8 @@ class _InteriorPoint:
 
     def _mixture(self, weights: Array) -> tuple[Array, Array]:
         """The Gram matrix and the c of a mixture of the losses, with the pooled one's part."""
-        size, scaled = self.beta.shape[1], weights * self.scale
+        size = self.beta.shape[1]
+        scaled = weights * self.scale
         gram = (scaled @ self.grams.reshape(len(self.grams), -1)).reshape(-1, size, size)
         return gram + self.tie_break * np.eye(size), _mix(scaled, self.cross) + self.tie_break * self.pooled
 
@@ -132,7 +141,9 @@ class _InteriorPoint:
 
     def step(self, moving: Array) -> None:
         """One predictor-corrector step for the draws marked `moving`."""
-        (values, gradients), weights, slack = self.values(), self.weights, self.slack
+        (values, gradients) = self.values()
+        weights = self.weights
+        slack = self.slack
         normals = np.concatenate([gradients, np.full((*values.shape, 1), -1.0)], axis=2)
         stiffness = weights / slack
         system = (normals * stiffness[..., None]).swapaxes(1, 2) @ normals
@@ -153,14 +164,17 @@ class _InteriorPoint:
 
         excess = values - self.level[:, None] + slack
         move, slack_move, weight_move = direction(0.0, excess)
-        size, now = longest(slack_move, weight_move), (weights * slack).mean(axis=1, keepdims=True)
+        size = longest(slack_move, weight_move)
+        now = (weights * slack).mean(axis=1, keepdims=True)
         reached = ((weights + size * weight_move) * (slack + size * slack_move)).mean(axis=1, keepdims=True)
         curvature = self.scale * _dot(self._times(move[:, :-1]), move[:, :-1])
         target = now * (reached / now) ** 2 - size * slack_move * weight_move
         move, slack_move, weight_move = direction(target, excess + size * curvature)
         size = longest(slack_move, weight_move) * moving[:, None]
-        self.beta, self.level = self.beta + size * move[:, :-1], self.level + (size * move)[:, -1]
-        self.slack, self.weights = slack + size * slack_move, weights + size * weight_move
+        self.beta = self.beta + size * move[:, :-1]
+        self.level = self.level + (size * move)[:, -1]
+        self.slack = slack + size * slack_move
+        self.weights = weights + size * weight_move
 
     def run(self) -> Array:
         """Step until every gap is small, and return the gaps."""
@@ -191,10 +205,12 @@ def _side_by_side(draws: LossDraws, found: BatchSolution) -> None:
     unit = float(np.average(sizes, weights=evening(sizes)))
     weight = draws.scale.mean() / unit
     whitener = whitening(np.tensordot(draws.share * weight, draws.grams, 1))
-    grams, scale = weight * whitener.T @ draws.grams @ whitener, draws.scale / draws.scale.mean()
+    grams = weight * whitener.T @ draws.grams @ whitener
+    scale = draws.scale / draws.scale.mean()
     tie_break = _TIE_BREAK * min(1 / (weight * draws.share @ draws.mean_square), 1.0)
     for part in np.array_split(np.arange(count), min(1 + count * groups * size // _CHUNK_VALUES, count)):
-        cross, offset = weight * draws.cross[part] @ whitener, draws.offset[part] / unit
+        cross = weight * draws.cross[part] @ whitener
+        offset = draws.offset[part] / unit
         offset = offset - offset.max(axis=1, keepdims=True)
         method = _InteriorPoint(grams, cross, scale[part], offset, draws.share @ cross, tie_break)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -217,6 +233,7 @@ def solve_all(draws: LossDraws) -> BatchSolution:
         for draw in np.flatnonzero(~(found.gaps <= ACCEPTED_GAP)):
             solver = MaximinSolver(draws.losses(int(draw)), Penalty.none(size), ACCEPTED_GAP, warm=True)
             last = solver.solve(0.0, last)
-            found.betas[draw], found.weights[draw] = last.beta, last.weights
+            found.betas[draw] = last.beta
+            found.weights[draw] = last.weights
             found.gaps[draw] = last.gap / (last.unit or 1.0)
     return found

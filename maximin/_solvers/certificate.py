@@ -91,7 +91,8 @@ def certify(losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: 
 
 def allowing_for_rounding(losses: Losses, solution: Solution) -> Solution:
     """Widen a gap, which holds for the moments as they were rounded, to hold for the rows."""
-    weights, used = solution.weights, np.flatnonzero(solution.beta != 0)
+    weights = solution.weights
+    used = np.flatnonzero(solution.beta != 0)
     doubt = 0.0 if losses.offset_error is None else 2 * float(weights @ losses.offset_error)
     if len(used) and (len(used) <= _CHECKED_SUPPORT or not solution.lam):
         error = rounding_error(solution.beta[used], losses.gram(weights, used).diagonal())

@@ -16,7 +16,8 @@ _BRACKET_STEP = 4
 #: Below this share of lam_max the limit may not bind at all, which the unpenalised fit shows.
 _PERHAPS_SLACK = 1e-2
 #: Brent's method stops near rounding error in lam, or after this many fits.
-_LAM_ACCURACY, _MOST_FITS = 1e-13, 40
+_LAM_ACCURACY = 1e-13
+_MOST_FITS = 40
 
 
 def _feasible(losses: Losses, penalty: Penalty, kappa: float, solution: Solution) -> Solution:
@@ -47,7 +48,8 @@ def within_norm(
 
     high = low = lam_max
     while excess(low) < 0 and low * kappa > SAFETY * tol * found[low].unit:
-        high, low = low, low / _BRACKET_STEP
+        high = low
+        low = low / _BRACKET_STEP
         if len(penalty.live) <= DENSE_SIDE and low < _PERHAPS_SLACK * lam_max and excess(0.0) <= 0:
             return found[0.0]
     if excess(low) > 0:

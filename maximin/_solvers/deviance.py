@@ -23,16 +23,21 @@ from .losses import Losses
 from .penalty import Penalty
 from .problem import AT_LAM_MAX, MaximinSolver, Solver
 
-_MOST_STEPS, _MOST_CUTS = 100, 30
+_MOST_STEPS = 100
+_MOST_CUTS = 30
 #: After a certificate fails, steps go on with fresh curvature, until it has failed this often.
 _MOST_FAILURES = 8
 #: A fit from a cold start ends when a step promises this share of a loss; a refit, this share of `tol`.
-_AIMED_PROMISE, _WARM_SHARE = 1e-12, 0.05
+_AIMED_PROMISE = 1e-12
+_WARM_SHARE = 0.05
 #: Armijo's rule, and the rounding error that it forgives, as a share of a loss.
-_SUFFICIENT_DECREASE, _ROUNDING = 0.05, 1e-12
+_SUFFICIENT_DECREASE = 0.05
+_ROUNDING = 1e-12
 #: Old Gram matrices of at least this side serve again, once the steps promise this share of a loss,
 #: for as long as each promises at most this share of the last.
-_KEPT_SIDE, _KEPT_NEARNESS, _KEPT_CONTRACTION = 20, 2e-2, 0.05
+_KEPT_SIDE = 20
+_KEPT_NEARNESS = 2e-2
+_KEPT_CONTRACTION = 0.05
 #: At an optimum a Newton step moves no row. Under separation it keeps moving some by about 1.
 _STILL_MOVING = 0.3
 #: A direction whose curvature is below this, per unit of variance, has only rows that are fitted exactly.
@@ -64,8 +69,12 @@ class DevianceSolver(Solver):
     def __init__(
         self, cells: FamilyCells, mix: Array, zeta: float, penalty: Penalty, tol: float, warm: bool
     ) -> None:
-        self.cells, self.penalty, self.tol, self.warm = cells, penalty, tol, warm
-        self.plain, self.null = cells.centred("group", cells), cells.null
+        self.cells = cells
+        self.penalty = penalty
+        self.tol = tol
+        self.warm = warm
+        self.plain = cells.centred("group", cells)
+        self.null = cells.null
         #: The losses at zero, which know how to mix and join the groups, and the size of a loss.
         self.shape = Losses(
             GramQuadratics(np.zeros((0, 0, 0)), np.zeros((0, 0)), self.null.deviance, self.plain.share),
@@ -75,16 +84,15 @@ class DevianceSolver(Solver):
         self._last: _Iterate | None = None
 
     def _evaluate(self, point: Point, caution: float, kept: PassSums | None = None) -> _Iterate:
-        cells, grams = self.cells, isinstance(self.cells.plain, GramMoments)
+        cells = self.cells
+        grams = isinstance(self.cells.plain, GramMoments)
         sums = cells.run(partial(working_pass, cells.family, point, caution, grams, kept))
         if not cells.in_memory:
             sums = replace(sums, curvature=None)
         if sums.moments is None:
             return _Iterate(point, sums, caution, np.full(len(self.shape.uniform), np.inf), None)
-        quadratics, excess = (
-            sums.moments.centred("group", sums.moments),
-            sums.deviance / cells.mass - self.null.deviance,
-        )
+        quadratics = sums.moments.centred("group", sums.moments)
+        excess = sums.deviance / cells.mass - self.null.deviance
         weight = sums.moments.mass / cells.mass
         level = excess + weight * quadratics.mean_square - sums.working_squares / cells.mass
         offset = self.shape.from_groups(level) if point.beta.any() else 0.0
@@ -109,9 +117,12 @@ class DevianceSolver(Solver):
         self, iterate: _Iterate, beta: Array, lam: float, promised: float, unit: float, keep: bool
     ) -> tuple[_Iterate, bool]:
         """The next iterate, and whether the step was a full one."""
-        start, target, level = iterate.point, self._target(iterate, beta), self._objective(iterate, lam)
+        start = iterate.point
+        target = self._target(iterate, beta)
+        level = self._objective(iterate, lam)
         caution = iterate.caution if keep else max(iterate.caution / CAUTION_FALL, LEAST_CAUTION)
-        trial, size = self._evaluate(target, caution, iterate.sums if keep else None), 1.0
+        trial = self._evaluate(target, caution, iterate.sums if keep else None)
+        size = 1.0
         for _ in range(_MOST_CUTS):
             if (
                 self._objective(trial, lam)
@@ -128,7 +139,8 @@ class DevianceSolver(Solver):
     def _gap(self, iterate: _Iterate, found: Solution, lam: float) -> float:
         """The objective less the best value of one mixture of the groups, bounded by its dual."""
         assert iterate.model is not None
-        cells, mixture = self.cells, self.shape.to_groups(found.weights)
+        cells = self.cells
+        mixture = self.shape.to_groups(found.weights)
         beta, share = dual_point(iterate.model, self.penalty, lam, found.beta, found.weights)
         dual = partial(
             dual_pass,
@@ -148,10 +160,14 @@ class DevianceSolver(Solver):
         self, iterate: _Iterate, lam: float, propose: _Proposal, aim: float, certified: bool = True
     ) -> Solution:
         """Newton steps until one promises less than `aim`, and the certificate holds."""
-        earlier, full, gap, failures = np.inf, True, 0.0, 0
+        earlier = np.inf
+        full = True
+        gap = 0.0
+        failures = 0
         for step in range(_MOST_STEPS):
             assert iterate.model is not None
-            found, beta = propose(iterate.model, iterate.point.beta), iterate.point.beta
+            found = propose(iterate.model, iterate.point.beta)
+            beta = iterate.point.beta
             unit = self.shape.unit(found.weights)
             promised = max(
                 self._objective(iterate, lam) - objective(iterate.model, self.penalty, lam, found.beta), 0.0
@@ -207,7 +223,9 @@ class DevianceSolver(Solver):
             else self._evaluate(self._last.point, LEAST_CAUTION)
         )
         assert iterate.model is not None
-        self._last, model, step = iterate, iterate.model, np.zeros(len(solution.beta))
+        self._last = iterate
+        model = iterate.model
+        step = np.zeros(len(solution.beta))
         step[free] = solve_gram(
             model.gram(solution.weights, free), model.residual(solution.beta, solution.weights)[free]
         )[0]
@@ -257,7 +275,8 @@ class DevianceSolver(Solver):
             and self._last.point.beta is start.beta
             and lam < self.lam_max
         ):
-            iterate, weights = self._last, start.weights
+            iterate = self._last
+            weights = start.weights
 
         def propose(model: Losses, beta: Array) -> Solution:
             nonlocal weights

@@ -114,7 +114,8 @@ class Estimator:
 
     def on_columns(self, columns: Array) -> "Estimator":
         """The same estimator for moments of only some columns."""
-        penalty, target = self.penalty, self.target
+        penalty = self.penalty
+        target = self.target
         if target is not None:
             gram = target.gram(target.share, columns)[None]
             target = GramQuadratics(gram, np.zeros((1, len(columns))), np.ones(1), np.ones(1))
@@ -131,7 +132,8 @@ class Estimator:
             sample = Sample(sample.cover, sample.center)
         sample = sample.active
         assert isinstance(sample.groups, FamilyCells)
-        penalty, null = identified(self.penalty, sample.quadratics)[0], sample.mean_square
+        penalty = identified(self.penalty, sample.quadratics)[0]
+        null = sample.mean_square
         if self.zeta == 0:
             return DevianceSolver(
                 sample.groups, sample.quadratics.share[None, :], np.inf, penalty, self.tol, warm

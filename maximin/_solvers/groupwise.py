@@ -15,14 +15,16 @@ class GroupError(ValueError):
 
     def __init__(self, message: str, groups: Array) -> None:
         super().__init__(message, groups)
-        self.message, self.groups = message, groups
+        self.message = message
+        self.groups = groups
 
 
 def least_squares(group: Quadratics, columns: Array) -> tuple[Array, int]:
     """A least-squares fit of a single group on `columns`, and the rank of those columns in it."""
     gram = group.gram(np.ones(1), columns)
     flat = np.isin(columns, group.absorbed)
-    gram[flat], gram[:, flat] = 0.0, 0.0
+    gram[flat] = 0.0
+    gram[:, flat] = 0.0
     return solve_gram(gram, group.cross[0, columns], 1e-13)
 
 
@@ -37,18 +39,21 @@ def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array | None]
     best, errors = np.zeros((2, len(sample.groups.counts)))
     doubtful = False
     for g in range(len(best)):
-        group, used = sample.group(g), columns
+        group = sample.group(g)
+        used = columns
         if len(columns) > DENSE_SIDE:
             inverse = np.zeros(len(group.diagonal))
             inverse[columns] = inverse_root(sample.quadratics.diagonal[columns])
             if (space := group.row_space(inverse, columns[:0])) is not None:
-                group, used = space.quadratics, np.arange(space.quadratics.cross.shape[1])
+                group = space.quadratics
+                used = np.arange(space.quadratics.cross.shape[1])
         if len(used) > MAX_SIDE:
             raise GroupError(
                 "criterion='regret' needs a least-squares fit of group {}, which is too large.", np.array([g])
             )
         beta, rank = least_squares(group, used)
-        best[g], errors[g] = beta @ group.cross[0, used], rounding_error(beta, group.diagonal[used])
+        best[g] = beta @ group.cross[0, used]
+        errors[g] = rounding_error(beta, group.diagonal[used])
         # A column that seems dependent may only be too nearly so for a Gram matrix to tell.
         doubtful |= rank < len(used) or errors[g] > _NOTICEABLE * group.mean_square[0]
     if doubtful and sample.best_from_rows is not None and 0 < len(columns) <= DENSE_SIDE:

@@ -118,7 +118,8 @@ def _power_weights(points: Array, balance: Array, power: float, weights: Array) 
 
 def shortest_point(points: Array, penalty: Penalty, warm: bool = False) -> HullPoint:
     """The hull's shortest point in the dual norm, among those that are zero on the free columns."""
-    inverse, balance = penalty.inverse_scale, points[:, penalty.free]
+    inverse = penalty.inverse_scale
+    balance = points[:, penalty.free]
     if penalty.sparse:
         weights, direction, length = least_maximum(points, inverse, balance)
         return HullPoint(weights, length, direction)
@@ -126,7 +127,8 @@ def shortest_point(points: Array, penalty: Penalty, warm: bool = False) -> HullP
         heavy = 1e6 * np.abs(points * inverse).max() * balance
         weights = shortest_mixture(np.hstack([points * inverse, heavy]), warm=True)
     else:
-        heavy, weights = balance, shortest_mixture(points, inverse, warm)
+        heavy = balance
+        weights = shortest_mixture(points, inverse, warm)
     if penalty.q == 2:
         direction = weights @ points
         direction *= inverse

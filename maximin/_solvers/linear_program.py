@@ -38,7 +38,9 @@ class _Program:
     """The program on the columns added so far, in the variables (w, t / unit)."""
 
     def __init__(self, balance: Array, unit: float) -> None:
-        self.count, self.unit, self.fixed = len(balance), unit, 1 + balance.shape[1]
+        self.count = len(balance)
+        self.unit = unit
+        self.fixed = 1 + balance.shape[1]
         self.highs = highspy.Highs()
         options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, "threads": 1}
         for name, value in options.items():
@@ -49,7 +51,8 @@ class _Program:
         self._add(balance.T, 0.0, 0.0, 0.0)
 
     def _add(self, rows: Array, on_t: float, lower: float, upper: float) -> None:
-        size, width = len(rows), self.count + 1
+        size = len(rows)
+        width = self.count + 1
         self.highs.addRows(
             size,
             np.full(size, lower),
@@ -83,8 +86,12 @@ def least_maximum(points: Array, inverse_scale: Array, balance: Array) -> tuple[
     Returns w, the direction (of unit scaled 1-norm) that is best for the worst point, and the minimum.
     """
     weights = np.full(len(points), 1 / len(points))
-    columns, signs, shares = np.zeros(0, int), np.zeros(0), np.zeros(0)
-    program, level, value = None, 0.0, 0.0
+    columns = np.zeros(0, int)
+    signs = np.zeros(0)
+    shares = np.zeros(0)
+    program = None
+    level = 0.0
+    value = 0.0
     for _ in range(1000):
         mixed = weights @ points
         mixed *= inverse_scale
@@ -96,7 +103,8 @@ def least_maximum(points: Array, inverse_scale: Array, balance: Array) -> tuple[
         stale = program is not None and 1e-13 * program.unit < value < 1e-3 * program.unit
         if not len(new) and not stale:
             break
-        columns, signs = np.append(columns, new), np.append(signs, np.sign(mixed[new]))
+        columns = np.append(columns, new)
+        signs = np.append(signs, np.sign(mixed[new]))
         signed = points[:, columns] * (signs * inverse_scale[columns])
         if program is None or stale:
             program = _Program(balance, max(value, 1e-12 * np.abs(signed).max()))
@@ -104,11 +112,13 @@ def least_maximum(points: Array, inverse_scale: Array, balance: Array) -> tuple[
         found, found_shares = program.solve_with(signed if stale else signed[:, -len(new) :])
         if not found.sum() > 0:
             break
-        weights, shares = found / found.sum(), found_shares
+        weights = found / found.sum()
+        shares = found_shares
         level = float((weights @ signed).max())
         if value <= 1e-13 * np.abs(signed).max():
             break
-    direction, used = np.zeros(points.shape[1]), slice(len(shares))
+    direction = np.zeros(points.shape[1])
+    used = slice(len(shares))
     if shares.sum() > 0:
         np.add.at(
             direction, columns[used], shares / shares.sum() * signs[used] * inverse_scale[columns[used]]

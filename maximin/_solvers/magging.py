@@ -28,7 +28,10 @@ class Magging(Solver):
     def __init__(
         self, sample: Sample, penalty: Penalty, target: Quadratics | None, tol: float, warm: bool
     ) -> None:
-        self.sample, self.penalty, self.tol, self.warm = sample, penalty, tol, warm
+        self.sample = sample
+        self.penalty = penalty
+        self.tol = tol
+        self.warm = warm
         self.metric = target or sample.pooled
         groups = range(len(sample.groups.counts))
         self._problems = [MaximinSolver(Losses(sample.group(g)), penalty, tol, warm=True) for g in groups]
@@ -55,8 +58,10 @@ class Magging(Solver):
         return whitened(np.eye(len(effects)), (products + products.T) / 2)
 
     def _aggregate(self, parts: Sequence[Solution], lam: float, penalised: bool) -> Solution:
-        effects, quadratics = np.array([part.beta for part in parts]), self.sample.quadratics
-        used, unit = np.flatnonzero(effects.any(axis=0)), Losses(quadratics).average_unit
+        effects = np.array([part.beta for part in parts])
+        quadratics = self.sample.quadratics
+        used = np.flatnonzero(effects.any(axis=0))
+        unit = Losses(quadratics).average_unit
         own_gap = max(part.gap / (part.unit or 1.0) for part in parts) * unit
         spreads = np.sqrt(quadratics.diagonal[used])
         weights = origin_weights(effects[:, used], spreads, 1e-14 * np.sqrt(quadratics.mean_square))

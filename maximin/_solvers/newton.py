@@ -24,26 +24,33 @@ _MAX_STEPS = 400
 #: Beyond this many columns a dense Cholesky factor outruns OSQP's sparse one many times.
 _OSQP_COLUMNS = 300
 #: How many violating columns may enter in the opening step, and in each later one.
-_OPENING_ROOM, _STEP_ROOM = 50, 30
+_OPENING_ROOM = 50
+_STEP_ROOM = 30
 
 # Damping is the weight of the plain average of the losses in the Hessian. It bounds steps in
 # directions that the binding groups leave open, as a trust region would.
 #: The opening step's multipliers are a guess, so it is damped much.
 _OPENING_DAMPING = 1e-2
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-5, 1e-13
+_FIRST_DAMPING = 1e-5
+_LEAST_DAMPING = 1e-13
 #: It falls fast after a full step, which keeps convergence quadratic, and rises after a cut one.
-_DAMPING_FALL, _DAMPING_RISE, _MOST_DAMPING_RISE = 30, 10, 1000
+_DAMPING_FALL = 30
+_DAMPING_RISE = 10
+_MOST_DAMPING_RISE = 1000
 
 #: Armijo's rule: a full step must deliver this share of the decrease that the model promised.
 _SUFFICIENT_DECREASE = 0.2
 #: The step sizes of the line search.
 _HALVINGS = 0.5 ** np.arange(40)
 #: The subproblem's `reach` must exceed any decrease that is possible or likely, by these factors.
-_REACH_OVER_POSSIBLE, _REACH_OVER_LIKELY = 100, 1e3
+_REACH_OVER_POSSIBLE = 100
+_REACH_OVER_LIKELY = 1e3
 #: An old factor serves while each step promises at most this share of the last, and of the objective.
-_KEPT_CONTRACTION, _KEPT_NEARNESS = 0.3, 1e-2
+_KEPT_CONTRACTION = 0.3
+_KEPT_NEARNESS = 1e-2
 #: A factor serves another strength while so little weight has moved, and this share of its columns is zero.
-_MOST_DRIFT, _MOST_IDLE = 0.2, 0.1
+_MOST_DRIFT = 0.2
+_MOST_IDLE = 0.1
 
 # Shares of the objective's magnitude, from the largest down.
 #: A certificate costs as much as a step, so none is tried while a step promises more than this.
@@ -57,7 +64,9 @@ _ROUNDING = 1e-14
 _LEAST_DECREASE = 1e-18
 
 #: A step is idle if it leaves this share of the best gap. A few mean rest, and many a stall.
-_IDLE_GAP, _IDLE_AT_REST, _IDLE_STALLED = 0.9, 2, 25
+_IDLE_GAP = 0.9
+_IDLE_AT_REST = 2
+_IDLE_STALLED = 25
 
 
 @dataclass(frozen=True)
@@ -85,11 +94,13 @@ class FactorStore:
 
 def _best_size(change: Callable[[float], float]) -> float:
     """The power of a half that lowers a convex function most, or 0 if none does."""
-    best, lowest = 0.0, 0.0
+    best = 0.0
+    lowest = 0.0
     for size in _HALVINGS:
         value = change(size)
         if value < lowest:
-            best, lowest = size, value
+            best = size
+            lowest = value
         elif best:
             break
     return best
@@ -101,10 +112,14 @@ class _Descent:
     def __init__(
         self, losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array, store: FactorStore
     ) -> None:
-        self.losses, self.penalty, self.lam = losses, penalty, lam
+        self.losses = losses
+        self.penalty = penalty
+        self.lam = lam
         if np.count_nonzero(beta[penalty.live]) < np.count_nonzero(beta):  # a column has dropped out
             beta = np.where(np.isin(np.arange(len(beta)), penalty.live), beta, 0.0)
-        self.beta, self.weights, self.values = beta, weights, losses.values(beta)
+        self.beta = beta
+        self.weights = weights
+        self.values = losses.values(beta)
         self.damping = _FIRST_DAMPING
         #: The decrease that the last step's model promised.
         self.promised = np.inf
@@ -143,16 +158,20 @@ class _Descent:
         )
 
     def _model(self, room: int) -> LocalModel:
-        penalty, beta = self.penalty, self.beta
+        penalty = self.penalty
+        beta = self.beta
         if self.lam and penalty.entry_slope:
             pull = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
             stay = self.recent if self.store.subproblem is None else self.store.subproblem.columns
             columns, signs = working_set(penalty, self.lam, beta, pull, stay, room)
             guards = signs * (penalty.inverse_scale[columns] > 0)
         else:
-            columns, signs = penalty.live, np.sign(beta[penalty.live])
+            columns = penalty.live
+            signs = np.sign(beta[penalty.live])
             guards = np.zeros(len(columns))
-        point, slope, curvature = beta[columns], np.zeros(len(columns)), None
+        point = beta[columns]
+        slope = np.zeros(len(columns))
+        curvature = None
         if self.lam:
             slope, curvature = penalty.derivatives(point, signs, columns)
         gradients = -2 * self.losses.residuals(beta, columns)
@@ -177,7 +196,8 @@ class _Descent:
     def _ray(self, model: LocalModel, direction: Array) -> tuple[Callable[[float], float], Array]:
         """The change in the objective along a direction, and each loss's second-order part of it."""
         step = direction[model.columns]
-        linear, quadratic = model.gradients @ step, self.losses.along(direction)[1]
+        linear = model.gradients @ step
+        quadratic = self.losses.along(direction)[1]
         values = self.values - self.values.max()
 
         def level(size: float) -> float:
@@ -199,11 +219,14 @@ class _Descent:
         if not 0 < len(model.columns) <= _OSQP_COLUMNS or self.losses.soft:
             return
         hessian = self._hessian(model, _OPENING_DAMPING)
-        unit, diagonal = self.unit, hessian.diagonal()
+        unit = self.unit
+        diagonal = hessian.diagonal()
         scale = np.sqrt(unit / np.where(diagonal > 0, diagonal, unit))
-        gradients, costs = model.gradients + model.slope, np.zeros(len(scale))
+        gradients = model.gradients + model.slope
+        costs = np.zeros(len(scale))
         if self.penalty.sparse:  # OSQP takes the lasso's kinks as they are
-            gradients, costs = model.gradients, self.lam * self.penalty.scale[model.columns]
+            gradients = model.gradients
+            costs = self.lam * self.penalty.scale[model.columns]
         moved, multipliers = epigraph_step(
             hessian * scale * scale[:, None] / unit,
             gradients * scale / unit,
@@ -237,7 +260,8 @@ class _Descent:
 
     def _subproblem(self, model: LocalModel, gradients: Array) -> Subproblem:
         """The subproblem at the current point, with the kept factor if it can be made to fit."""
-        subproblem, damping = self.store.subproblem, self.damping
+        subproblem = self.store.subproblem
+        damping = self.damping
         if subproblem is None or not self._reuses(subproblem, model.columns):
             subproblem = Subproblem(
                 self._hessian(model, damping), model.columns, self._damped(damping), damping
@@ -334,7 +358,8 @@ def minimise(
     descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore())
     if cold:
         descent.open_step()
-    best, idle = None, 0
+    best = None
+    idle = 0
     for _ in range(_MAX_STEPS):
         promised, multipliers = descent.step()
         rounding = _ROUNDING * descent.unit

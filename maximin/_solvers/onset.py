@@ -60,7 +60,8 @@ def _worst_gradients(losses: Losses, beta: Array, weights: Array) -> tuple[Array
 def _leaving(losses: Losses, penalty: Penalty, beta: Array, weights: Array, warm: bool) -> HullPoint:
     """The steepest way off the null fit `beta`, whose least favourable mixture is `weights`."""
     mixtures, points = _worst_gradients(losses, beta, weights)
-    free, spreads = penalty.free, np.ones(len(penalty.free))
+    free = penalty.free
+    spreads = np.ones(len(penalty.free))
     if len(free):
         # The free columns are put in units where rounding in their gradient can be told from zero.
         spreads = np.sqrt(losses.gram(losses.even, free).diagonal() * losses.unit(losses.even))
@@ -78,7 +79,8 @@ def _leaving(losses: Losses, penalty: Penalty, beta: Array, weights: Array, warm
 
 def find_onset(losses: Losses, penalty: Penalty, warm: bool, null_fit: Callable[[], Solution]) -> PathOnset:
     """The onset. `null_fit` solves for the unpenalised columns alone."""
-    zero, point = np.zeros(len(penalty.inverse_scale)), None
+    zero = np.zeros(len(penalty.inverse_scale))
+    point = None
     if losses.level_at_zero and not len(penalty.free):
         point = shortest_point(losses.cross, penalty, warm)
         if _gains_everywhere(losses, point.direction):
@@ -89,8 +91,10 @@ def find_onset(losses: Losses, penalty: Penalty, warm: bool, null_fit: Callable[
         return PathOnset(zero, point)
     if not len(penalty.penalised):
         return PathOnset(zero, HullPoint(losses.even, 0.0, zero))
-    beta, weights = zero, np.zeros(len(losses.uniform))
+    beta = zero
+    weights = np.zeros(len(losses.uniform))
     if len(penalty.free):
         null = null_fit()
-        beta, weights = null.beta, null.weights
+        beta = null.beta
+        weights = null.weights
     return PathOnset(beta, _leaving(losses, penalty, beta, weights, warm))

@@ -25,7 +25,8 @@ _EQUAL_CHANCE = 0.5
 _GRID_POINTS = 24
 #: The half-Cauchy's scale, as a share of the common effect.
 _LIKELY_SPREAD = 0.5
-_REML_STEPS, _BURN_IN = 30, 50
+_REML_STEPS = 30
+_BURN_IN = 50
 #: Draws are handed on in chunks of about this many slopes.
 _CHUNK_VALUES = 500_000
 #: The sampler holds a matrix for each group, component and grid point.
@@ -84,7 +85,8 @@ class _Sampler:
     """Gibbs sampling of t and mu given the components, and of the components given those."""
 
     def __init__(self, precisions: Array, estimates: Array, common: Array) -> None:
-        self.precisions, self.estimates = precisions, estimates
+        self.precisions = precisions
+        self.estimates = estimates
         groups, size = estimates.shape
         steps, self.log_prior = _grid(precisions, estimates, float(np.linalg.norm(common)))
         wide = np.outer(common, common) + _WIDE_ACROSS * (common @ common) / size * np.eye(size)
@@ -120,8 +122,10 @@ class _Sampler:
     def chain(self, count: int, generator: np.random.Generator) -> tuple[Array, Array, Array]:
         """Draws of the grid point, of mu, and of which groups are wide."""
         groups, size = self.estimates.shape
-        points, mus = np.zeros(_BURN_IN + count, int), np.zeros((_BURN_IN + count, size))
-        wides, wide = np.zeros((_BURN_IN + count, groups), bool), np.zeros(0, int)
+        points = np.zeros(_BURN_IN + count, int)
+        mus = np.zeros((_BURN_IN + count, size))
+        wides = np.zeros((_BURN_IN + count, groups), bool)
+        wide = np.zeros(0, int)
         for draw in range(_BURN_IN + count):
             cumulative, means, roots = self._given_components(wide)
             point = points[draw] = np.searchsorted(cumulative[:-1], generator.random())
@@ -146,7 +150,8 @@ class _Sampler:
                 news = times(self.precisions[used], self.estimates[used] - prior) + times(
                     self._roots[used], noise
                 )
-                drawn, block = prior + times(gain, news), np.ix_(chosen, used)
+                drawn = prior + times(gain, news)
+                block = np.ix_(chosen, used)
                 slopes[block] = (
                     np.where(wides[block][..., None], drawn, slopes[block]) if component else drawn
                 )

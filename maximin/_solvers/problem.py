@@ -33,7 +33,9 @@ _SHARPENING = 10
 #: The majorising ridges of a wide lq fit converge linearly, and slowly as q nears 1.
 _MOST_RIDGES = 2000
 #: The factors by which lam falls on the way to a wide fit, with few and with many non-zeros.
-_LONG_STRIDE, _SHORT_STRIDE, _MANY_COEFFICIENTS = 0.7, 0.85, 100
+_LONG_STRIDE = 0.7
+_SHORT_STRIDE = 0.85
+_MANY_COEFFICIENTS = 100
 #: Below this share of `lam_max` the non-zeros hardly change any more.
 _LEAST_STRIDE_END = 1e-4
 
@@ -71,7 +73,8 @@ def best_length(linear: Array, quadratic: Array) -> float:
     peaks = linear / np.maximum(quadratic, TINY)
     held = [int(peaks.argmin())]
     while True:  # the optimum is a peak, or a crossing, of the few parabolas that are held
-        a, b = linear[held], quadratic[held]
+        a = linear[held]
+        b = quadratic[held]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             lengths = np.append(peaks[held], 2 * np.subtract.outer(a, a) / np.subtract.outer(b, b))
             lengths = lengths[(lengths > 0) & (lengths <= 2 * peaks.min())][:, None]
@@ -96,7 +99,10 @@ class MaximinSolver(Solver):
     """Minimises the joined losses plus a penalty. `warm` marks one of many similar problems."""
 
     def __init__(self, losses: Losses, penalty: Penalty, tol: float, warm: bool = False) -> None:
-        self.losses, self.penalty, self.tol, self.warm = losses, penalty, tol, warm
+        self.losses = losses
+        self.penalty = penalty
+        self.tol = tol
+        self.warm = warm
         self.size = len(penalty.inverse_scale)
         self._trail: list[Solution] = []
         self._space: tuple[Array, RowSpace | None] | None = None
@@ -150,7 +156,9 @@ class MaximinSolver(Solver):
 
     def _first_point(self, lam: float) -> Array:
         """A point along the path's first direction that beats the null fit."""
-        losses, beta, direction = self.losses, self.onset.beta, self.onset.point.direction
+        losses = self.losses
+        beta = self.onset.beta
+        direction = self.onset.point.direction
         if not direction.any():
             return beta
         values = losses.values(beta)
@@ -178,7 +186,9 @@ class MaximinSolver(Solver):
         return allowing_for_rounding(self.losses, solution)
 
     def _solve(self, lam: float, start: Solution | None) -> Solution:
-        losses, penalty, onset = self.losses, self.penalty, self.onset
+        losses = self.losses
+        penalty = self.penalty
+        onset = self.onset
         if onset.vanishes:
             return Solution(onset.beta, onset.point.weights, 0.0, losses.average_unit, lam, vanishes=True)
         lam = lam if len(penalty.penalised) else 0.0
@@ -228,7 +238,8 @@ class MaximinSolver(Solver):
         return self.solve(lam)
 
     def _solve_cold(self, lam: float) -> Solution:
-        losses, onset = self.losses, self.onset
+        losses = self.losses
+        onset = self.onset
         if (
             losses.soft
             and losses.zeta * (losses.mean_square * evening(losses.mean_square)).max() > _MILD_SHARPNESS
@@ -245,7 +256,8 @@ class MaximinSolver(Solver):
         return self._descend(lam, beta, onset.point.weights, cold=not self.warm)
 
     def _descend(self, lam: float, beta: Array, weights: Array, cold: bool) -> Solution:
-        losses, penalty = self.losses, self.penalty
+        losses = self.losses
+        penalty = self.penalty
         if lam and penalty.sparse:
             return self._descend_lasso(lam, beta, weights, cold)
         if lam and self._row_space(beta) is not None:
@@ -280,7 +292,8 @@ class MaximinSolver(Solver):
 
     def _descend_in_row_space(self, lam: float, beta: Array, weights: Array) -> Solution:
         """Solve ridge problems with one coordinate a row: one for q = 2, and a series for q < 2."""
-        penalty, free = self.penalty, len(self.penalty.free)
+        penalty = self.penalty
+        free = len(self.penalty.free)
         for _ in range(1 if penalty.q == 2 else _MOST_RIDGES):
             space = self._row_space(beta)
             assert space is not None
@@ -290,7 +303,8 @@ class MaximinSolver(Solver):
             found = minimise(
                 self.losses.on(space.quadratics), ridge, lam, start, weights, cold=False, tol=self.tol
             )
-            beta, weights = space.expand(found.beta), found.weights
+            beta = space.expand(found.beta)
+            weights = found.weights
             solution = certify(self.losses, penalty, lam, beta, weights)
             if solution.converged(SAFETY * self.tol):
                 break

@@ -58,10 +58,13 @@ def epigraph_step(
     """
     count, size = gradients.shape
     costly = np.flatnonzero(costs)
-    rows, limits = np.zeros((count + 2 * len(costly), size + 1 + len(costly))), np.arange(len(costly))
-    rows[:count, :size], rows[:count, size] = gradients, -1.0
+    rows = np.zeros((count + 2 * len(costly), size + 1 + len(costly)))
+    limits = np.arange(len(costly))
+    rows[:count, :size] = gradients
+    rows[:count, size] = -1.0
     for sign, places in ((1.0, count + limits), (-1.0, count + len(costly) + limits)):
-        rows[places, costly], rows[places, size + 1 + limits] = sign, -1.0
+        rows[places, costly] = sign
+        rows[places, size + 1 + limits] = -1.0
     upper = np.concatenate([-values, -point[costly], point[costly]])
     linear = np.concatenate([np.zeros(size), [1.0], costs[costly]])
     primal, duals = _solve(hessian, linear, rows, np.full(len(upper), -np.inf), upper)

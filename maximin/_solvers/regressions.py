@@ -39,7 +39,8 @@ class GroupRegressions:
     @classmethod
     def of(cls, sample: Sample, columns: Array) -> "GroupRegressions":
         """The regressions of a sample's groups on some of its columns."""
-        quadratics, groups = sample.quadratics, sample.groups
+        quadratics = sample.quadratics
+        groups = sample.groups
         if isinstance(quadratics, GramQuadratics):
             grams = quadratics.grams[:, columns[:, None], columns]
         else:
@@ -108,7 +109,8 @@ class GroupRegressions:
     @cached_property
     def variances(self) -> Array:
         """Each group's residual variance at unit weight, moderated towards that of the others."""
-        squares, freedom = self.mass * self.unexplained, self.freedom
+        squares = self.mass * self.unexplained
+        freedom = self.freedom
         measured = (freedom > 0) & (squares > 0)
         floor = 1e-14 * self.mass * self.mean_square / np.maximum(self.rows, 1) + TINY**0.25
         if not measured.any():

@@ -23,13 +23,11 @@ class Reweighted(Solver):
     """The fixed point of the iteration. Unless `warm`, its gap is the distance to the exact optimum."""
 
     def __init__(self, quadratics: Quadratics, penalty: Penalty, zeta: float, tol: float, warm: bool) -> None:
-        self.losses, self.penalty, self.zeta, self.tol, self.warm = (
-            Losses(quadratics),
-            penalty,
-            zeta,
-            tol,
-            warm,
-        )
+        self.losses = Losses(quadratics)
+        self.penalty = penalty
+        self.zeta = zeta
+        self.tol = tol
+        self.warm = warm
 
     def _weighted(self, weights: Array) -> MaximinSolver:
         return MaximinSolver(Losses.blend(self.losses.quadratics, weights), self.penalty, self.tol, warm=True)
@@ -50,21 +48,22 @@ class Reweighted(Solver):
                 "that it starts from has none in {}. Use the default, method='exact'.",
                 np.argsort(explained)[: np.count_nonzero(explained <= 0)],
             )
-        pace, last = 1.0, np.inf
+        pace = 1.0
+        last = np.inf
         for _ in range(2000):
             wanted = share * (explained / explained.min()) ** (self.zeta - 1)
             wanted /= wanted.sum()
             distance = np.abs(wanted / weights - 1).max()
             if distance <= min(self.tol, 1e-10) or pace < 1e-6:
                 break
-            pace, last = (
-                pace / 2 if distance > 0.9 * last and distance > (1 - pace / 4) * last else pace,
-                distance,
-            )
+            pace = pace / 2 if distance > 0.9 * last and distance > (1 - pace / 4) * last else pace
+            last = distance
             trial_weights = weights + pace * (wanted - weights)
             trial = step(self._weighted(trial_weights), solution)
             if (trial_explained := -self.losses.values(trial.beta)).min() > 0:
-                weights, solution, explained = trial_weights, trial, trial_explained
+                weights = trial_weights
+                solution = trial
+                explained = trial_explained
         return replace(solution, weights=weights, settled=bool(distance <= self.tol))
 
     def _with_gap(self, solution: Solution, step: _Step, lam: float) -> Solution:

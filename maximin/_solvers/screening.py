@@ -38,7 +38,9 @@ class ScreenedLasso:
     """Solves one lasso problem at several strengths, keeping its shortlist while that serves."""
 
     def __init__(self, losses: Losses, penalty: Penalty, tol: float) -> None:
-        self.losses, self.penalty, self.tol = losses, penalty, tol
+        self.losses = losses
+        self.penalty = penalty
+        self.tol = tol
         self._shortlist: _Shortlist | None = None
         #: The size of each column's scaled gradient at the last solution.
         self._pull: Array | None = None
@@ -54,7 +56,8 @@ class ScreenedLasso:
         return self._pull
 
     def _draw_up(self, beta: Array, pull: Array) -> _Shortlist:
-        penalty, quadratics = self.penalty, self.losses.quadratics
+        penalty = self.penalty
+        quadratics = self.losses.quadratics
         assert isinstance(quadratics, RowQuadratics)
         listed = beta != 0
         listed[penalty.free] = True
@@ -85,7 +88,9 @@ class ScreenedLasso:
                 tol=self.tol,
                 store=short.store,
             )
-            beta, weights, cold = np.zeros(len(beta)), found.weights, False
+            beta = np.zeros(len(beta))
+            weights = found.weights
+            cold = False
             beta[short.columns] = found.beta
             pull = self._measure(beta, weights)
             wanted = pull > lam

@@ -53,11 +53,14 @@ class WorstShare(Solver):
 
     def __init__(self, losses: Losses, share: float, penalty: Penalty, tol: float, warm: bool) -> None:
         self.losses = _ShareLosses(losses.quadratics, losses.mix, losses.offset, share=share)
-        self.penalty, self.tol, self.warm = penalty, tol, warm
+        self.penalty = penalty
+        self.tol = tol
+        self.warm = warm
         self._mixtures = np.array([losses.uniform, worst_mixture(losses.offset + 0 * losses.uniform, share)])
 
     def _relaxed(self) -> MaximinSolver:
-        losses, mixtures = self.losses, self._mixtures
+        losses = self.losses
+        mixtures = self._mixtures
         mix = mixtures if losses.mix is None else mixtures * losses.mix
         offset = mixtures @ losses.offset if isinstance(losses.offset, np.ndarray) else 0.0
         return MaximinSolver(
@@ -66,7 +69,8 @@ class WorstShare(Solver):
 
     def _add_worst(self, values: Array, weights: Array) -> float:
         """Add the worst mixture if it is clearly worse than those held, and return by how much it is."""
-        worst, held = worst_mixture(values, self.losses.share), self._mixtures @ values
+        worst = worst_mixture(values, self.losses.share)
+        held = self._mixtures @ values
         excess = float(worst @ values - held.max())
         if excess <= _AIMED_EXCESS * (worst @ np.abs(values)):
             return 0.0
@@ -80,7 +84,8 @@ class WorstShare(Solver):
         """Solve ever fuller problems. Each one's lower bound holds for the whole problem too."""
         last = None
         for _ in range(_MOST_ROUNDS):
-            mixtures, found = self._mixtures, solve(self._relaxed(), last)
+            mixtures = self._mixtures
+            found = solve(self._relaxed(), last)
             excess = self._add_worst(self.losses.values(found.beta), found.weights)
             if not excess:
                 break

@@ -15,7 +15,8 @@ from .problem import Solver
 from .regressions import PRIOR_FREEDOM, GroupRegressions, times
 
 #: The draws of a fit, and of one among many refits.
-_DRAWS, _WARM_DRAWS = 1000, 200
+_DRAWS = 1000
+_WARM_DRAWS = 200
 
 
 def can_shrink(groups: int, columns: int) -> bool:
@@ -27,7 +28,8 @@ def posterior_fits(
     groups: GroupRegressions, criterion: str, factor: float, common: Array | None, count: int, seed: int
 ) -> BatchSolution:
     """The exact fit under a criterion for each draw of the groups' slopes."""
-    generator, found = np.random.default_rng((seed, 5)), []
+    generator = np.random.default_rng((seed, 5))
+    found = []
     noise = groups.variances * groups.rows / groups.mass
     for slopes in posterior_slopes(groups, factor, common, count, generator):
         cross = times(groups.grams, slopes)
@@ -45,8 +47,12 @@ class Shrunk(Solver):
     def __init__(
         self, sample: Sample, penalty: Penalty, criterion: str, noise: ExtraNoise, seed: int, warm: bool
     ) -> None:
-        self.sample, self.penalty, self.criterion = sample, penalty, criterion
-        self.noise, self.seed, self.warm = noise, seed, warm
+        self.sample = sample
+        self.penalty = penalty
+        self.criterion = criterion
+        self.noise = noise
+        self.seed = seed
+        self.warm = warm
         if not can_shrink(len(sample.groups.counts), len(penalty.free)):
             raise ValueError(
                 f"method='shrunk' needs the groups times the squared columns to be at most {MOST_VALUES:,}. "
@@ -58,11 +64,9 @@ class Shrunk(Solver):
         return 0.0
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        columns, size, count = (
-            self.penalty.free,
-            len(self.penalty.inverse_scale),
-            _WARM_DRAWS if self.warm else _DRAWS,
-        )
+        columns = self.penalty.free
+        size = len(self.penalty.inverse_scale)
+        count = _WARM_DRAWS if self.warm else _DRAWS
         groups = GroupRegressions.of(self.sample, columns)
         if not len(columns) or not groups.mean_square.any():
             return Solution(

@@ -14,12 +14,15 @@ from .._moments.gram import GramQuadratics
 from .losses import Losses
 from .penalty import Penalty
 
-_MOST_STEPS, _MOST_HALVINGS = 15, 12
+_MOST_STEPS = 15
+_MOST_HALVINGS = 12
 #: The gradients and Hessians that are held at once.
 _BATCH_VALUES = 2_000_000
 #: In standard units: the gradient that counts as zero, and the least pivot of a solution that is unique.
-_SETTLED, _LEAST_PIVOT = 1e-9, 1e-7
-_RIDGE, _ROUNDING = 1e-11, 1e-13
+_SETTLED = 1e-9
+_LEAST_PIVOT = 1e-7
+_RIDGE = 1e-11
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,16 @@ class _SoftProblems:
 
     def solve(self, start: Array, without: Array) -> Array:
         """The coefficients of each problem, or NaN where they did not settle or are not unique."""
-        found, places = np.full((len(without), len(start)), np.nan), np.arange(len(without))
+        found = np.full((len(without), len(start)), np.nan)
+        places = np.arange(len(without))
         betas = np.tile(start, (len(without), 1))
         objective, weights, gradients = self.at(betas, without)
         for _ in range(_MOST_STEPS):
             mean = (weights[:, None] @ gradients)[:, 0]
             signs = np.sign(np.where(betas != 0, betas, -mean))
             moving = (betas != 0) | (np.abs(mean) > self.costs)
-            slopes, hessians = (mean + self.costs * signs) * moving, self.hessians(weights, gradients, mean)
+            slopes = (mean + self.costs * signs) * moving
+            hessians = self.hessians(weights, gradients, mean)
             done = np.abs(slopes).max(axis=1) <= _SETTLED
             pivots = np.einsum("bii->bi", np.linalg.cholesky(hessians[done])) ** 2
             unique = np.flatnonzero(done)[pivots.min(axis=1) > _LEAST_PIVOT]
@@ -98,7 +103,9 @@ class _SoftProblems:
 
 def soft_refits(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> Array | None:
     """A row of coefficients for each group left out, with NaN where none were found; None if none can be."""
-    quadratics, live, unit = losses.quadratics, penalty.live, losses.unit(losses.even)
+    quadratics = losses.quadratics
+    live = penalty.live
+    unit = losses.unit(losses.even)
     if (
         not isinstance(quadratics, GramQuadratics)
         or (lam and not penalty.sparse)

@@ -57,15 +57,14 @@ class Subproblem:
 
     def __init__(self, hessian: Array, columns: Array, mixture: Array, damping: float) -> None:
         #: `mixture` is that of the losses in the Hessian.
-        self.factor, self.columns, self.mixture, self.damping = (
-            _cholesky(hessian, damping),
-            columns,
-            mixture,
-            damping,
-        )
+        self.factor = _cholesky(hessian, damping)
+        self.columns = columns
+        self.mixture = mixture
+        self.damping = damping
         #: The coefficients whose sign constraints are formed, and their unit vectors, whitened.
         #: Those are zero above the first watched position, and only the rows from there on are held.
-        self.watched, self.units = np.zeros(0, int), np.zeros((0, 0))
+        self.watched = np.zeros(0, int)
+        self.units = np.zeros((0, 0))
 
     def extend(self, columns: Array, border: Array) -> bool:
         """Take in the columns that follow ours, given their rows of H. Fails if they depend on ours."""
@@ -76,17 +75,23 @@ class Subproblem:
         if failed:
             return False
         factor = np.empty((len(columns), len(columns)), order="F")
-        factor[:old, :old], factor[old:, :old], factor[old:, old:] = self.factor, loads.T, corner
+        factor[:old, :old] = self.factor
+        factor[old:, :old] = loads.T
+        factor[old:, old:] = corner
         if len(self.watched):
             below = lapack.dtrtrs(corner, -loads[old - len(self.units) :].T @ self.units, lower=1)[0]
         else:
             below = np.zeros((len(corner), 0))
-        self.factor, self.columns, self.units = factor, columns, np.vstack([self.units, below])
+        self.factor = factor
+        self.columns = columns
+        self.units = np.vstack([self.units, below])
         return True
 
     def aim(self, model: LocalModel, gradients: Array, reach: float) -> None:
         """Take the point and the gradients of a model on the factor's columns."""
-        self.model, self.reach, self.whitened = model, reach, self._whiten(gradients.T)
+        self.model = model
+        self.reach = reach
+        self.whitened = self._whiten(gradients.T)
         likely = model.guards != 0
         if len(likely) > _FEW_CONSTRAINTS:
             likely &= model.point == 0
@@ -100,7 +105,8 @@ class Subproblem:
         """Add sign constraints. Only those that may bind are ever formed."""
         if not len(positions):
             return
-        first, count = positions.min(), len(self.watched)
+        first = positions.min()
+        count = len(self.watched)
         added = np.zeros((len(self.factor) - first, len(positions)), order="F")
         added[positions - first, np.arange(len(positions))] = 1.0
         units = np.zeros((max(len(added), len(self.units)), count + len(positions)))
@@ -108,19 +114,26 @@ class Subproblem:
         units[len(units) - len(added) :, count:] = lapack.dtrtrs(self.factor[first:, first:], added, lower=1)[
             0
         ]
-        self.units, self.watched = units, np.append(self.watched, positions)
+        self.units = units
+        self.watched = np.append(self.watched, positions)
 
     def _solve_watched(self, values: Array) -> tuple[Array, Array]:
         """The step under the watched signs, and the multipliers of the losses and then of those signs."""
-        point, guards, root = self.model.point, self.model.guards, np.sqrt(self.reach)
+        point = self.model.point
+        guards = self.model.guards
+        root = np.sqrt(self.reach)
         limits = np.append(1 + values / self.reach, -np.abs(point[self.watched]))
-        count, first = len(values), len(point) - len(self.units)
-        losses, signs = self.whitened / -root, self.units * (guards[self.watched] * root)
+        count = len(values)
+        first = len(point) - len(self.units)
+        losses = self.whitened / -root
+        signs = self.units * (guards[self.watched] * root)
         # Above the signs' rows only the losses have entries, and a triangle has the same inner products.
         head = triangle(losses[:first]) if first > max(2 * count, _FEW_CONSTRAINTS) else losses[:first]
         normals = np.zeros((len(head) + len(signs) + 1, len(limits)))
-        normals[: len(head), :count], normals[len(head) : -1, :count] = head, losses[first:]
-        normals[len(head) : -1, count:], normals[-1, :count] = signs, 1.0
+        normals[: len(head), :count] = head
+        normals[len(head) : -1, :count] = losses[first:]
+        normals[len(head) : -1, count:] = signs
+        normals[-1, :count] = 1.0
         multipliers = least_distance(normals, limits)[1]
 
         def combined(loads: Array) -> Array:
@@ -128,7 +141,8 @@ class Subproblem:
             total[first:] += signs @ loads[count:]
             return total
 
-        whitened, active = combined(multipliers), np.flatnonzero(multipliers)
+        whitened = combined(multipliers)
+        active = np.flatnonzero(multipliers)
         if len(point) > LARGE_FACTOR:
             # Many signs that hold cancel most of the gradient. One refinement restores the lost digits.
             reached = np.append(whitened @ losses + multipliers[:count].sum(), whitened[first:] @ signs)
@@ -141,7 +155,8 @@ class Subproblem:
 
     def solve(self, values: Array) -> tuple[Array, Array]:
         """The step and the losses' multipliers, for `values` relative to the current maximum."""
-        point, guards = self.model.point, self.model.guards
+        point = self.model.point
+        guards = self.model.guards
         while True:
             step, multipliers = self._solve_watched(values)
             room = guards * (point + step)

@@ -68,7 +68,8 @@ def _limited_move(excess: Array, margins: Array, cross: Array, grams: Array, tar
     excess, margins = np.append(0.0, excess), np.append(0.0, np.clip(-excess, 0.0, margins))
     cross = np.vstack([np.zeros(size), cross])
     grams = np.concatenate([np.zeros((1, size, size)), grams])
-    move, ones = np.zeros(size), np.ones(len(excess))
+    move = np.zeros(size)
+    ones = np.ones(len(excess))
     for weight in (1e-2, 1e-4, 1e-6, 1e-8):
         quadratics = GramQuadratics(
             grams + weight * np.eye(size), cross + weight * target, ones, ones / len(ones)
@@ -82,12 +83,14 @@ def _limited_move(excess: Array, margins: Array, cross: Array, grams: Array, tar
 
 def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution:
     """Move, where the binding groups are indifferent, to the best pooled fit that stays optimal."""
-    binding, unit = solution.weights > 1e-10, solution.unit
+    binding = solution.weights > 1e-10
+    unit = solution.unit
     if losses.soft or binding.all():
         return solution
     columns, signs = _movable(losses, penalty, solution)
     basis = _open_directions(losses, binding, columns, unit) if len(columns) else np.zeros((0, 0))
-    size, beta = basis.shape[1], solution.beta
+    size = basis.shape[1]
+    beta = solution.beta
     if not size:
         return solution
     basis = basis * np.sqrt(unit)
@@ -96,7 +99,9 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
 
     # What must stay at or below zero, in units of the loss: each other group's excess over the
     # worst, and each guarded coefficient against its sign.
-    values, others, guarded = losses.values(beta), np.flatnonzero(~binding), np.flatnonzero(signs)
+    values = losses.values(beta)
+    others = np.flatnonzero(~binding)
+    guarded = np.flatnonzero(signs)
     spreads = signs[guarded] * np.sqrt(losses.quadratics.diagonal[columns[guarded]] / unit)
     excess = np.append((values[others] - values.max()) / unit, -spreads * beta[columns[guarded]])
     slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / unit
@@ -114,7 +119,9 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
         return basis.T @ losses.gram(1.0 * (np.arange(len(values)) == others[limit]), columns) @ basis / unit
 
     # Few limits ever bind, so only those that a move breaks get a matrix.
-    move, held, grams = target, np.zeros(0, int), list[Array]()
+    move = target
+    held = np.zeros(0, int)
+    grams = list[Array]()
     while len(new := np.setdiff1d(np.flatnonzero((by := broken(move)) > _NO_EXCESS), held)):
         new = new[np.argsort(-by[new])[: _FIRST_LIMITS + len(held) // 2]]
         held = np.append(held, new)

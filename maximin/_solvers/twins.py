@@ -56,9 +56,12 @@ def find_twins(quadratics: Quadratics, penalty: Penalty) -> Twins | None:
     same = (np.abs(np.diff(sketch[:, columns] / lengths[columns])) < _EQUAL).all(axis=0)
     if not same.any():
         return None
-    follows, precedes = np.append(False, same), np.append(same, False)
-    columns, opens = columns[follows | precedes], ~follows[follows | precedes]
-    starts, sets = np.flatnonzero(opens), np.cumsum(opens) - 1
+    follows = np.append(False, same)
+    precedes = np.append(same, False)
+    columns = columns[follows | precedes]
+    opens = ~follows[follows | precedes]
+    starts = np.flatnonzero(opens)
+    sets = np.cumsum(opens) - 1
     reach = np.abs(lengths[columns]) * penalty.inverse_scale[columns]  # the effect of a unit of penalty
     cheapest = reach >= (1 - _EQUAL) * np.maximum.reduceat(reach, starts)[sets]
     leader = np.minimum.reduceat(np.where(cheapest, columns, len(lengths)), starts)[sets]

@@ -25,8 +25,10 @@ def working_set(
     """
     chosen = beta != 0
     chosen[penalty.free] = True
-    held, stay = np.flatnonzero(chosen), stay[chosen[stay] | (pull[stay] != 0)]
-    sizes, threshold = np.abs(pull), lam * penalty.entry_slope
+    held = np.flatnonzero(chosen)
+    stay = stay[chosen[stay] | (pull[stay] != 0)]
+    sizes = np.abs(pull)
+    threshold = lam * penalty.entry_slope
     sizes[held] = sizes[stay] = 0.0
     entering = np.flatnonzero(sizes > threshold)
     if len(entering) and len(held) > LARGE_FACTOR:
@@ -34,7 +36,8 @@ def working_set(
     room = min(room + int(_GROWTH * len(held)), max(MAX_SIDE - len(held), 1))
     if penalty.sparse and len(entering) > room:
         entering = entering[np.argpartition(sizes[entering], -room)[-room:]]
-    chosen[entering], chosen[stay] = True, False
+    chosen[entering] = True
+    chosen[stay] = False
     added = np.flatnonzero(chosen)
     if len(added) > _ORDERED_COLUMNS:  # a sign constraint is the cheaper, the later its column stands
         added = added[np.argsort(-np.abs(beta[added]) * penalty.scale[added], kind="stable")]

@@ -68,7 +68,8 @@ class AbsorbedSource(MemorySource):
     ) -> None:
         _require_fixed_groups(attributes, groups)
         super().__init__(design, raw, table, attributes, keep, notes)
-        self.raw, self.absorbed_levels = raw, [effect.levels for effect in effects]
+        self.raw = raw
+        self.absorbed_levels = [effect.levels for effect in effects]
         self.grouping = Grouping() if self.labels is not None else Grouping(groups, groups.count)
         if self.grouping.rule is not None:
             groups._check(self.nobs, groups.count)
@@ -76,9 +77,11 @@ class AbsorbedSource(MemorySource):
         self._weights = raw.weights_at(np.arange(self.nobs))
         self.codes = [effect.codes.astype(int) for effect in effects]
         #: The factors: the user's, and then the groups unless one of those is nested in them.
-        self.factors, nested = list(self.codes), [_nested(codes, self.group) for codes in self.codes]
+        self.factors = list(self.codes)
+        nested = [_nested(codes, self.group) for codes in self.codes]
         if not any(nested):
-            self.factors, nested = [*self.codes, self.group], [*nested, True]
+            self.factors = [*self.codes, self.group]
+            nested = [*nested, True]
         self._order = sorted(_largest_first(self.factors), key=lambda number: not nested[number])
         self._nested_count = sum(nested)
         self._within = EffectsRegression(self._ordered[: self._nested_count], self._weights)
@@ -99,23 +102,27 @@ class AbsorbedSource(MemorySource):
 
     def _centred(self, columns: Array) -> Array:
         """Columns centred within the nested factors, and exactly zero in a group where nothing is left."""
-        centred, by_group = self._within.fit(columns).residuals, incidence([self.group], self.nobs).T
+        centred = self._within.fit(columns).residuals
+        by_group = incidence([self.group], self.nobs).T
         squares = by_group @ columns**2
         spread = squares - (by_group @ columns) ** 2 / np.bincount(self.group)[:, None]
         centred *= (by_group @ centred**2 > _DEMEANED_AWAY * spread + ROUNDING * squares)[self.group]
         return centred
 
     def _transform(self) -> None:
-        raw, everything = self.raw, np.arange(self.nobs)
+        raw = self.raw
+        everything = np.arange(self.nobs)
         assert raw.controls is not None
-        size, width = raw.rows.shape[1], raw.rows.shape[1] + raw.controls.shape[1]
+        size = raw.rows.shape[1]
+        width = raw.rows.shape[1] + raw.controls.shape[1]
         if width > DENSE_SIDE or max(self.nobs, (self.group.max() + 1) * width) * width > _MOST_VALUES:
             raise ValueError(
                 f"Absorbed effects need each group's own slopes, and {width:,} columns are too many for that "
                 "with these rows and groups. Move factors behind the bar, or use controls= alone."
             )
         own = self._centred(raw.rows.joined(raw.controls).block(everything))
-        x, controls = own[:, :size], own[:, size:]
+        x = own[:, :size]
+        controls = own[:, size:]
         self._pooled_regression = self.regression(controls)
         #: The predictors and the response as the pooled fit sees them.
         self.demeaned = self._pooled_regression.fit(np.column_stack([x, raw.response])).residuals
@@ -124,7 +131,8 @@ class AbsorbedSource(MemorySource):
         regression = self.regression(own)
         self._refuse_undetermined(regression, controls)
         found = regression.fit(raw.response[:, None])
-        self._effects, self.rank = found.effects, self._pooled_regression.rank
+        self._effects = found.effects
+        self.rank = self._pooled_regression.rank
         self.data = replace(
             raw, rows=DenseRows(x), response=found.without_effects[:, 0], controls=DenseRows(controls)
         )
@@ -182,13 +190,18 @@ class AbsorbedSource(MemorySource):
 
     def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
         """The effects that go with slopes that were fitted to `data`, or with the pooled fit's."""
-        raw, groups, slopes, effects = self.raw, self.group.max() + 1, within.control_slopes, self._effects
+        raw = self.raw
+        groups = self.group.max() + 1
+        slopes = within.control_slopes
+        effects = self._effects
         assert raw.controls is not None and slopes is not None
-        left, controls = raw.response - raw.rows.times(within.beta), raw.controls.block(np.arange(self.nobs))
+        left = raw.response - raw.rows.times(within.beta)
+        controls = raw.controls.block(np.arange(self.nobs))
         slopes = slopes[:-1]
         if pooled:
             found = self._pooled_regression.fit(left[:, None])
-            effects, slopes = found.effects, found.slopes.reshape(groups, controls.shape[1])
+            effects = found.effects
+            slopes = found.slopes.reshape(groups, controls.shape[1])
         explained = np.einsum("ij,ij->i", controls, slopes[self.group])
         shared = [values[:, 0] for values in effects[self._nested_count :]]
         for values, codes in zip(shared, self._ordered[self._nested_count :], strict=True):

@@ -98,7 +98,9 @@ def _gaps(
     if sparse.issparse(matrix):
         entries = matrix.tocoo()
         odd = ~np.isfinite(entries.data)
-        rows, columns, found = entries.row[odd], entries.col[odd], entries.data[odd]
+        rows = entries.row[odd]
+        columns = entries.col[odd]
+        found = entries.data[odd]
     else:
         rows, columns = np.nonzero(~np.isfinite(matrix))
         found = matrix[rows, columns]
@@ -182,7 +184,8 @@ class ArrayDesign:
                 data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None, :]
         table, given = _table(data)
         matrix = self._matrix(table, given)
-        gaps, values = _gaps(matrix, self.names), None
+        gaps = _gaps(matrix, self.names)
+        values = None
         if self.names.controls is not None:
             values = _read_controls(table, controls, self.names.controls)[0]
             gaps |= {
@@ -223,7 +226,8 @@ def _response(
 
 def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayDesign | None) -> ArrayData:
     """Check and align a response and predictors; with a `design`, they must have its columns."""
-    missing, controls = arguments.missing, arguments.controls
+    missing = arguments.missing
+    controls = arguments.controls
     table, matrix = _table(exog, endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None)
     if not len(table):
         DroppedRows().report(missing)
@@ -231,7 +235,8 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
     response, outcomes = _response(column, arguments.binary, None if design is None else design.names)
     attributes = arguments.attributes(table)
     known = None if design is None else design.names.controls
-    values, control_names = None, None
+    values = None
+    control_names = None
     if design is not None and known is None and controls is not None:
         raise ValueError("The fit has no controls, so new data take none.")
     if controls is not None or known is not None:

@@ -70,7 +70,11 @@ class Source:
     def __init__(
         self, design: Design, labels: pd.Index | None, sizes: Array, nobs: int, notes: list[str]
     ) -> None:
-        self.design, self.labels, self.sizes, self.nobs, self.notes = design, labels, sizes, nobs, notes
+        self.design = design
+        self.labels = labels
+        self.sizes = sizes
+        self.nobs = nobs
+        self.notes = notes
         self._held: dict[tuple[int, int, bool], Moments] = {}
 
     @classmethod
@@ -108,7 +112,8 @@ class Source:
 
     def for_fitting(self, sample: Sample, grams: bool) -> Sample:
         """A sample that was merged from cells too many for Gram matrices, with them if its groups are not."""
-        groups, cover = sample.groups, sample.cover
+        groups = sample.groups
+        cover = sample.cover
         if not isinstance(groups, RowMoments) or not self.uses_grams(len(groups.counts), grams):
             return sample
         if isinstance(cover, RowMoments):
@@ -215,11 +220,17 @@ class MemorySource(Source):
         keep: Array,
         notes: list[str],
     ) -> None:
-        self.data, self.table, self.keep = data, table, keep
-        nobs, labels, codes, sizes = len(data.response), None, None, np.zeros(0, int)
+        self.data = data
+        self.table = table
+        self.keep = keep
+        nobs = len(data.response)
+        labels = None
+        codes = None
+        sizes = np.zeros(0, int)
         if attributes.labels is not None:
             coded = attributes.labels.among(keep)
-            labels, codes = coded.levels, coded.codes[keep]
+            labels = coded.levels
+            codes = coded.codes[keep]
             sizes = np.bincount(codes)
         self._order_by = None if attributes.order is None else attributes.order[keep]
         order = (
@@ -248,7 +259,8 @@ class MemorySource(Source):
         return replace(self.data, rows=self.data.rows.for_products())
 
     def uses_grams(self, cells: int, wanted: bool = True) -> bool:
-        rows, size = self.data.rows, self.width
+        rows = self.data.rows
+        size = self.width
         values = cells * size**2
         # A step reads every Gram matrix, or else forms one from the rows that are not zero.
         row_work = rows.stored**2 / max(rows.shape[0], 1)

@@ -43,7 +43,9 @@ def best_from_rows(source: "Source", grouping: Grouping, sample: Sample, columns
     """The most variance that `columns` explain in each group."""
     if not isinstance(sample.groups, GramMoments):
         sample = source.gram_sample(grouping, sample.center)
-    centring, columns, best = centring_of(sample), np.append(columns, -1), []
+    centring = centring_of(sample)
+    columns = np.append(columns, -1)
+    best = []
     triangles = source.gather(partial(_triangles, grouping, columns, centring), _joined)
     for found, centre, mass in zip(triangles, centring.centres[:, columns], sample.groups.mass, strict=True):
         # Columns are scaled by their uncentred size, which is what their rounding error follows.

@@ -21,7 +21,8 @@ class JointColumns:
     """The numeric columns of a source, standardised. Each picker's moments are computed once."""
 
     def __init__(self, source: Source, grouping: Grouping) -> None:
-        self.source, names = source, source.design.names
+        self.source = source
+        names = source.design.names
         self.names = [*names.of(np.arange(names.count)), names.response]
         self._held: dict[str, list[GramMoments]] = {}
         (groups,) = self._raw([grouping])
@@ -52,7 +53,8 @@ class ColumnOnOthers(Source):
     has_rows = True
 
     def __init__(self, joint: JointColumns, column: int) -> None:
-        source, self._joint = joint.source, joint
+        source = joint.source
+        self._joint = joint
         self.others = np.delete(np.arange(len(joint.names)), column)
         self._order = np.append(self.others, column)
         names = ColumnNames(joint.names[column], len(self.others), [joint.names[j] for j in self.others])

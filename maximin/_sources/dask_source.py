@@ -80,7 +80,8 @@ class _PartitionReader:
     def first_pass(self, frame: pd.DataFrame) -> _FirstPass:
         if not len(frame):
             return _FirstPass(PartitionFindings(DroppedRows(), {}, Counter(), {}), Checksum.of(frame))
-        part, labelled = self.part(frame), None
+        part = self.part(frame)
+        labelled = None
         refuse_reaching_values(part.evaluation, self.formula.codes)
         if (labels := part.attributes.labels) is not None:
             met = labels.among(part.keep)
@@ -152,10 +153,8 @@ class _PartitionTask:
         if formed is not None:
             checksum, codes = formed[partition_info["number"]]
             checksum.require(Checksum.of(frame[self.columns]), ordered=True)
-        data, family = (
-            self.reader.arguments.finished(part.observations(self.design)),
-            self.reader.arguments.family,
-        )
+        data = self.reader.arguments.finished(part.observations(self.design))
+        family = self.reader.arguments.family
         return pd.Series(
             fitted_rows(data, predictor(data.rows, data.controls, codes), family, residual),
             frame.index[part.keep],
@@ -202,7 +201,9 @@ class DaskSource(Source):
         if not isinstance(data, dd.DataFrame):
             raise TypeError(f"data must be a Dask DataFrame; got {type(data).__name__}.")
         data, arguments = with_arguments(data, arguments, subset, variables)
-        groups, missing, controls = arguments.groups, arguments.missing, arguments.controls
+        groups = arguments.groups
+        missing = arguments.missing
+        controls = arguments.controls
         self._meta = dd.utils.make_meta(data)
         table = Table(self._meta)
         arguments.attributes(table)  # names a missing column before any work is done
@@ -210,7 +211,8 @@ class DaskSource(Source):
         if isinstance(formula, str):
             parsed, _, notes = parse_formula(formula, table, variables, reserved, controls)
         else:
-            parsed, notes = formula.formula, []
+            parsed = formula.formula
+            notes = []
         if parsed.absorbed:
             raise ValueError(
                 "Absorbed effects do not go with Dask data. Use controls=, or compute the columns that you "
@@ -220,11 +222,14 @@ class DaskSource(Source):
         parsed.require(table, parsed.codes)
         needed = parsed.columns | reserved
         columns = [name for name in data.columns if str(name) in needed]
-        self._data, self._key, data = data, None, data[columns]
+        self._data = data
+        self._key = None
+        data = data[columns]
         if isinstance(groups, Blocks) and groups.order_by is not None:
             key = sort_key(data, groups.order_by)
             if (ordered := sorted_by(data, key)) is not data:
-                self._key, data = key, ordered[columns]
+                self._key = key
+                data = ordered[columns]
         self._partitions = data.to_delayed()
 
         if isinstance(formula, str):
@@ -238,7 +243,8 @@ class DaskSource(Source):
         if isinstance(design, str):
             design, doubts = settle(parsed, findings, parsed.on(table, reader.states), arguments.binary)
             orders = {name: order for found in passes for name, order in found.orders.items()}
-            design, notes = replace(design, traits=TrainingTraits(frozenset(), orders)), notes + doubts
+            design = replace(design, traits=TrainingTraits(frozenset(), orders))
+            notes = notes + doubts
 
         self._kept = np.array([found.dropped.kept for found in findings])
         self._binary = all(found.binary for found in passes)
@@ -290,7 +296,8 @@ class DaskSource(Source):
     def order_values(self, places: Array) -> list[Any] | None:
         if getattr(self._task.reader.arguments.groups, "order_by", None) is None:
             return None
-        holders, read = np.searchsorted(np.cumsum(self._kept), places, "right"), task(self._task.order_values)
+        holders = np.searchsorted(np.cumsum(self._kept), places, "right")
+        read = task(self._task.order_values)
         parts = [
             read(self._partitions[k], places[holders == k] - self._starts[k, 0]) for k in np.unique(holders)
         ]
@@ -332,7 +339,8 @@ def predict_lazily(
     """A Dask series of predictions."""
     data, groups = as_column(data, groups, "groups")
     data, offset = as_column(data, offset, "offset")
-    meta, groups = dd.utils.make_meta(data), with_time_spans(data, groups)
+    meta = dd.utils.make_meta(data)
+    groups = with_time_spans(data, groups)
     if isinstance(design, FormulaDesign):
         refuse_reaching_terms(design.formula.factors)
         design.formula.require(Table(meta), design.formula.factors)

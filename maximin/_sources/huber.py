@@ -13,7 +13,8 @@ from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramMoments
 from .._moments.passes import Point, SetRows, fitted_point, working_pass
 
-_MOST_STEPS, _ACCURACY = 200, 1e-9
+_MOST_STEPS = 200
+_ACCURACY = 1e-9
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
 
 
@@ -35,8 +36,10 @@ def estimated_threshold(cells: FamilyCells) -> float:
     The fit has an intercept and controls for each set. It has no slopes where those would nearly
     interpolate the rows, or where the columns are too many for Gram matrices.
     """
-    size, grams = cells.names.count, isinstance(cells.plain, GramMoments)
-    slopes, threshold = grams and 2 * size <= cells.counts.sum(), np.inf
+    size = cells.names.count
+    grams = isinstance(cells.plain, GramMoments)
+    slopes = grams and 2 * size <= cells.counts.sum()
+    threshold = np.inf
     moments: Any = cells.plain
     if cells.run(_has_offset, max):
         own = np.zeros(
@@ -48,7 +51,8 @@ def estimated_threshold(cells: FamilyCells) -> float:
     beta = np.zeros(size)
     for _ in range(_MOST_STEPS):
         if slopes:
-            quadratics, beta = moments.centred("group", moments), np.zeros(size)
+            quadratics = moments.centred("group", moments)
+            beta = np.zeros(size)
             columns = np.setdiff1d(np.arange(size), quadratics.absorbed)
             beta[columns] = solve_gram(
                 quadratics.gram(quadratics.share, columns),
@@ -57,7 +61,8 @@ def estimated_threshold(cells: FamilyCells) -> float:
             )[0]
         point = fitted_point(moments, beta)
         found = cells.run(partial(_sizes, point), lambda a, b: np.vstack([a, b]))
-        earlier, threshold = threshold, HUBER_TUNING * _median(*found.T) / _MAD_OF_NORMAL
+        earlier = threshold
+        threshold = HUBER_TUNING * _median(*found.T) / _MAD_OF_NORMAL
         if threshold <= 1e-12 * found[:, 0].mean() or not threshold:
             raise ValueError(
                 "family='huber' needs a scale for the noise, but over half of the rows are fitted exactly. "

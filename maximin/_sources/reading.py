@@ -34,8 +34,10 @@ def _extremes(data: Observations, layout: RowLayout) -> Array:
 
 def _described(source: Source, arguments: ModelArguments) -> Source:
     """Give a source its family and its kind of offset, and check its response against those."""
-    family, names = arguments.family, source.design.names
-    source.family, source.offset = family, arguments.offset_kind
+    family = arguments.family
+    names = source.design.names
+    source.family = family
+    source.offset = arguments.offset_kind
     if family is None:
         return source
     largest, least, *offsets = source.gather(_extremes, lambda a, b: np.maximum(a, b))
@@ -95,7 +97,8 @@ def from_formula(
     if not len(table):
         DroppedRows().report(arguments.missing)
     if isinstance(formula, FormulaDesign):
-        design, part = formula, Partition(formula.formula, formula.on(table), arguments.attributes(table))
+        design = formula
+        part = Partition(formula.formula, formula.on(table), arguments.attributes(table))
         design.warn_of_reach(part.evaluation, design.formula.codes)
         notes = check_findings(design.formula, [part.findings()], arguments.missing)
     else:

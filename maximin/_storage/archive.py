@@ -55,7 +55,8 @@ def write(path: str | os.PathLike[str], kind: str, contents: dict[str, Any]) -> 
         {"format": FORMAT, "kind": kind, "contents": encode(contents, arrays)}, allow_nan=False
     )
     target = Path(os.path.realpath(path))
-    old, scratch = _existing(target), target.with_name(f".{secrets.token_hex(8)}.part")
+    old = _existing(target)
+    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
         # What replaces a file is private until it is whole, and then takes that file's mode.
         with open(scratch, "xb", opener=partial(os.open, mode=0o666 if old is None else 0o600)) as file:
@@ -79,7 +80,8 @@ class _Refused(ValueError):
 
 def _array(raw: bytes) -> Array:
     """The array in a .npy member, whose header must describe exactly the bytes that follow it."""
-    stream, npy = io.BytesIO(raw), np.lib.format
+    stream = io.BytesIO(raw)
+    npy = np.lib.format
     header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
     shape, fortran, dtype = header(stream)
     return (

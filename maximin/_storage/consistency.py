@@ -70,7 +70,8 @@ def check_record(record: FitRecord) -> None:
 
 def check_answers(answers: Answers, record: FitRecord) -> None:
     """What was asked of a fit must be about its groups and columns."""
-    groups, size = len(record.labels), record.design.names.count
+    groups = len(record.labels)
+    size = record.design.names.count
     if answers.pooled is not None:
         check_effects(answers.pooled, record)
     if answers.draws is not None:

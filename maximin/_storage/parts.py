@@ -154,7 +154,8 @@ def _restore_design(stored: Fields, variables: Fields) -> Design:
         (code, call): {"object": Unsaved()} if state is None else state
         for code, call, state in saved["states"]
     }
-    products, controls = _restore_products(saved["products"]), _restore_products(saved["control_products"])
+    products = _restore_products(saved["products"])
+    controls = _restore_products(saved["control_products"])
     return FormulaDesign(
         formula,
         states,

@@ -98,7 +98,8 @@ def _restore_effects(stored: Fields) -> Effects:
 def _store_refitting(prepared: PreparedFit | None) -> Fields | None:
     if prepared is None or prepared.grouping.overlaps or prepared.estimator.target is not None:
         return None
-    moments, estimator = prepared.sample.groups, prepared.estimator
+    moments = prepared.sample.groups
+    estimator = prepared.estimator
     # The moments of two rows would give those rows away.
     if (
         not isinstance(moments, GramMoments)
