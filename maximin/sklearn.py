@@ -19,9 +19,9 @@ except ImportError as error:
 from . import _common
 from ._fitting.options import Options as _Options
 from ._groups.rules import Blocks as _Blocks
+from ._methods.family_loop import SeparationError as _SeparationError
 from ._model import Maximin as _Maximin
 from ._results.fit import MaximinResults as _MaximinResults
-from ._solvers.deviance import SeparationError as _SeparationError
 
 __all__ = ["MaximinClassifier", "MaximinRegressor"]
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from . import _common, _linalg
+from ._methods.magging import whitened as _whitened
 from ._moments.gram import GramQuadratics as _GramQuadratics
 from ._solvers import hull as _hull
 from ._solvers.losses import Losses as _Losses
-from ._solvers.magging import whitened as _whitened
 from ._solvers.penalty import Penalty as _Penalty
 from ._solvers.problem import MaximinSolver as _Problem
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from .._linalg import one_thread
+from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
-from .._solvers.posterior import ExtraNoise
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .record import FitRecord, record
 from .selection import choose

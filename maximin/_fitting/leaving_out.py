@@ -10,11 +10,11 @@ import numpy as np
 
 from .._common import Array
 from .._linalg import DENSE_SIDE, dependent_columns
+from .._methods.estimator import Estimator
 from .._moments.base import GroupScores, Sample
 from .._moments.gram import GramMoments
+from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .._solvers.estimator import Estimator
-from .._solvers.groupwise import GroupError
 from .._solvers.losses import binding
 from .._solvers.problem import MaximinSolver, Solver
 from .._solvers.soft_refits import soft_refits
@@ -133,7 +133,7 @@ class LeftOutFits:
             if beta is None:
                 if solver is None:
                     train = self._pooled_without(group) or sample.only(
-                        np.delete(np.arange(len(sample.idle)), group)
+                        np.delete(np.arange(len(sample.set_aside)), group)
                     )
                     solver = estimator.solver(train, warm=True)
                 last = estimator.run(solver, train, last or self._starts[point])

@@ -10,7 +10,7 @@ import pandas as pd
 from .._common import Array, check_choice, check_count, is_number, suggestion
 from .._groups.rules import RandomGroups, Rule
 from .._matrices.observations import ColumnNames
-from .._solvers.estimator import CRITERIA
+from .._methods.estimator import CRITERIA
 
 _EXPONENTS = {"lasso": 1.0, "ridge": 2.0}
 _COVARIANCES = {"robust": (), "cluster": ("groups",), "block": ("length",), "HAC": ("maxlags",)}

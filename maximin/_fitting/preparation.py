@@ -16,11 +16,11 @@ from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
 from .._matrices.observations import Observations
 from .._memory import require_room
+from .._methods.estimator import Estimator, identified, scaled_penalty
 from .._moments.base import Quadratics, Sample
 from .._moments.controlled_rows import row_moments
 from .._moments.family_cells import FamilyCells
-from .._solvers.estimator import Estimator, identified, scaled_penalty
-from .._solvers.groupwise import GroupError
+from .._regressions.groupwise import GroupError
 from .._solvers.penalty import Penalty
 from .._solvers.problem import TOO_LARGE_FOR_SQUARE
 from .._sources.base import Source
@@ -65,14 +65,14 @@ class PreparedFit:
     @property
     def active_labels(self) -> pd.Index:
         """The labels of the groups that are not set aside."""
-        return self.labels[~self.sample.idle]
+        return self.labels[~self.sample.set_aside]
 
     @cached_property
     def constant(self) -> tuple[int, float] | None:
         """The column that stands for the intercept, and its value."""
         if self.sample.center == "none":
             return None
-        if not len(self.sample.quadratics.absorbed):
+        if not len(self.sample.quadratics.flat_columns):
             return None
         columns, values = self.sample.whole.constants()
         best = int(np.argmax(values == 1)) if len(columns) else None
@@ -88,8 +88,10 @@ class PreparedFit:
         names = self.source.design.names
         penalty = self.estimator.penalty
         notes = []
-        absorbed = np.setdiff1d(sample.quadratics.absorbed, [self.constant[0]] if self.constant else [])
-        if len(absorbed):
+        flat_columns = np.setdiff1d(
+            sample.quadratics.flat_columns, [self.constant[0]] if self.constant else []
+        )
+        if len(flat_columns):
             reason = {
                 "group": "constant within each group and so absorbed by the centring",
                 "pooled": "constant and so absorbed by the centring",
@@ -97,7 +99,7 @@ class PreparedFit:
             }[sample.center]
             if self.source.partialled:
                 reason = "nothing of it is left beside the groups' intercepts, controls and absorbed effects"
-            notes.append(f"Set to 0, as {reason}: {names.listing(absorbed.astype(int))}.")
+            notes.append(f"Set to 0, as {reason}: {names.listing(flat_columns.astype(int))}.")
         kept, least = identified(penalty, sample.quadratics)
         if len(collinear := np.setdiff1d(penalty.free, kept.free)):
             notes.append(
@@ -218,7 +220,7 @@ class FitPreparer:
                 "its intercept is infinite and no effect can show in it. Drop it, merge it with another, or "
                 "use larger groups."
             )
-        if sample.idle.all():
+        if sample.set_aside.all():
             raise ValueError(
                 "No predictor is left varying in any group, once the controls and absorbed effects are taken "
                 "out. Remove the control or effect that explains it, or use larger groups."
@@ -238,7 +240,7 @@ class FitPreparer:
             tol=options.tol,
             seed=options.seed,
             worst_share=share
-            if share is not None and share * np.count_nonzero(~sample.idle) > 1 + 1e-12
+            if share is not None and share * np.count_nonzero(~sample.set_aside) > 1 + 1e-12
             else None,
         )
         return PreparedFit(self.source, grouping, sample, estimator)

@@ -162,20 +162,20 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
         "The maximin effect vanishes: in this sample no coefficients do better than zero in every group at "
         "once."
     )
-    idle = quadratics.mean_square == 0
+    constant_response = quadratics.mean_square == 0
     if estimator.worst_share is not None:
         return (
             "The maximin effect vanishes: in this sample no coefficients do better than zero on average in "
             f"their worst {100 * estimator.worst_share:.3g}% of the groups. {NO_EVIDENCE}"
         )
-    if estimator.method == "shrunk" and not idle.all():
+    if estimator.method == "shrunk" and not constant_response.all():
         return "The maximin effect vanishes in every draw from the posterior of the groups' slopes."
-    if not idle.any() and len(estimator.penalty.live) and len(deciding) > 1:
+    if not constant_response.any() and len(estimator.penalty.live) and len(deciding) > 1:
         return (
             f"{opening} The estimates of the groups {listing(labels[deciding])} pull against each other. "
             f"{NO_EVIDENCE}"
         )
-    where = listing(labels[idle if idle.any() else deciding])
+    where = listing(labels[constant_response if constant_response.any() else deciding])
     return (
         f"{opening} In the group {where} the predictors have nothing to explain, as when they or the "
         "response "
@@ -213,7 +213,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
         )
     least = int(prepared.sample.active.mean_square.argmin())
     ratio = prepared.sample.active.mean_square[least] / (prepared.sample.variance or 1.0)
-    worst = effects.explained[~prepared.sample.idle][least] <= effects.worst + 1e-7 * abs(effects.worst)
+    worst = effects.explained[~prepared.sample.set_aside][least] <= effects.worst + 1e-7 * abs(effects.worst)
     if (
         worst
         and ratio < 0.5
@@ -239,7 +239,7 @@ def warn_unconverged(solution: Solution, what: str) -> str:
     from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
     return warn(
-        f"{what} did not converge: the duality gap is {solution.gap / (solution.unit or 1.0):.2g} in "
+        f"{what} did not converge: the duality gap is {solution.gap / (solution.loss_scale or 1.0):.2g} in "
         "relative terms, above tol. The usual causes are nearly collinear columns (centre a variable "
         "before you take its powers), groups on vastly different scales, a tiny lam, and an effect that "
         "all but vanishes.",
@@ -275,11 +275,11 @@ def record(
     weights = sample.quadratics.share
     if len(solution.weights) == len(prepared.active_labels):
         weights = np.zeros(len(weights))
-        weights[~sample.idle] = solution.weights
-    if sample.idle.any():
+        weights[~sample.set_aside] = solution.weights
+    if sample.set_aside.any():
         notes.append(
             "Set aside from the worst case, as no predictor is left varying there: "
-            f"{counted(int(sample.idle.sum()), 'group')} ({listing(prepared.labels[sample.idle])}). The fit "
+            f"{counted(int(sample.set_aside.sum()), 'group')} ({listing(prepared.labels[sample.set_aside])}). The fit "
             "says nothing about the effect in such a group."
         )
     return FitRecord(

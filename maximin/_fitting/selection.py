@@ -12,15 +12,15 @@ import pandas as pd
 
 from .._common import Array, counted, warn
 from .._linalg import MAX_SIDE, one_thread
+from .._methods.estimator import Estimator
+from .._methods.family_loop import SeparationError
+from .._methods.share import worst_mean
 from .._moments.base import Moments, Sample
 from .._moments.cell_space import in_cell_space
 from .._moments.implicit import RowMoments
+from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .._solvers.deviance import SeparationError
-from .._solvers.estimator import Estimator
-from .._solvers.groupwise import GroupError
 from .._solvers.penalty import Penalty
-from .._solvers.share import worst_mean
 from .leaving_out import LeftOutFits
 from .options import is_open
 from .preparation import FitPreparer, PreparedFit, naming_groups
@@ -120,8 +120,8 @@ class _CandidateSearch:
         if zeta != "cv":
             return zeta if is_open(zeta) else [zeta]
         sample = next(iter(self.prepared_fits.values())).sample
-        unit = 1.0 if self.options.criterion == "r2" else sample.variance
-        return (_ZETAS / (unit or 1.0)).tolist()
+        loss_scale = 1.0 if self.options.criterion == "r2" else sample.variance
+        return (_ZETAS / (loss_scale or 1.0)).tolist()
 
     def _lams(self) -> Sequence[Any]:
         lam = self.options.lam
@@ -165,7 +165,7 @@ class _CandidateSearch:
         if self._always_vanishes:
             return np.zeros((len(self.zetas), len(points)))
         scores = np.full((len(self.zetas), len(points)), np.nan)
-        usable = (test.counts >= 2) & ~test.idle()
+        usable = (test.counts >= 2) & ~test.set_aside()
         for row, zeta in enumerate(self.zetas):
             start = self._start(number, count, zeta, len(estimator.penalty.inverse_scale))
             with self._noting_failure():
@@ -263,7 +263,7 @@ class _CandidateSearch:
         """The scores by group left out, zeta and lam."""
         (prepared,) = self.prepared_fits.values()
         sample = prepared.sample.active
-        scores = np.full((len(sample.idle), len(self.zetas), len(self.lams)), np.nan)
+        scores = np.full((len(sample.set_aside), len(self.zetas), len(self.lams)), np.nan)
         with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
             for row, zeta in enumerate(self.zetas):
                 refits = LeftOutFits(replace(prepared.estimator, zeta=zeta), sample, self.lams)

@@ -13,7 +13,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import generalised_inverses, solve_gram, symmetric_root, times_by_group, triangle
 from .._matrices.effects import incidence
-from .._solvers.regressions import times
+from .._regressions.stacked import times
 from .._sources.absorbed import AbsorbedSource
 from .._sources.base import NeedsRows
 from .covariance import Influence, ScoreCovariance, chunk_sizes, from_blocks, window_sums
@@ -147,8 +147,8 @@ class AbsorbedEvidence(Evidence):
     def slope_covariance(self, leverage: bool = False) -> ScoreCovariance:
         if leverage:
             return self._uncorrected.corrected(self._by_group(self.own.ranks))
-        units, freedom = min(way.total for way in self._uncorrected.ways), self._freedom(self.own.ranks.sum())
-        factor = (self.source.nobs - 1) / max(freedom, 1) * units / max(units - 1, 1)
+        units, df = min(way.total for way in self._uncorrected.ways), self._freedom(self.own.ranks.sum())
+        factor = (self.source.nobs - 1) / max(df, 1) * units / max(units - 1, 1)
         return self._uncorrected.mapped(lambda part: part.scaled(np.full(len(part.counts), np.sqrt(factor))))
 
     def common_noise(self, doubt: Array) -> Array:
@@ -168,9 +168,9 @@ class AbsorbedEvidence(Evidence):
         self, expansion: Expansion, beta: Array, count: int, generator: np.random.Generator
     ) -> tuple[Iterable[LossNoise], Array]:
         own, covariance = self.own, self.cautious_covariance
-        self.require_units(covariance.counts[~own.idle])
-        small = (self.freedom < 2) & ~own.idle
-        if (small | own.idle).all():
+        self.require_units(covariance.counts[~own.set_aside])
+        small = (self.df < 2) & ~own.set_aside
+        if (small | own.set_aside).all():
             raise ValueError(
                 "Every group has too few rows for its coefficients. Use larger groups or fewer columns."
             )
@@ -189,7 +189,7 @@ class AbsorbedEvidence(Evidence):
             gradient = times(own.grams, errors)
             squares = (
                 own.unexplained
-                * np.sqrt(2 / np.maximum(own.freedom, 1))
+                * np.sqrt(2 / np.maximum(own.df, 1))
                 * generator.standard_normal(errors.shape[:2])
             )
             return LossNoise(
@@ -200,7 +200,7 @@ class AbsorbedEvidence(Evidence):
             )
 
         return map(noise, covariance.draws(count, generator)), np.where(
-            small, self.freedom[~small & ~own.idle].min(), self.freedom
+            small, self.df[~small & ~own.set_aside].min(), self.df
         )
 
     def pooled_covariance(self) -> PooledCovariance:
@@ -212,10 +212,10 @@ class AbsorbedEvidence(Evidence):
         scores = np.column_stack(
             [x @ inverse * (weights * self._pooled_residuals)[:, None], np.zeros(len(x))]
         )
-        covariance, freedom = (
+        covariance, df = (
             self.covariance(lambda data, rows, group: scores[rows]),
             self._freedom(len(self.columns)),
         )
         units = min(way.total for way in covariance.ways)
         covariance = covariance.mapped(lambda part: replace(part, total=units))
-        return self.summed(covariance, (len(x) - 1) / max(freedom, 1), freedom)
+        return self.summed(covariance, (len(x) - 1) / max(df, 1), df)

@@ -14,8 +14,8 @@ from .._fitting.record import Effects, FitRecord, warn_unconverged
 from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
 from .._moments.gram import GramQuadratics
+from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
-from .._solvers.posterior import ExtraNoise
 from .._sources.base import NeedsRows
 from .absorbed import AbsorbedEvidence
 from .evidence import Evidence, OwnSlopes

@@ -13,9 +13,9 @@ from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
 from .._linalg import DENSE_SIDE, one_thread
 from .._matrices.observations import Observations
+from .._methods.estimator import Estimator, identified
 from .._moments.gram import Centring, centring_of
-from .._solvers.estimator import Estimator, identified
-from .._solvers.groupwise import own_fits
+from .._regressions.groupwise import own_fits
 from .._solvers.penalty import Penalty
 from .evidence import Evidence
 from .units import grouped_rows

@@ -13,11 +13,11 @@ from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._linalg import DENSE_SIDE, generalised_inverses, symmetric_root, times_by_group
 from .._matrices.observations import Observations
+from .._methods.estimator import identified, scaled_penalty
+from .._methods.shrunk import posterior_fits
 from .._moments.gram import GramQuadratics, centring_of
-from .._solvers.estimator import identified, scaled_penalty
-from .._solvers.posterior import ExtraNoise
-from .._solvers.regressions import GroupRegressions, times
-from .._solvers.shrunk import posterior_fits
+from .._regressions.posterior import ExtraNoise
+from .._regressions.stacked import GroupRegressions, times
 from .._sources.base import NeedsRows
 from .covariance import Influence, RowScores, ScoreCovariance, score_covariance, unit_influence
 from .expansion import Expansion, TermsOfRows, squared_error_expansion
@@ -75,7 +75,7 @@ class OwnSlopes:
     values: Array
     #: Their standard errors and each group's degrees of freedom; None where there are no rows.
     errors: Array | None = None
-    freedom: Array | None = None
+    df: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -150,9 +150,9 @@ class Evidence:
         """The covariance of the groups' sums of some scores, uncorrected."""
         return score_covariance(self.prepared, self.dependence, scores)
 
-    def small_sample(self, rows: Array, freedom: Array) -> Array:
+    def small_sample(self, rows: Array, df: Array) -> Array:
         """The factor on a sandwich variance that makes up for fitted coefficients, beside m / (m - 1)."""
-        return (rows - 1) / np.maximum(freedom, 1)
+        return (rows - 1) / np.maximum(df, 1)
 
     def slope_covariance(self, leverage: bool = False) -> ScoreCovariance:
         """The covariance of the groups' own slopes: HC1 and its like, or with `leverage` HC2."""
@@ -160,9 +160,7 @@ class Evidence:
         scores = partial(
             _slope_scores, self.expansion(own.slopes).terms, own.inverses / own.mass[:, None, None], leverage
         )
-        return self.covariance(scores).corrected(
-            self.small_sample(counts, own.rows if leverage else own.freedom)
-        )
+        return self.covariance(scores).corrected(self.small_sample(counts, own.rows if leverage else own.df))
 
     @cached_property
     def cautious_covariance(self) -> ScoreCovariance:
@@ -170,14 +168,14 @@ class Evidence:
         return self.slope_covariance(leverage=True)
 
     @property
-    def freedom(self) -> Array:
+    def df(self) -> Array:
         """The degrees of freedom of each group's own standard errors; 0 if it has none."""
-        return np.minimum(self.cautious_covariance.counts - 1, self.own.freedom)
+        return np.minimum(self.cautious_covariance.counts - 1, self.own.df)
 
     def standard_errors(self, covariance: ScoreCovariance) -> Array:
         """Each group's standard errors under a `slope_covariance`; NaN where it does not measure them."""
         variances = np.diagonal(covariance.combined(Influence.blocks), axis1=1, axis2=2)
-        measured = (covariance.counts > 1) & (self.own.freedom > 0)
+        measured = (covariance.counts > 1) & (self.own.df > 0)
         return np.sqrt(
             np.where(self.own.determined & measured[:, None] & (variances >= 0), variances, np.nan)
         )
@@ -191,7 +189,7 @@ class Evidence:
         return replace(
             slopes,
             errors=self.standard_errors(covariance),
-            freedom=np.minimum(covariance.counts - 1, self.own.freedom),
+            df=np.minimum(covariance.counts - 1, self.own.df),
         )
 
     def require_units(self, counts: Array) -> None:
@@ -234,7 +232,7 @@ class Evidence:
         """How far the slopes' measured errors exceed those of independent rows with one variance."""
         own, covariance = self.own, self.cautious_covariance
         self.require_units(covariance.counts)
-        precisions = own.precisions * (self.freedom > 0)[:, None, None]
+        precisions = own.precisions * (self.df > 0)[:, None, None]
         doubt = generalised_inverses(precisions.sum(axis=0)[None])[0][0]
         together, apart = np.zeros(doubt.shape), 0.0
         for errors in covariance.draws(_NOISE_DRAWS, np.random.default_rng((self.dependence.seed, 6))):
@@ -242,7 +240,7 @@ class Evidence:
             errors = errors - shifts[:, None]
             together += shifts.T @ shifts / _NOISE_DRAWS
             apart += (errors * times(precisions, errors)).sum() / _NOISE_DRAWS
-        expected = own.ranks[self.freedom > 0].sum() - len(self.columns)
+        expected = own.ranks[self.df > 0].sum() - len(self.columns)
         factor = max(apart / expected, 1.0) if expected > 0 else 1.0
         covered = factor * doubt
         for measured in (together, self.common_noise(doubt)):
@@ -281,22 +279,22 @@ class Evidence:
             means = centring_of(replace(sample, center="group")).centres[:, joint]
             scores = replace(scores, means=(joint, means))
         covariance = self.covariance(scores)
-        freedom = own.rows - len(self.columns) - (sample.center == "pooled")
-        small = (covariance.counts < FEWEST_UNITS) | (freedom < 2) | own.idle
+        df = own.rows - len(self.columns) - (sample.center == "pooled")
+        small = (covariance.counts < FEWEST_UNITS) | (df < 2) | own.set_aside
         self.require_units(covariance.counts)
         if small.all():
             raise ValueError(
                 "Every group has too few rows for its coefficients. Use larger groups or fewer columns."
             )
-        draws = borrowing(covariance.corrected(self.small_sample(counts, freedom)), small, counts).draws(
+        draws = borrowing(covariance.corrected(self.small_sample(counts, df)), small, counts).draws(
             count, generator
         )
-        freedom = np.minimum(covariance.counts - 1, freedom)
-        freedom = np.where(small, freedom[~small].min(), freedom)
+        df = np.minimum(covariance.counts - 1, df)
+        df = np.where(small, df[~small].min(), df)
         if scores.means is None:
-            return (LossNoise.split(chunk, len(beta)) for chunk in draws), freedom
+            return (LossNoise.split(chunk, len(beta)) for chunk in draws), df
         offsets = scores.means[1] - centring_of(sample).centres[:, joint]
-        return (about_estimated_centre(chunk, offsets, beta) for chunk in draws), freedom
+        return (about_estimated_centre(chunk, offsets, beta) for chunk in draws), df
 
     def pooled_covariance(self) -> PooledCovariance:
         """The sandwich covariance of the unpenalised pooled fit, as for a regression with dummies."""
@@ -313,10 +311,10 @@ class Evidence:
             self.covariance(scores), self.small_sample(rows, rows - fitted)[0], int(rows[0] - fitted)
         )
 
-    def summed(self, covariance: ScoreCovariance, factor: float, residual_freedom: int) -> PooledCovariance:
+    def summed(self, covariance: ScoreCovariance, factor: float, residual_df: int) -> PooledCovariance:
         """The covariance of scores summed over all groups: the slopes', and last the intercept's."""
         units = min(way.total for way in covariance.ways)
-        if units < 2 or residual_freedom < 1:
+        if units < 2 or residual_df < 1:
             raise self.dependence.too_few("there are none to spare")
         if covariance.uncorrected:
             matrix = covariance.combined(Influence.summed)
@@ -327,4 +325,4 @@ class Evidence:
             self.prepared, self.columns, np.eye(len(matrix))[:, :-1], np.eye(len(matrix))[:, -1]
         )
         by_row = self.dependence.kind == "robust" or self.dependence.lags is not None
-        return PooledCovariance(places.T @ matrix @ places, residual_freedom if by_row else units - 1)
+        return PooledCovariance(places.T @ matrix @ places, residual_df if by_row else units - 1)

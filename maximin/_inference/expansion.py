@@ -10,7 +10,7 @@ from .._common import Array
 from .._matrices.observations import Observations
 from .._moments.base import Sample
 from .._moments.gram import Centring, centring_of
-from .._solvers.regressions import GroupRegressions, times
+from .._regressions.stacked import GroupRegressions, times
 
 
 @dataclass(frozen=True)

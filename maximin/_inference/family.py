@@ -7,15 +7,15 @@ import numpy as np
 
 from .._common import Array
 from .._matrices.observations import Observations
+from .._methods.estimator import Estimator
 from .._moments.base import Sample
 from .._moments.families import Family, Huber
 from .._moments.family_cells import FamilyCells, OwnFit
 from .._moments.gram import Centring
 from .._moments.passes import PassSums, Point, working_pass
-from .._solvers.estimator import Estimator
+from .._regressions.posterior import posterior_slopes
+from .._regressions.stacked import GroupRegressions, times
 from .._solvers.penalty import Penalty
-from .._solvers.posterior import posterior_slopes
-from .._solvers.regressions import GroupRegressions, times
 from .covariance import RowScores, ScoreCovariance
 from .evidence import Evidence, OwnSlopes
 from .expansion import Expansion, RowTerms
@@ -109,7 +109,7 @@ class FamilyEvidence(Evidence):
             grams=found.grams * weight[:, None, None],
             cross=found.cross * weight[:, None],
             mass=mass,
-            idle=self.sample.idle,
+            set_aside=self.sample.set_aside,
         )
         return replace(
             found, mean_square=sums.squares / sums.moments.mass + (found.slopes * found.cross).sum(axis=1)
@@ -173,7 +173,7 @@ class FamilyEvidence(Evidence):
 
     def pooled_covariance(self) -> PooledCovariance:
         found = super().pooled_covariance()
-        return replace(found, freedom=np.inf) if self.dependence.kind == "robust" else found
+        return replace(found, df=np.inf) if self.dependence.kind == "robust" else found
 
     def reported_slopes(self, errors: bool) -> OwnSlopes:
         if self.prior_rows:

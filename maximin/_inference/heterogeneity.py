@@ -13,12 +13,12 @@ from scipy import stats
 from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._linalg import TINY, generalised_inverses, inverse_root, one_thread
+from .._methods.estimator import Estimator
 from .._moments.base import Sample
 from .._moments.gram import GramMoments
+from .._regressions.groupwise import GroupError
+from .._regressions.stacked import PRIOR_DF, times
 from .._solvers.batch import LossDraws, solve_all
-from .._solvers.estimator import Estimator
-from .._solvers.groupwise import GroupError
-from .._solvers.regressions import PRIOR_FREEDOM, times
 from .._sources.base import MemorySource
 from .covariance import chunk_sizes
 from .evidence import Evidence
@@ -105,11 +105,11 @@ def _refitted(bootstrap: _Bootstrap, estimator: Estimator, scores: Array) -> tup
     cross, mean_squares = bootstrap.moments(scores)
     if estimator.is_plain:
         draws = LossDraws.under(estimator.criterion, groups.grams, groups.share, cross, mean_squares)
-        return solve_all(draws.without(groups.idle)).betas, bootstrap.pooled + bootstrap.shift(scores)
+        return solve_all(draws.without(groups.set_aside)).betas, bootstrap.pooled + bootstrap.shift(scores)
     estimator, fits = estimator.on_columns(columns), []
     for draw in zip(cross, mean_squares, strict=True):
         moments = GramMoments.about_zero(groups.rows, groups.mass, groups.grams, *draw)
-        sample = Sample(moments, "none").only(np.flatnonzero(~groups.idle))
+        sample = Sample(moments, "none").only(np.flatnonzero(~groups.set_aside))
         try:
             fits.append([each.fit(sample, warm=True).beta for each in (estimator, estimator.pooled)])
         except GroupError:  # the method breaks down, as reweighting does where the pooled fit harms a group
@@ -164,8 +164,8 @@ def _dispersion(slopes: Array, weights: Array) -> Array:
 
 def _each_slope(evidence: Evidence) -> tuple[Array, Array]:
     """For each slope, the test that it is equal whatever the others do, and its spread net of noise."""
-    own, freedom = evidence.own, evidence.freedom
-    usable = own.determined & (freedom > 0)[:, None]
+    own, df = evidence.own, evidence.df
+    usable = own.determined & (df > 0)[:, None]
     variances = np.diagonal(own.inverses, axis1=1, axis2=2) * (own.variances / own.mass)[:, None]
     sharp = usable * inverse_root(variances) ** 2
 
@@ -180,7 +180,7 @@ def _each_slope(evidence: Evidence) -> tuple[Array, Array]:
     for errors in evidence.cautious_covariance.draws(_SLOPE_DRAWS, generator):
         noise += _dispersion(errors, even).sum(axis=0) / _SLOPE_DRAWS
         # The errors' own sizes are estimates, as in a t statistic.
-        doubt = np.maximum(freedom, 1) + PRIOR_FREEDOM
+        doubt = np.maximum(df, 1) + PRIOR_DF
         errors = errors * np.sqrt(doubt / generator.chisquare(doubt, errors.shape[:2]))[..., None]
         statistics.append(_dispersion(errors, sharp))
     comparable = np.where(usable.sum(axis=0) > 1, 1.0, np.nan)
@@ -190,7 +190,7 @@ def _each_slope(evidence: Evidence) -> tuple[Array, Array]:
 
 def objection_to_tests(prepared: PreparedFit) -> str | None:
     """Why the groups' slopes cannot be compared, if so."""
-    if np.count_nonzero(~prepared.sample.idle) < 2:
+    if np.count_nonzero(~prepared.sample.set_aside) < 2:
         return "only one group has slopes"
     if prepared.grouping.overlaps:
         return "the groups overlap. Use known groups, Blocks, or RandomGroups without size"

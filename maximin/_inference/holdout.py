@@ -13,9 +13,9 @@ from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
 from .._fitting.record import FitRecord
 from .._linalg import one_thread
+from .._methods.share import worst_mean
+from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .._solvers.groupwise import GroupError
-from .._solvers.share import worst_mean
 from .heterogeneity import LEVEL
 
 #: A difference below this share of the response's variance is called small.
@@ -31,7 +31,7 @@ class HeldOutScores:
     explained: Array
     #: The standard error of each, for independent rows of one variance, and its degrees of freedom.
     errors: Array
-    freedom: Array
+    df: Array
     #: The share of the groups that the fit guards, if it is more than one group.
     share: float | None
 
@@ -45,7 +45,7 @@ class HeldOutScores:
         The bound holds for all groups at once. The other fit's worst score is taken as it is, since
         noise makes the least of many scores too low.
         """
-        quantiles = -special.stdtrit(self.freedom, LEVEL / len(self.freedom))
+        quantiles = -special.stdtrit(self.df, LEVEL / len(self.df))
         return worst_mean(self.explained[fit] + quantiles * self.errors[fit], self.share) < self.worst(
             1 - fit
         )
@@ -71,13 +71,13 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
             for fit, scores in enumerate(found):
                 explained[fit, g], variances[fit, g] = scores.explained[0], scores.row_variance[0]
             bar.update()
-    freedom = np.maximum(sample.groups.counts - sample.centred_away - 1, 1)
+    df = np.maximum(sample.groups.counts - sample.centred_away - 1, 1)
     return HeldOutScores(
         labels,
         sample.groups.counts,
         explained,
-        np.sqrt(variances / freedom),
-        freedom,
+        np.sqrt(variances / df),
+        df,
         prepared.estimator.worst_share,
     )
 

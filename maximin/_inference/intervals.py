@@ -15,11 +15,11 @@ import numpy as np
 from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._linalg import one_thread
+from .._methods.estimator import identified
+from .._methods.shrunk import can_shrink
+from .._regressions.stacked import GroupRegressions
 from .._solvers.batch import LossDraws, solve_all
 from .._solvers.certificate import Solution
-from .._solvers.estimator import identified
-from .._solvers.regressions import GroupRegressions
-from .._solvers.shrunk import can_shrink
 from .evidence import Evidence
 from .expansion import Expansion
 from .loss_noise import LossNoise
@@ -65,7 +65,7 @@ def refits(
         draws = LossDraws.under(criterion, expansion.grams, own.share, cross + change.gradient, mean_squares)
         shift = level + change.gain - 2 * change.gradient @ beta
         draws = replace(draws, offset=draws.offset - draws.scale * shift, mean_square=null)
-        return solve_all(draws.without(own.idle)).betas
+        return solve_all(draws.without(own.set_aside)).betas
 
     start, slopes, intercepts = solved(LossNoise.none(*cross.shape)), [], []
     for change in noise:
@@ -80,7 +80,7 @@ def perturbed_fits(evidence: Evidence, solution: Solution) -> PerturbedFits:
     beta, generator = solution.beta[columns], np.random.default_rng((seed, 4))
     expansion = evidence.expansion(beta)
     with one_thread:
-        noise, freedom = evidence.loss_noise(expansion, beta, _DRAWS, generator)
+        noise, df = evidence.loss_noise(expansion, beta, _DRAWS, generator)
         slopes, intercepts = refits(evidence, expansion, beta, noise)
         moved, posterior = as_parameters(prepared, columns, slopes, intercepts), None
         if len(own.mass) > 1 and len(columns) and own.mean_square.any() and can_shrink(*own.cross.shape):
@@ -88,7 +88,7 @@ def perturbed_fits(evidence: Evidence, solution: Solution) -> PerturbedFits:
             slopes = evidence.posterior_effects(_POSTERIOR_DRAWS, beta) - beta
             intercepts = spread * generator.standard_normal(len(slopes)) - slopes @ expansion.intercept_slopes
             posterior = as_parameters(prepared, columns, slopes, intercepts)
-    return PerturbedFits(moved, float(freedom[solution.weights > 0].min()), posterior)
+    return PerturbedFits(moved, float(df[solution.weights > 0].min()), posterior)
 
 
 def posterior_from_rows(evidence: Evidence, beta: Array) -> PerturbedFits:

@@ -24,12 +24,12 @@ _MOST_NOTES = 3
 def _errors(evidence: Evidence, independent: bool) -> tuple[Array, Array] | None:
     """The groups' standard errors and their degrees of freedom, if they can be had from memory."""
     if evidence.has_rows and isinstance(evidence.prepared.source, MemorySource):
-        return evidence.standard_errors(evidence.cautious_covariance), evidence.freedom
+        return evidence.standard_errors(evidence.cautious_covariance), evidence.df
     if not independent:
         return None
     own = evidence.own
     variances = np.diagonal(own.inverses, axis1=1, axis2=2) * (own.variances / own.mass)[:, None]
-    return _FROM_MOMENTS * np.sqrt(variances), own.freedom
+    return _FROM_MOMENTS * np.sqrt(variances), own.df
 
 
 def can_check_signs(record: FitRecord, prepared: PreparedFit) -> bool:
@@ -47,9 +47,9 @@ def opposed_signs(evidence: Evidence, record: FitRecord) -> list[str]:
         found := _errors(evidence, record.cov_type == "robust")
     ):
         return []
-    errors, freedom = found
-    limit = -special.stdtrit(np.maximum(freedom, 1), LEVEL / compared.sum())[:, None]
-    opposed = compared & (own.slopes * signs + limit * errors < 0) & (freedom > 0)[:, None]
+    errors, df = found
+    limit = -special.stdtrit(np.maximum(df, 1), LEVEL / compared.sum())[:, None]
+    opposed = compared & (own.slopes * signs + limit * errors < 0) & (df > 0)[:, None]
     names, notes = record.design.names, []
     for place in np.flatnonzero(opposed.any(axis=0))[:_MOST_NOTES]:
         column, groups = evidence.columns[place], np.flatnonzero(opposed[:, place])

@@ -43,7 +43,7 @@ class PooledCovariance:
     """A covariance matrix, for Wald intervals with so many degrees of freedom."""
 
     matrix: Array
-    freedom: float
+    df: float
 
     def covariance(self) -> Array:
         return self.matrix.copy()
@@ -57,13 +57,13 @@ class PooledCovariance:
         if contrast is not None:
             matrix = contrast @ np.nan_to_num(self.matrix) @ contrast.T
             matrix[(contrast != 0) @ np.isnan(self.matrix.diagonal())] = np.nan
-            spread = PooledCovariance(matrix, self.freedom)
-        half = -special.stdtrit(self.freedom, alpha / 2) * spread.standard_errors()
+            spread = PooledCovariance(matrix, self.df)
+        half = -special.stdtrit(self.df, alpha / 2) * spread.standard_errors()
         return half, half
 
     def pvalues(self, estimates: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * special.stdtr(self.freedom, -np.abs(estimates) / self.standard_errors())
+            return 2 * special.stdtr(self.df, -np.abs(estimates) / self.standard_errors())
 
 
 def _combined(deviations: Array, contrast: Array | None) -> Array:
@@ -90,7 +90,7 @@ class PerturbedFits:
 
     #: Refits under perturbed losses, with the degrees of freedom of their spread; None for a shrunk fit.
     deviations: Array | None
-    freedom: float
+    df: float
     #: Draws from the posterior of the maximin effect.
     posterior: Array | None = None
     #: Unless equal slopes are rejected: how far the pooled fit lies away, and its own sampling error.
@@ -118,9 +118,9 @@ class PerturbedFits:
         below, above, tail = np.zeros(size), np.zeros(size), np.broadcast_to(alpha, size) / 2
         if self.deviations is not None:
             refits = _combined(self.deviations, contrast)
-            below = above = -special.stdtrit(self.freedom, tail) * refits.std(
-                axis=0
-            ) + _BIAS_MULTIPLE * np.abs(refits.mean(axis=0))
+            below = above = -special.stdtrit(self.df, tail) * refits.std(axis=0) + _BIAS_MULTIPLE * np.abs(
+                refits.mean(axis=0)
+            )
         if self.posterior is not None:
             draws = _combined(self.posterior, contrast)
             beyond = _OVERSHOOT * draws.mean(axis=0)

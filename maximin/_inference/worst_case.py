@@ -101,7 +101,7 @@ def worst_case_lower(
     """
     if not solution.beta.any():
         return 0.0
-    sample, active = prepared.sample, ~prepared.sample.idle
+    sample, active = prepared.sample, ~prepared.sample.set_aside
     units, ways = _cells_and_ways(prepared, dependence)
     fewest = np.min([_variance(units.group, way, np.zeros(len(way)))[1] for way in ways], axis=0)
     if (few := (fewest < FEWEST_UNITS) & active).any():

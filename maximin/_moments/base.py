@@ -38,7 +38,7 @@ class Quadratics(Protocol):
         """The diagonal of the pooled Gram matrix."""
 
     @property
-    def absorbed(self) -> Array:
+    def flat_columns(self) -> Array:
         """The columns that are zero after centring."""
 
     @property
@@ -85,7 +85,7 @@ class RowSpace(Protocol):
 class GroupScores:
     """How one set of coefficients does in each of some sets of rows."""
 
-    #: NaN in a set that is idle.
+    #: NaN in a set that is set aside.
     explained: Array
     #: The loss without the coefficients: the response's mean square about its centre.
     mean_square: Array
@@ -108,7 +108,7 @@ class PredictionMoments:
     covariance: Array
     #: With controls, y and f are partialled, and `mean_f` includes the controls' part under these slopes.
     control_slopes: Array | None = None
-    idle: Array | bool = False
+    set_aside: Array | bool = False
 
     def about(self, y: Array | float, f: Array | float) -> tuple[Array, Array]:
         """Explained variance and the response's mean square, about the centres `y` and `f`."""
@@ -122,7 +122,7 @@ class PredictionMoments:
         explained, mean_square = self.about(y, f)
         signal = self.var_f + (self.mean_f - f) ** 2
         row_variance = np.maximum(4 * signal * mean_square - (explained + signal) ** 2, 0.0)
-        explained = np.where(self.idle, np.nan, explained + 0.0)
+        explained = np.where(self.set_aside, np.nan, explained + 0.0)
         return GroupScores(
             explained, mean_square, y - f + np.zeros(len(explained)), row_variance, self.control_slopes
         )
@@ -145,7 +145,7 @@ class Moments(Protocol):
     def project(self, beta: Array) -> PredictionMoments:
         """The moments of y and X beta."""
 
-    def idle(self) -> Array:
+    def set_aside(self) -> Array:
         """The sets in which controls or absorbed effects leave no predictor varying."""
 
     def control_ranks(self) -> Array:
@@ -191,16 +191,16 @@ class Sample:
         return self.quadratics if rows is None else rows.centred(self.center, rows)
 
     @cached_property
-    def idle(self) -> Array:
+    def set_aside(self) -> Array:
         """The groups that say nothing about the effect, and are set aside from the worst case."""
-        return self.groups.idle()
+        return self.groups.set_aside()
 
     @cached_property
     def active(self) -> "Sample":
         """The sample without those groups."""
-        if not self.idle.any() or self.idle.all():
+        if not self.set_aside.any() or self.set_aside.all():
             return self
-        kept = np.flatnonzero(~self.idle)
+        kept = np.flatnonzero(~self.set_aside)
         best = None if self.best_from_rows is None else partial(_best_among, self, kept)
         return replace(self.only(kept), best_from_rows=best)
 

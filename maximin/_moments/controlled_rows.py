@@ -66,7 +66,7 @@ class ControlledRowMoments(RowMoments):
         varying = self.weighted_rows.sums(left**2) > EXPLAINED_AWAY * self.weighted_rows.sums(deviations**2)
         return means, left * self.spread(varying)
 
-    def idle(self) -> Array:
+    def set_aside(self) -> Array:
         return self.weighted_rows.sums(self.split(self.predict.of_any_column)[1] ** 2) == 0
 
     def control_ranks(self) -> Array:
@@ -79,7 +79,10 @@ class ControlledRowMoments(RowMoments):
             ..., 0
         ]
         return replace(
-            found, mean_f=found.mean_f + (slopes * means).sum(axis=1), control_slopes=slopes, idle=self.idle()
+            found,
+            mean_f=found.mean_f + (slopes * means).sum(axis=1),
+            control_slopes=slopes,
+            set_aside=self.set_aside(),
         )
 
     def constants(self) -> tuple[Array, Array]:
@@ -111,7 +114,7 @@ class _ControlledQuadratics(RowQuadratics):
         return np.where(after > EXPLAINED_AWAY * before, after, 0.0)
 
     @cached_property
-    def absorbed(self) -> Array:
+    def flat_columns(self) -> Array:
         explained = np.flatnonzero((self.diagonal == 0) & (self._diagonals[0] > 0))
         return np.union1d(self.rows.constant_columns(self.weighted_rows), explained)
 

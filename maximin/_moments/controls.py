@@ -60,7 +60,7 @@ class ControlledMoments(GramMoments):
         centring = ControlledCentring(self.means[:, kept], self.means[:, controls], roots @ loads, varying)
         return GramMoments(self.counts, self.mass, centring.centres, left), centring, ranks
 
-    def idle(self) -> Array:
+    def set_aside(self) -> Array:
         return self._regressions[1].varying[:, :-1].sum(axis=1) == 0
 
     def control_ranks(self) -> Array:
@@ -71,7 +71,7 @@ class ControlledMoments(GramMoments):
         found = residuals.project(beta)
         slopes = centring.slopes @ np.append(-beta, 1.0)
         mean_f = found.mean_f + (slopes * centring.control_means).sum(axis=1)
-        return replace(found, mean_f=mean_f, control_slopes=slopes, idle=self.idle())
+        return replace(found, mean_f=mean_f, control_slopes=slopes, set_aside=self.set_aside())
 
     def constants(self) -> tuple[Array, Array]:
         return np.zeros(0, int), np.zeros(0)  # no column stands for the intercept

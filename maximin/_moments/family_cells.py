@@ -69,7 +69,7 @@ class _Profile(PredictionMoments):
     row_variance: Array = field(default_factory=lambda: np.zeros(0))
 
     def scores(self, center: str, training: tuple[float, float]) -> GroupScores:
-        explained = np.where(self.idle, np.nan, self.explained)
+        explained = np.where(self.set_aside, np.nan, self.explained)
         return GroupScores(explained, self.var_y, self.mean_y, self.row_variance, self.control_slopes)
 
 
@@ -127,8 +127,8 @@ class FamilyCells:
         """The sets whose response is always at one end of its range."""
         return self.family.at_limit(self._mean_response)
 
-    def idle(self) -> Array:
-        return self.plain.idle() | self.one_outcome
+    def set_aside(self) -> Array:
+        return self.plain.set_aside() | self.one_outcome
 
     def control_ranks(self) -> Array:
         return self.plain.control_ranks()
@@ -250,7 +250,7 @@ class FamilyCells:
         slopes = None if self.names.controls is None else own[:, 1:]
         row_variance = 4 * fit.squares * self.plain.project(beta).var_f
         return _Profile(
-            own[:, 0], zero, null, zero, zero, slopes, self.idle(), null - fit.deviance, row_variance
+            own[:, 0], zero, null, zero, zero, slopes, self.set_aside(), null - fit.deviance, row_variance
         )
 
 

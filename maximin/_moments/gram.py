@@ -33,7 +33,7 @@ class GramQuadratics:
         return self.share @ np.diagonal(self.grams, axis1=1, axis2=2)
 
     @cached_property
-    def absorbed(self) -> Array:
+    def flat_columns(self) -> Array:
         return np.flatnonzero(self.diagonal <= self._rounding)
 
     @cached_property
@@ -145,7 +145,7 @@ class GramMoments:
             self, counts=values.counts, mass=values.mass, means=values.means, scatter=values.scatter
         )
 
-    def idle(self) -> Array:
+    def set_aside(self) -> Array:
         return np.zeros(len(self.counts), bool)
 
     def control_ranks(self) -> Array:

@@ -87,7 +87,7 @@ class RowMoments:
         cells = [np.concatenate([self.cells[cell] for cell in sets]) for sets in members]
         return type(self)(self.data, cells, self.predict)
 
-    def idle(self) -> Array:
+    def set_aside(self) -> Array:
         return np.zeros(len(self.counts), bool)
 
     def control_ranks(self) -> Array:
@@ -193,7 +193,7 @@ class RowQuadratics:
         return self.rows.squares_about_means(weighted_rows, centres)
 
     @cached_property
-    def absorbed(self) -> Array:
+    def flat_columns(self) -> Array:
         if self.center == "group":
             return self.rows.constant_columns(self.weighted_rows)
         constant = self.rows.constant_columns(self.whole.weighted_rows)

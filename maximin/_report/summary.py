@@ -13,8 +13,8 @@ from .._inference.heterogeneity import SlopeTests
 from .._inference.holdout import SMALL
 from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import verdict
+from .._methods.share import worst_mean
 from .._moments.families import Huber
-from .._solvers.share import worst_mean
 from .tables import Report, TextTable, group_names, label, number
 
 #: A table lists every coefficient up to the first number, and otherwise about the second.

@@ -37,8 +37,10 @@ def _chosen(names: ColumnNames, own: OwnSlopes, columns: Any, default: int) -> A
         return np.arange(min(default, len(own.columns)))
     wanted = [columns] if isinstance(columns, str | int) else columns
     found = np.concatenate([np.arange(names.count)[names.find(name, "columns")] for name in wanted])
-    if len(idle := np.setdiff1d(found, own.columns)):
-        raise ValueError(f"columns names {names.listing(idle)}, which has no slope. Choose another column.")
+    if len(without_slope := np.setdiff1d(found, own.columns)):
+        raise ValueError(
+            f"columns names {names.listing(without_slope)}, which has no slope. Choose another column."
+        )
     return np.searchsorted(own.columns, found)
 
 
@@ -52,8 +54,8 @@ def _own_slopes(analysis: Analysis, columns: Any, default: int, errors: bool) ->
     for place in _chosen(names, own, columns, default):
         column = own.columns[place]
         reach = None
-        if own.errors is not None and own.freedom is not None:
-            reach = own.errors[:, place] * special.stdtrit(np.maximum(own.freedom, 1), 0.975)
+        if own.errors is not None and own.df is not None:
+            reach = own.errors[:, place] * special.stdtrit(np.maximum(own.df, 1), 0.975)
         fits = {"pooled": analysis.pooled().beta[column], "maximin": record.effects.beta[column]}
         shown.append(ColumnSlopes(names.of(np.array([column]))[0], own.values[:, place], reach, fits))
     return shown

@@ -1,1 +1,1 @@
-"""Optimisation on moments, with certificates."""
+"""The exact maximin problem on quadratic losses, solved and certified."""

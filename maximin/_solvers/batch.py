@@ -202,15 +202,15 @@ def _side_by_side(draws: LossDraws, found: BatchSolution) -> None:
     """Fill `found` by the interior-point method."""
     count, groups, size = draws.cross.shape
     sizes = draws.scale.mean(axis=0) * draws.mean_square
-    unit = float(np.average(sizes, weights=evening(sizes)))
-    weight = draws.scale.mean() / unit
+    loss_scale = float(np.average(sizes, weights=evening(sizes)))
+    weight = draws.scale.mean() / loss_scale
     whitener = whitening(np.tensordot(draws.share * weight, draws.grams, 1))
     grams = weight * whitener.T @ draws.grams @ whitener
     scale = draws.scale / draws.scale.mean()
     tie_break = _TIE_BREAK * min(1 / (weight * draws.share @ draws.mean_square), 1.0)
     for part in np.array_split(np.arange(count), min(1 + count * groups * size // _CHUNK_VALUES, count)):
         cross = weight * draws.cross[part] @ whitener
-        offset = draws.offset[part] / unit
+        offset = draws.offset[part] / loss_scale
         offset = offset - offset.max(axis=1, keepdims=True)
         method = _InteriorPoint(grams, cross, scale[part], offset, draws.share @ cross, tie_break)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -235,5 +235,5 @@ def solve_all(draws: LossDraws) -> BatchSolution:
             last = solver.solve(0.0, last)
             found.betas[draw] = last.beta
             found.weights[draw] = last.weights
-            found.gaps[draw] = last.gap / (last.unit or 1.0)
+            found.gaps[draw] = last.gap / (last.loss_scale or 1.0)
     return found

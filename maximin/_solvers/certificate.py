@@ -19,12 +19,12 @@ _CHECKED_SUPPORT = 50
 
 @dataclass(frozen=True)
 class Solution:
-    """Coefficients with their certificate. It holds when `gap` is small beside `unit`."""
+    """Coefficients with their certificate. It holds when `gap` is small beside `loss_scale`."""
 
     beta: Array
     weights: Array
     gap: float
-    unit: float
+    loss_scale: float
     lam: float = 0.0
     #: How many directions the binding groups leave open.
     ties: int = 0
@@ -37,7 +37,7 @@ class Solution:
 
     def converged(self, tol: float) -> bool:
         """Whether the method did what it set out to do."""
-        return bool(self.gap <= tol * self.unit) if self.settled is None else self.settled
+        return bool(self.gap <= tol * self.loss_scale) if self.settled is None else self.settled
 
 
 def objective(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> float:
@@ -81,22 +81,22 @@ def lower_bound(losses: Losses, penalty: Penalty, lam: float, beta: Array, weigh
 def certify(losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array) -> Solution:
     """Attach the duality gap to coefficients and weights."""
     bound = lower_bound(losses, penalty, lam, beta, weights)
-    unit = losses.unit(weights)
-    if 0 < lam * penalty.norm(beta) < 1e-9 * unit and len(penalty.live) <= DENSE_SIDE:
+    loss_scale = losses.loss_scale(weights)
+    if 0 < lam * penalty.norm(beta) < 1e-9 * loss_scale and len(penalty.live) <= DENSE_SIDE:
         # Rounding in the gradient can swamp such a lam; the unpenalised bound holds for it too.
         bound = max(bound, lower_bound(losses, penalty, 0.0, beta, weights))
     gap = objective(losses, penalty, lam, beta) - bound
-    return Solution(beta, weights, max(gap, 0.0), unit, lam)
+    return Solution(beta, weights, max(gap, 0.0), loss_scale, lam)
 
 
 def allowing_for_rounding(losses: Losses, solution: Solution) -> Solution:
     """Widen a gap, which holds for the moments as they were rounded, to hold for the rows."""
     weights = solution.weights
     used = np.flatnonzero(solution.beta != 0)
-    doubt = 0.0 if losses.offset_error is None else 2 * float(weights @ losses.offset_error)
+    rounding = 0.0 if losses.offset_error is None else 2 * float(weights @ losses.offset_error)
     if len(used) and (len(used) <= _CHECKED_SUPPORT or not solution.lam):
         error = rounding_error(solution.beta[used], losses.gram(weights, used).diagonal())
         # Errors move the point where several losses are level. At a smooth minimum their square counts.
         kinked = np.count_nonzero(weights) > 1 and not losses.soft
-        doubt += error if kinked else error**2 / max(solution.unit, TINY)
-    return replace(solution, gap=solution.gap + doubt)
+        rounding += error if kinked else error**2 / max(solution.loss_scale, TINY)
+    return replace(solution, gap=solution.gap + rounding)

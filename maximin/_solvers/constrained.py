@@ -47,7 +47,7 @@ def within_norm(
         return penalty.norm(found[lam].beta) - kappa
 
     high = low = lam_max
-    while excess(low) < 0 and low * kappa > SAFETY * tol * found[low].unit:
+    while excess(low) < 0 and low * kappa > SAFETY * tol * found[low].loss_scale:
         high = low
         low = low / _BRACKET_STEP
         if len(penalty.live) <= DENSE_SIDE and low < _PERHAPS_SLACK * lam_max and excess(0.0) <= 0:

@@ -35,11 +35,11 @@ def _own_scheduler() -> Iterator[None]:
 
 
 class _Program:
-    """The program on the columns added so far, in the variables (w, t / unit)."""
+    """The program on the columns added so far, in the variables (w, t / level_scale)."""
 
-    def __init__(self, balance: Array, unit: float) -> None:
+    def __init__(self, balance: Array, level_scale: float) -> None:
         self.count = len(balance)
-        self.unit = unit
+        self.level_scale = level_scale
         self.fixed = 1 + balance.shape[1]
         self.highs = highspy.Highs()
         options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12, "threads": 1}
@@ -65,7 +65,7 @@ class _Program:
 
     def solve_with(self, columns: Array) -> tuple[Array, Array]:
         """Add signed columns, and return the weights and each column's share in the direction."""
-        self._add(columns.T / self.unit, -1.0, -_INFINITY, 0.0)
+        self._add(columns.T / self.level_scale, -1.0, -_INFINITY, 0.0)
         for tolerance in (1e-10, 1e-8, 1e-6):  # the simplex method can stall on the tightest
             self.highs.setOptionValue("primal_feasibility_tolerance", tolerance)
             self.highs.setOptionValue("dual_feasibility_tolerance", tolerance)
@@ -99,8 +99,8 @@ def least_maximum(points: Array, inverse_scale: Array, balance: Array) -> tuple[
         value = float(sizes.max(initial=0.0))
         new = _largest(sizes, level * (1 + 1e-12))
         new = new[~np.isin(np.sign(mixed[new]) * (new + 1), signs * (columns + 1))]
-        # HiGHS's tolerances are absolute, so start afresh when the level falls far below the unit.
-        stale = program is not None and 1e-13 * program.unit < value < 1e-3 * program.unit
+        # HiGHS's tolerances are absolute, so start afresh when the level falls far below its scale.
+        stale = program is not None and 1e-13 * program.level_scale < value < 1e-3 * program.level_scale
         if not len(new) and not stale:
             break
         columns = np.append(columns, new)

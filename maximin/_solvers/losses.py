@@ -81,18 +81,18 @@ class Losses:
         return factors / factors.sum()
 
     @cached_property
-    def average_unit(self) -> float:
+    def average_scale(self) -> float:
         """The size of a loss, averaged over the groups."""
         share = self.quadratics.share
         return float((share if len(share) == len(self.uniform) else self.uniform) @ self.mean_square)
 
-    def unit(self, weights: Array) -> float:
+    def loss_scale(self, weights: Array) -> float:
         """The size of the losses that `weights` mix, against which tolerances are set.
 
         A group that does not bind has no part in it, however large that group is.
         """
         mixed = float(weights @ self.mean_square)
-        return min(mixed, self.average_unit) or float(self.even @ self.mean_square)
+        return min(mixed, self.average_scale) or float(self.even @ self.mean_square)
 
     @cached_property
     def cross(self) -> Array:

@@ -50,7 +50,7 @@ _KEPT_CONTRACTION = 0.3
 _KEPT_NEARNESS = 1e-2
 #: A factor serves another strength while so little weight has moved, and this share of its columns is zero.
 _MOST_DRIFT = 0.2
-_MOST_IDLE = 0.1
+_MOST_ZEROS = 0.1
 
 # Shares of the objective's magnitude, from the largest down.
 #: A certificate costs as much as a step, so none is tried while a step promises more than this.
@@ -63,10 +63,10 @@ _ROUNDING = 1e-14
 #: At a start of zero the objective has no magnitude; the reach then comes from this share of a loss.
 _LEAST_DECREASE = 1e-18
 
-#: A step is idle if it leaves this share of the best gap. A few mean rest, and many a stall.
-_IDLE_GAP = 0.9
-_IDLE_AT_REST = 2
-_IDLE_STALLED = 25
+#: A step is futile if it leaves this share of the best gap. A few mean rest, and many a stall.
+_FUTILE_GAP = 0.9
+_FUTILE_AT_REST = 2
+_FUTILE_STALLED = 25
 
 
 @dataclass(frozen=True)
@@ -136,13 +136,15 @@ class _Descent:
         return float(self.weights @ parts) + TINY
 
     @property
-    def unit(self) -> float:
+    def loss_scale(self) -> float:
         """The size of the losses that bind now."""
-        return self.losses.unit(self.weights)
+        return self.losses.loss_scale(self.weights)
 
     def _damped(self, damping: float) -> Array:
         """The mixture of the losses whose Hessian a step takes."""
-        return self.weights + damping * self.losses.uniform * evening(self.losses.mean_square, self.unit)
+        return self.weights + damping * self.losses.uniform * evening(
+            self.losses.mean_square, self.loss_scale
+        )
 
     @property
     def _has_fixed_hessians(self) -> bool:
@@ -150,11 +152,11 @@ class _Descent:
         return not self.losses.soft and (self.penalty.sparse or not self.lam)
 
     def _is_fresh(self, kept: Subproblem) -> bool:
-        """Whether a factor from another strength has nearly our mixture, and few columns that are idle."""
+        """Whether a factor from another strength has nearly our mixture, and few columns that are zero."""
         drift = float(np.abs(self.weights - kept.mixture).sum())
-        idle = np.count_nonzero(self.beta[kept.columns] == 0)
+        zeros = np.count_nonzero(self.beta[kept.columns] == 0)
         return (
-            self._has_fixed_hessians and drift < _MOST_DRIFT and bool(idle < _MOST_IDLE * len(kept.columns))
+            self._has_fixed_hessians and drift < _MOST_DRIFT and bool(zeros < _MOST_ZEROS * len(kept.columns))
         )
 
     def _model(self, room: int) -> LocalModel:
@@ -219,20 +221,20 @@ class _Descent:
         if not 0 < len(model.columns) <= _OSQP_COLUMNS or self.losses.soft:
             return
         hessian = self._hessian(model, _OPENING_DAMPING)
-        unit = self.unit
+        loss_scale = self.loss_scale
         diagonal = hessian.diagonal()
-        scale = np.sqrt(unit / np.where(diagonal > 0, diagonal, unit))
+        scale = np.sqrt(loss_scale / np.where(diagonal > 0, diagonal, loss_scale))
         gradients = model.gradients + model.slope
         costs = np.zeros(len(scale))
         if self.penalty.sparse:  # OSQP takes the lasso's kinks as they are
             gradients = model.gradients
             costs = self.lam * self.penalty.scale[model.columns]
         moved, multipliers = epigraph_step(
-            hessian * scale * scale[:, None] / unit,
-            gradients * scale / unit,
-            (self.values - self.values.max()) / unit,
+            hessian * scale * scale[:, None] / loss_scale,
+            gradients * scale / loss_scale,
+            (self.values - self.values.max()) / loss_scale,
             model.point / scale,
-            costs * scale / unit,
+            costs * scale / loss_scale,
         )
         direction = self._direction(model, moved * scale - model.point)
         size = _best_size(self._ray(model, direction)[0])
@@ -266,8 +268,8 @@ class _Descent:
             subproblem = Subproblem(
                 self._hessian(model, damping), model.columns, self._damped(damping), damping
             )
-        possible = max(float(self.weights @ self.losses.mean_square), self.unit)
-        likely = max(self.magnitude, self.promised, _LEAST_DECREASE * self.unit)
+        possible = max(float(self.weights @ self.losses.mean_square), self.loss_scale)
+        likely = max(self.magnitude, self.promised, _LEAST_DECREASE * self.loss_scale)
         subproblem.aim(model, gradients, min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely))
         return subproblem
 
@@ -359,20 +361,20 @@ def minimise(
     if cold:
         descent.open_step()
     best = None
-    idle = 0
+    futile_steps = 0
     for _ in range(_MAX_STEPS):
         promised, multipliers = descent.step()
-        rounding = _ROUNDING * descent.unit
+        rounding = _ROUNDING * descent.loss_scale
         if promised > max(_WORTH_CERTIFYING * descent.magnitude, rounding):
             continue
         solution = certify(losses, penalty, lam, descent.beta, multipliers)
-        idle = idle + 1 if best is not None and solution.gap > _IDLE_GAP * best.gap else 0
+        futile_steps = futile_steps + 1 if best is not None and solution.gap > _FUTILE_GAP * best.gap else 0
         if best is None or solution.gap <= best.gap:
             best = solution
         if best.gap <= _AIMED_GAP * descent.magnitude + rounding / 10 and best.converged(tol):
             return best
-        at_rest = idle >= _IDLE_AT_REST or promised <= _AT_REST * descent.magnitude
-        if idle >= _IDLE_STALLED or (at_rest and best.converged(SAFETY * tol)):
+        at_rest = futile_steps >= _FUTILE_AT_REST or promised <= _AT_REST * descent.magnitude
+        if futile_steps >= _FUTILE_STALLED or (at_rest and best.converged(SAFETY * tol)):
             return best
     last = certify(losses, penalty, lam, descent.beta, multipliers)
     return last if best is None or last.gap < best.gap else best

@@ -14,7 +14,7 @@ from .penalty import Penalty
 
 #: A direction with this correlation with y in every group proves that the effect does not vanish.
 _CLEAR_CORRELATION = 1e-7
-#: Losses within this share of their unit of the worst one count as equal to it.
+#: Losses within this share of their scale of the worst one count as equal to it.
 _EQUAL_LOSS = 1e-12
 #: In standard units, a smaller gradient of a free column is rounding error.
 _ZERO_GRADIENT = 1e-9
@@ -32,7 +32,7 @@ class PathOnset:
 def _zero_mixture(losses: Losses, penalty: Penalty) -> Array | None:
     """Weights under which nothing can be explained, if there are any."""
     live = penalty.live
-    if not losses.average_unit or not len(live):
+    if not losses.average_scale or not len(live):
         return losses.uniform
     if not losses.level_at_zero:
         return None
@@ -52,7 +52,9 @@ def _worst_gradients(losses: Losses, beta: Array, weights: Array) -> tuple[Array
     if losses.soft:
         mixture = losses.soft_weights(values)
         return mixture[None, :], np.array([losses.residual(beta, mixture)])
-    worst = np.flatnonzero((weights > 0) | (values >= values.max() - _EQUAL_LOSS * losses.unit(weights)))
+    worst = np.flatnonzero(
+        (weights > 0) | (values >= values.max() - _EQUAL_LOSS * losses.loss_scale(weights))
+    )
     mixtures = 1.0 * (worst[:, None] == np.arange(len(values)))
     return mixtures, losses.residuals(beta, np.arange(len(beta)))[worst]
 
@@ -64,7 +66,7 @@ def _leaving(losses: Losses, penalty: Penalty, beta: Array, weights: Array, warm
     spreads = np.ones(len(penalty.free))
     if len(free):
         # The free columns are put in units where rounding in their gradient can be told from zero.
-        spreads = np.sqrt(losses.gram(losses.even, free).diagonal() * losses.unit(losses.even))
+        spreads = np.sqrt(losses.gram(losses.even, free).diagonal() * losses.loss_scale(losses.even))
         spreads[~(spreads > 0)] = 1.0
         balance = points[:, free] / spreads
         if weights.any() and not losses.soft:

@@ -190,7 +190,7 @@ class MaximinSolver(Solver):
         penalty = self.penalty
         onset = self.onset
         if onset.vanishes:
-            return Solution(onset.beta, onset.point.weights, 0.0, losses.average_unit, lam, vanishes=True)
+            return Solution(onset.beta, onset.point.weights, 0.0, losses.average_scale, lam, vanishes=True)
         lam = lam if len(penalty.penalised) else 0.0
         if lam and lam >= self.lam_max * AT_LAM_MAX:
             return break_ties(losses, penalty, certify(losses, penalty, lam, onset.beta, onset.point.weights))

@@ -105,26 +105,26 @@ def soft_refits(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> Ar
     """A row of coefficients for each group left out, with NaN where none were found; None if none can be."""
     quadratics = losses.quadratics
     live = penalty.live
-    unit = losses.unit(losses.even)
+    loss_scale = losses.loss_scale(losses.even)
     if (
         not isinstance(quadratics, GramQuadratics)
         or (lam and not penalty.sparse)
         or not len(live)
-        or not unit
+        or not loss_scale
     ):
         return None
-    scale = inverse_root(quadratics.gram(losses.to_groups(losses.even), live).diagonal() / unit)
+    scale = inverse_root(quadratics.gram(losses.to_groups(losses.even), live).diagonal() / loss_scale)
     if not scale.all():
         return None
     count = len(losses.uniform)
     problems = _SoftProblems(
         np.ascontiguousarray(
-            losses.from_groups(quadratics.grams[:, live[:, None], live]) * np.outer(scale, scale) / unit
+            losses.from_groups(quadratics.grams[:, live[:, None], live]) * np.outer(scale, scale) / loss_scale
         ),
-        losses.cross[:, live] * scale / unit,
-        np.broadcast_to(losses.offset, count) / unit,
-        losses.zeta * unit,
-        lam * penalty.scale[live] * scale / unit,
+        losses.cross[:, live] * scale / loss_scale,
+        np.broadcast_to(losses.offset, count) / loss_scale,
+        losses.zeta * loss_scale,
+        lam * penalty.scale[live] * scale / loss_scale,
     )
     betas = np.zeros((count, len(beta)))
     values = count * len(live) * (count + len(live))

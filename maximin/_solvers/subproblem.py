@@ -64,7 +64,7 @@ class Subproblem:
         #: The coefficients whose sign constraints are formed, and their unit vectors, whitened.
         #: Those are zero above the first watched position, and only the rows from there on are held.
         self.watched = np.zeros(0, int)
-        self.units = np.zeros((0, 0))
+        self.axes = np.zeros((0, 0))
 
     def extend(self, columns: Array, border: Array) -> bool:
         """Take in the columns that follow ours, given their rows of H. Fails if they depend on ours."""
@@ -79,12 +79,12 @@ class Subproblem:
         factor[old:, :old] = loads.T
         factor[old:, old:] = corner
         if len(self.watched):
-            below = lapack.dtrtrs(corner, -loads[old - len(self.units) :].T @ self.units, lower=1)[0]
+            below = lapack.dtrtrs(corner, -loads[old - len(self.axes) :].T @ self.axes, lower=1)[0]
         else:
             below = np.zeros((len(corner), 0))
         self.factor = factor
         self.columns = columns
-        self.units = np.vstack([self.units, below])
+        self.axes = np.vstack([self.axes, below])
         return True
 
     def aim(self, model: LocalModel, gradients: Array, reach: float) -> None:
@@ -109,12 +109,10 @@ class Subproblem:
         count = len(self.watched)
         added = np.zeros((len(self.factor) - first, len(positions)), order="F")
         added[positions - first, np.arange(len(positions))] = 1.0
-        units = np.zeros((max(len(added), len(self.units)), count + len(positions)))
-        units[len(units) - len(self.units) :, :count] = self.units
-        units[len(units) - len(added) :, count:] = lapack.dtrtrs(self.factor[first:, first:], added, lower=1)[
-            0
-        ]
-        self.units = units
+        axes = np.zeros((max(len(added), len(self.axes)), count + len(positions)))
+        axes[len(axes) - len(self.axes) :, :count] = self.axes
+        axes[len(axes) - len(added) :, count:] = lapack.dtrtrs(self.factor[first:, first:], added, lower=1)[0]
+        self.axes = axes
         self.watched = np.append(self.watched, positions)
 
     def _solve_watched(self, values: Array) -> tuple[Array, Array]:
@@ -124,9 +122,9 @@ class Subproblem:
         root = np.sqrt(self.reach)
         limits = np.append(1 + values / self.reach, -np.abs(point[self.watched]))
         count = len(values)
-        first = len(point) - len(self.units)
+        first = len(point) - len(self.axes)
         losses = self.whitened / -root
-        signs = self.units * (guards[self.watched] * root)
+        signs = self.axes * (guards[self.watched] * root)
         # Above the signs' rows only the losses have entries, and a triangle has the same inner products.
         head = triangle(losses[:first]) if first > max(2 * count, _FEW_CONSTRAINTS) else losses[:first]
         normals = np.zeros((len(head) + len(signs) + 1, len(limits)))

@@ -36,12 +36,12 @@ def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Arra
     return penalty.free, np.zeros(len(penalty.free))
 
 
-def _open_directions(losses: Losses, binding: Array, columns: Array, unit: float) -> Array:
+def _open_directions(losses: Losses, binding: Array, columns: Array, loss_scale: float) -> Array:
     """A basis of the moves that no binding group notices but another does; pooled Gram matrix I."""
-    gram = losses.gram(binding / np.where(binding, losses.mean_square + 1e-12 * unit, 1.0), columns)
+    gram = losses.gram(binding / np.where(binding, losses.mean_square + 1e-12 * loss_scale, 1.0), columns)
     # A column that is constant within a group can leave rounding error in place of zero.
-    typical = losses.gram(losses.uniform * evening(losses.mean_square, unit), columns)
-    gram[:, gram.diagonal() * unit < 1e-22 * typical.diagonal()] = 0.0
+    typical = losses.gram(losses.uniform * evening(losses.mean_square, loss_scale), columns)
+    gram[:, gram.diagonal() * loss_scale < 1e-22 * typical.diagonal()] = 0.0
     scaled, scale = unit_diagonal(gram)
     factor, order = pivoted_cholesky(scaled, 1e-13)
     rank = factor.shape[1]
@@ -84,39 +84,48 @@ def _limited_move(excess: Array, margins: Array, cross: Array, grams: Array, tar
 def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution:
     """Move, where the binding groups are indifferent, to the best pooled fit that stays optimal."""
     binding = solution.weights > 1e-10
-    unit = solution.unit
+    loss_scale = solution.loss_scale
     if losses.soft or binding.all():
         return solution
     columns, signs = _movable(losses, penalty, solution)
-    basis = _open_directions(losses, binding, columns, unit) if len(columns) else np.zeros((0, 0))
+    basis = _open_directions(losses, binding, columns, loss_scale) if len(columns) else np.zeros((0, 0))
     size = basis.shape[1]
     beta = solution.beta
     if not size:
         return solution
-    basis = basis * np.sqrt(unit)
+    basis = basis * np.sqrt(loss_scale)
     pooled = losses.quadratics.share @ losses.quadratics.residuals(beta, np.arange(len(beta)))[:, columns]
-    target = pooled @ basis / unit
+    target = pooled @ basis / loss_scale
 
     # What must stay at or below zero, in units of the loss: each other group's excess over the
     # worst, and each guarded coefficient against its sign.
     values = losses.values(beta)
     others = np.flatnonzero(~binding)
     guarded = np.flatnonzero(signs)
-    spreads = signs[guarded] * np.sqrt(losses.quadratics.diagonal[columns[guarded]] / unit)
-    excess = np.append((values[others] - values.max()) / unit, -spreads * beta[columns[guarded]])
-    slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / unit
+    spreads = signs[guarded] * np.sqrt(losses.quadratics.diagonal[columns[guarded]] / loss_scale)
+    excess = np.append((values[others] - values.max()) / loss_scale, -spreads * beta[columns[guarded]])
+    slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / loss_scale
     cross = np.vstack([slopes, spreads[:, None] * basis[guarded] / 2])
-    margins = np.append(_MARGIN * losses.mean_square[others] / unit, 0 * spreads)
+    margins = np.append(_MARGIN * losses.mean_square[others] / loss_scale, 0 * spreads)
 
     def broken(move: Array) -> Array:
         direction = np.zeros(len(beta))
         direction[columns] = basis @ move
-        return excess - 2 * cross @ move + np.append(losses.along(direction)[1][others] / unit, 0 * spreads)
+        return (
+            excess
+            - 2 * cross @ move
+            + np.append(losses.along(direction)[1][others] / loss_scale, 0 * spreads)
+        )
 
     def curvature(limit: int) -> Array:
         if limit >= len(others):
             return np.zeros((size, size))
-        return basis.T @ losses.gram(1.0 * (np.arange(len(values)) == others[limit]), columns) @ basis / unit
+        return (
+            basis.T
+            @ losses.gram(1.0 * (np.arange(len(values)) == others[limit]), columns)
+            @ basis
+            / loss_scale
+        )
 
     # Few limits ever bind, so only those that a move breaks get a matrix.
     move = target
@@ -139,6 +148,6 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     moved[columns] += basis @ move
     moved[columns[guarded[spreads * moved[columns[guarded]] < 1e-12]]] = 0.0
     result = certify(losses, penalty, solution.lam, moved, solution.weights)
-    if result.gap > solution.gap + 1e-10 * unit:
+    if result.gap > solution.gap + 1e-10 * loss_scale:
         return solution
     return replace(result, ties=size)

@@ -241,10 +241,10 @@ class DaskSource(Source):
         notes += check_findings(parsed, findings, missing)
         design = formula
         if isinstance(design, str):
-            design, doubts = settle(parsed, findings, parsed.on(table, reader.states), arguments.binary)
+            design, warned = settle(parsed, findings, parsed.on(table, reader.states), arguments.binary)
             orders = {name: order for found in passes for name, order in found.orders.items()}
             design = replace(design, traits=TrainingTraits(frozenset(), orders))
-            notes = notes + doubts
+            notes = notes + warned
 
         self._kept = np.array([found.dropped.kept for found in findings])
         self._binary = all(found.binary for found in passes)

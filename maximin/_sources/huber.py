@@ -53,7 +53,7 @@ def estimated_threshold(cells: FamilyCells) -> float:
         if slopes:
             quadratics = moments.centred("group", moments)
             beta = np.zeros(size)
-            columns = np.setdiff1d(np.arange(size), quadratics.absorbed)
+            columns = np.setdiff1d(np.arange(size), quadratics.flat_columns)
             beta[columns] = solve_gram(
                 quadratics.gram(quadratics.share, columns),
                 (quadratics.share @ quadratics.cross)[columns],

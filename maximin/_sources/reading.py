@@ -76,8 +76,8 @@ def _learnt(
         part.evaluation.states.update(states)
     findings = [part.findings()]
     notes += check_findings(parsed, findings, arguments.missing)
-    design, doubts = settle(parsed, findings, part.evaluation, arguments.binary)
-    return replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes)), part, notes + doubts
+    design, warned = settle(parsed, findings, part.evaluation, arguments.binary)
+    return replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes)), part, notes + warned
 
 
 def from_formula(

@@ -14,11 +14,11 @@ from .._inference.analysis import Analysis, Answers
 from .._inference.evidence import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
 from .._inference.uncertainty import PerturbedFits, PooledCovariance
+from .._methods.estimator import Estimator
 from .._moments.families import FAMILIES, Family, Huber
 from .._moments.gram import GramMoments
-from .._solvers.estimator import Estimator
+from .._regressions.posterior import ExtraNoise
 from .._solvers.penalty import Penalty
-from .._solvers.posterior import ExtraNoise
 from .._sources.base import Source
 from . import archive
 from .consistency import check_answers, check_record, require_shapes
@@ -158,7 +158,7 @@ def _store_draws(draws: PerturbedFits) -> Fields:
     )
     return {
         "deviations": draws.deviations,
-        "freedom": draws.freedom,
+        "freedom": draws.df,
         "posterior": draws.posterior,
         "if_equal": equal,
     }
@@ -170,7 +170,7 @@ def _restore_draws(stored: Fields) -> PerturbedFits:
 
 
 def _store_covariance(covariance: PooledCovariance) -> Fields:
-    return {"matrix": covariance.matrix, "freedom": covariance.freedom}
+    return {"matrix": covariance.matrix, "freedom": covariance.df}
 
 
 def _restore_covariance(stored: Fields) -> PooledCovariance:
@@ -186,7 +186,7 @@ def _restore_family(stored: Fields) -> Family | None:
 
 
 def _store_own(own: OwnSlopes) -> Fields:
-    return {"columns": own.columns, "slopes": own.values, "errors": own.errors, "freedom": own.freedom}
+    return {"columns": own.columns, "slopes": own.values, "errors": own.errors, "freedom": own.df}
 
 
 def _restore_own(stored: Fields) -> OwnSlopes:

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._common import Array
 from .._moments.base import Quadratics
-from .certificate import Solution, objective
-from .groupwise import GroupError
-from .losses import Losses
-from .penalty import Penalty
-from .problem import MaximinSolver, Solver
+from .._regressions.groupwise import GroupError
+from .._solvers.certificate import Solution, objective
+from .._solvers.losses import Losses
+from .._solvers.penalty import Penalty
+from .._solvers.problem import MaximinSolver, Solver
 
 _Step = Callable[[MaximinSolver, Solution | None], Solution]
 

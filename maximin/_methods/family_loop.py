@@ -18,10 +18,10 @@ from .._moments.families import Huber
 from .._moments.family_cells import CAUTION_FALL, LEAST_CAUTION, FamilyCells
 from .._moments.gram import GramMoments, GramQuadratics
 from .._moments.passes import PassSums, Point, dual_pass, fitted_point, join_duals, largest_move, working_pass
-from .certificate import Solution, dual_point, objective
-from .losses import Losses
-from .penalty import Penalty
-from .problem import AT_LAM_MAX, MaximinSolver, Solver
+from .._solvers.certificate import Solution, dual_point, objective
+from .._solvers.losses import Losses
+from .._solvers.penalty import Penalty
+from .._solvers.problem import AT_LAM_MAX, MaximinSolver, Solver
 
 _MOST_STEPS = 100
 _MOST_CUTS = 30
@@ -114,7 +114,7 @@ class DevianceSolver(Solver):
         return fitted_point(iterate.sums.moments, beta)
 
     def _line_search(
-        self, iterate: _Iterate, beta: Array, lam: float, promised: float, unit: float, keep: bool
+        self, iterate: _Iterate, beta: Array, lam: float, promised: float, loss_scale: float, keep: bool
     ) -> tuple[_Iterate, bool]:
         """The next iterate, and whether the step was a full one."""
         start = iterate.point
@@ -126,7 +126,7 @@ class DevianceSolver(Solver):
         for _ in range(_MOST_CUTS):
             if (
                 self._objective(trial, lam)
-                <= level - _SUFFICIENT_DECREASE * size * promised + _ROUNDING * unit
+                <= level - _SUFFICIENT_DECREASE * size * promised + _ROUNDING * loss_scale
             ):
                 return trial, size == 1
             size /= 3
@@ -168,20 +168,24 @@ class DevianceSolver(Solver):
             assert iterate.model is not None
             found = propose(iterate.model, iterate.point.beta)
             beta = iterate.point.beta
-            unit = self.shape.unit(found.weights)
+            loss_scale = self.shape.loss_scale(found.weights)
             promised = max(
                 self._objective(iterate, lam) - objective(iterate.model, self.penalty, lam, found.beta), 0.0
             )
             # Where groups tie, a step can improve the pooled fit and promise nothing.
             moved = self.plain.share @ self.plain.along(found.beta - beta)[1] if found.ties else 0.0
-            at_rest = promised <= aim * unit and moved <= aim * (self.plain.share @ self.plain.along(beta)[1])
+            at_rest = promised <= aim * loss_scale and moved <= aim * (
+                self.plain.share @ self.plain.along(beta)[1]
+            )
             if (at_rest and full) or step == _MOST_STEPS - 1:
                 gap = self._gap(iterate, found, lam) if certified else promised
-                failures += gap > self.tol * unit / 2
-                if gap <= self.tol * unit / 2 or failures > _MOST_FAILURES or step == _MOST_STEPS - 1:
+                failures += gap > self.tol * loss_scale / 2
+                if gap <= self.tol * loss_scale / 2 or failures > _MOST_FAILURES or step == _MOST_STEPS - 1:
                     break
-            last_step = promised**2 < aim * unit * earlier < np.inf  # if it contracts as the one before did
-            near = last_step or promised < min(_KEPT_NEARNESS * unit, _KEPT_CONTRACTION * earlier)
+            last_step = (
+                promised**2 < aim * loss_scale * earlier < np.inf
+            )  # if it contracts as the one before did
+            near = last_step or promised < min(_KEPT_NEARNESS * loss_scale, _KEPT_CONTRACTION * earlier)
             keep = (
                 near
                 and full
@@ -189,11 +193,11 @@ class DevianceSolver(Solver):
                 and len(beta) >= _KEPT_SIDE
                 and iterate.sums.curvature is not None
             )
-            iterate, full = self._line_search(iterate, found.beta, lam, promised, unit, keep)
+            iterate, full = self._line_search(iterate, found.beta, lam, promised, loss_scale, keep)
             earlier = promised
         self._last = iterate
         self.cells.profile(iterate.point.beta, near=self._target(iterate, iterate.point.beta).own)
-        return Solution(iterate.point.beta, found.weights, gap, unit, lam, found.ties)
+        return Solution(iterate.point.beta, found.weights, gap, loss_scale, lam, found.ties)
 
     def _refuse_separation(self, solution: Solution, step: Array) -> None:
         """Raise if Newton's next `step` still moves some rows, though it gains nothing."""
@@ -232,7 +236,7 @@ class DevianceSolver(Solver):
         self._refuse_separation(solution, step)
         whitener = whitening(self.plain.gram(self.plain.share, free))
         curvatures, axes = np.linalg.eigh(whitener.T @ model.gram(model.uniform, free) @ whitener)
-        if curvatures[0] < _NO_CURVATURE * min(self.shape.average_unit, 1.0):
+        if curvatures[0] < _NO_CURVATURE * min(self.shape.average_scale, 1.0):
             step[free] = whitener @ axes[:, 0]
             self._separated(step)
 
@@ -267,7 +271,7 @@ class DevianceSolver(Solver):
         if not iterate.point.beta.any() and (
             first.onset.vanishes or (lam and lam >= AT_LAM_MAX * self.lam_max)
         ):
-            return replace(first.solve(lam), unit=self.shape.average_unit)
+            return replace(first.solve(lam), loss_scale=self.shape.average_scale)
         weights = first.onset.point.weights
         if (
             start is not None
@@ -315,7 +319,7 @@ class DevianceSolver(Solver):
         linear, quadratic = (solution.weights @ part for part in self._last.model.along(solution.beta))
         if not isinstance(self.cells.family, Huber):
             self._refuse_separation(solution, solution.beta * (linear / max(quadratic, TINY) - 1))
-        return replace(limit, beta=solution.beta, gap=limit.gap + solution.gap / solution.unit)
+        return replace(limit, beta=solution.beta, gap=limit.gap + solution.gap / solution.loss_scale)
 
     def constrain(self, kappa: float) -> Solution:
         raise ValueError("kappa goes with the Gaussian family. Use lam.")

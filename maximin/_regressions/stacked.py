@@ -11,7 +11,7 @@ from .._moments.base import Sample
 from .._moments.gram import GramQuadratics
 
 #: A group's residual variance is moderated towards the pooled one by this many degrees of freedom.
-PRIOR_FREEDOM = 4
+PRIOR_DF = 4
 #: A column with a smaller share of its pooled variance in a group varies there by rounding alone.
 _FLAT = 1e-24
 
@@ -34,7 +34,7 @@ class GroupRegressions:
     #: Each group's rows, less the coefficients that its centring fitted.
     rows: Array
     #: The groups that are set aside from the worst case.
-    idle: Array
+    set_aside: Array
 
     @classmethod
     def of(cls, sample: Sample, columns: Array) -> "GroupRegressions":
@@ -54,7 +54,7 @@ class GroupRegressions:
             quadratics.mean_square,
             groups.mass,
             groups.counts - sample.centred_away,
-            sample.idle,
+            sample.set_aside,
         )
 
     @cached_property
@@ -97,7 +97,7 @@ class GroupRegressions:
         return self.pooled + times(self.inverses, self.cross - self.grams @ self.pooled)
 
     @property
-    def freedom(self) -> Array:
+    def df(self) -> Array:
         """Each group's residual degrees of freedom."""
         return np.maximum(self.rows - self.ranks, 0)
 
@@ -110,19 +110,19 @@ class GroupRegressions:
     def variances(self) -> Array:
         """Each group's residual variance at unit weight, moderated towards that of the others."""
         squares = self.mass * self.unexplained
-        freedom = self.freedom
-        measured = (freedom > 0) & (squares > 0)
+        df = self.df
+        measured = (df > 0) & (squares > 0)
         floor = 1e-14 * self.mass * self.mean_square / np.maximum(self.rows, 1) + TINY**0.25
         if not measured.any():
             return floor
         # A geometric mean, so that one group on a huge scale does not set every group's noise.
         typical = np.exp(
             np.average(
-                np.log(squares[measured] / freedom[measured]) + 1 / freedom[measured],
-                weights=freedom[measured],
+                np.log(squares[measured] / df[measured]) + 1 / df[measured],
+                weights=df[measured],
             )
         )
-        return (squares + PRIOR_FREEDOM * typical) / (freedom + PRIOR_FREEDOM) + floor
+        return (squares + PRIOR_DF * typical) / (df + PRIOR_DF) + floor
 
     @property
     def precisions(self) -> Array:

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import maximin as mm
-from maximin._solvers import posterior
-from maximin._solvers.regressions import GroupRegressions
+from maximin._regressions import posterior
+from maximin._regressions.stacked import GroupRegressions
 
 
 def fits(effects, size, seed, noise=1.0):

@@ -14,7 +14,7 @@ from scipy import special
 
 from .._common import Array
 from .._linalg import TINY, symmetric_root, whitening
-from .regressions import GroupRegressions, times
+from .stacked import GroupRegressions, times
 
 #: The prior chance that some group comes from the wide component, which keeps a reversed one reversed.
 _OUTLIER_CHANCE = 0.3
@@ -56,10 +56,10 @@ def _shape(precisions: Array, estimates: Array) -> Array:
     spread = identity * size / np.trace(precisions.mean(axis=0))
     for _ in range(_REML_STEPS if size > 1 else 0):
         marginal = _marginal(precisions, spread)[0]
-        doubt = np.linalg.inv(marginal.sum(axis=0))
-        pulls = times(marginal, estimates - doubt @ times(marginal, estimates).sum(axis=0))
+        covariance = np.linalg.inv(marginal.sum(axis=0))
+        pulls = times(marginal, estimates - covariance @ times(marginal, estimates).sum(axis=0))
         # At the optimum the pulls have their expected squares. Rescale by the ratio until they do.
-        expected = (marginal - marginal @ doubt @ marginal).sum(axis=0)
+        expected = (marginal - marginal @ covariance @ marginal).sum(axis=0)
         root = np.linalg.cholesky(spread)
         observed, expected = (root.T @ matrix @ root for matrix in (pulls.T @ pulls, expected))
         slack = identity * (0.01 * np.trace(expected) / size + TINY)

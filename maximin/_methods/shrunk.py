@@ -7,12 +7,12 @@ import numpy as np
 
 from .._common import Array
 from .._moments.base import Sample
-from .batch import ACCEPTED_GAP, BatchSolution, LossDraws, solve_all
-from .certificate import Solution
-from .penalty import Penalty
-from .posterior import MOST_VALUES, ExtraNoise, posterior_slopes
-from .problem import Solver
-from .regressions import PRIOR_FREEDOM, GroupRegressions, times
+from .._regressions.posterior import MOST_VALUES, ExtraNoise, posterior_slopes
+from .._regressions.stacked import PRIOR_DF, GroupRegressions, times
+from .._solvers.batch import ACCEPTED_GAP, BatchSolution, LossDraws, solve_all
+from .._solvers.certificate import Solution
+from .._solvers.penalty import Penalty
+from .._solvers.problem import Solver
 
 #: The draws of a fit, and of one among many refits.
 _DRAWS = 1000
@@ -33,11 +33,11 @@ def posterior_fits(
     noise = groups.variances * groups.rows / groups.mass
     for slopes in posterior_slopes(groups, factor, common, count, generator):
         cross = times(groups.grams, slopes)
-        freedom = groups.freedom + PRIOR_FREEDOM
-        unexplained = noise * freedom / generator.chisquare(freedom, slopes.shape[:2])
+        df = groups.df + PRIOR_DF
+        unexplained = noise * df / generator.chisquare(df, slopes.shape[:2])
         mean_squares = unexplained + (cross * slopes).sum(axis=2)
         draws = LossDraws.under(criterion, groups.grams, groups.share, cross, mean_squares)
-        found.append(solve_all(draws.without(groups.idle)))
+        found.append(solve_all(draws.without(groups.set_aside)))
     return BatchSolution.joined(found)
 
 
@@ -72,7 +72,7 @@ class Shrunk(Solver):
             return Solution(
                 np.zeros(size), groups.share, 0.0, 1.0, vanishes=True, draws=np.zeros((count, size))
             )
-        if not groups.freedom.any():
+        if not groups.df.any():
             raise ValueError(
                 "method='shrunk' needs some group with more rows than coefficients, to measure the noise. "
                 "Use larger groups or fewer columns."

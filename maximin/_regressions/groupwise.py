@@ -22,7 +22,7 @@ class GroupError(ValueError):
 def least_squares(group: Quadratics, columns: Array) -> tuple[Array, int]:
     """A least-squares fit of a single group on `columns`, and the rank of those columns in it."""
     gram = group.gram(np.ones(1), columns)
-    flat = np.isin(columns, group.absorbed)
+    flat = np.isin(columns, group.flat_columns)
     gram[flat] = 0.0
     gram[:, flat] = 0.0
     return solve_gram(gram, group.cross[0, columns], 1e-13)
@@ -37,7 +37,7 @@ def own_fits(sample: Sample, columns: Array) -> tuple[Array, Array]:
 def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array | None]:
     """The most variance that any coefficients explain in each group, and its rounding error if known."""
     best, errors = np.zeros((2, len(sample.groups.counts)))
-    doubtful = False
+    inaccurate = False
     for g in range(len(best)):
         group = sample.group(g)
         used = columns
@@ -55,7 +55,7 @@ def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array | None]
         best[g] = beta @ group.cross[0, used]
         errors[g] = rounding_error(beta, group.diagonal[used])
         # A column that seems dependent may only be too nearly so for a Gram matrix to tell.
-        doubtful |= rank < len(used) or errors[g] > _NOTICEABLE * group.mean_square[0]
-    if doubtful and sample.best_from_rows is not None and 0 < len(columns) <= DENSE_SIDE:
+        inaccurate |= rank < len(used) or errors[g] > _NOTICEABLE * group.mean_square[0]
+    if inaccurate and sample.best_from_rows is not None and 0 < len(columns) <= DENSE_SIDE:
         return sample.best_from_rows(sample, columns), None
     return best, errors

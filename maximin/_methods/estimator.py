@@ -10,14 +10,14 @@ from .._linalg import dependent_columns, one_thread
 from .._moments.base import Quadratics, Sample
 from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramQuadratics
-from .certificate import Solution
-from .deviance import DevianceSolver
-from .groupwise import GroupError, best_explained
-from .losses import Losses, evening
+from .._regressions.groupwise import GroupError, best_explained
+from .._regressions.posterior import ExtraNoise
+from .._solvers.certificate import Solution
+from .._solvers.losses import Losses, evening
+from .._solvers.penalty import Penalty
+from .._solvers.problem import MaximinSolver, Solver
+from .family_loop import DevianceSolver
 from .magging import Magging
-from .penalty import Penalty
-from .posterior import ExtraNoise
-from .problem import MaximinSolver, Solver
 from .reweighted import Reweighted
 from .share import WorstShare
 from .shrunk import Shrunk
@@ -56,7 +56,7 @@ def scaled_penalty(quadratics: Quadratics, q: float, factors: Array | None, stan
         np.divide(1.0, inverse, out=inverse, where=inverse > 0)
     else:
         inverse = np.ones(size)
-    inverse[quadratics.absorbed] = 0.0
+    inverse[quadratics.flat_columns] = 0.0
     if factors is None:
         return Penalty(q, inverse, np.zeros(0, int))
     free = np.flatnonzero((factors == 0) & (inverse > 0))
@@ -68,7 +68,7 @@ def identified(penalty: Penalty, quadratics: Quadratics) -> tuple[Penalty, float
 
     Also returns the smallest share of a kept column's variance that earlier ones leave over.
     """
-    free = np.setdiff1d(penalty.free, quadratics.absorbed) if len(penalty.free) else penalty.free
+    free = np.setdiff1d(penalty.free, quadratics.flat_columns) if len(penalty.free) else penalty.free
     least = 1.0
     if len(free):
         weights = quadratics.share * evening(quadratics.mean_square)
@@ -121,10 +121,12 @@ class Estimator:
             target = GramQuadratics(gram, np.zeros((1, len(columns))), np.ones(1), np.ones(1))
         return replace(self, penalty=penalty.on_columns(columns), target=target)
 
-    def _sharpness(self, unit: float) -> float:
+    def _sharpness(self, loss_scale: float) -> float:
         """zeta; but a soft maximum that is sharp enough is within rounding of the exact one."""
         return (
-            self.zeta if self.zeta is not None and self.zeta < np.inf and self.zeta * unit < 1e10 else np.inf
+            self.zeta
+            if self.zeta is not None and self.zeta < np.inf and self.zeta * loss_scale < 1e10
+            else np.inf
         )
 
     def _deviance_solver(self, sample: Sample, warm: bool) -> Solver:
@@ -163,7 +165,7 @@ class Estimator:
         if self.worst_share is not None:
             return WorstShare(losses, self.worst_share, penalty, self.tol, warm)
         if self.zeta is not None:
-            losses = replace(losses, zeta=self._sharpness(losses.unit(losses.even)))
+            losses = replace(losses, zeta=self._sharpness(losses.loss_scale(losses.even)))
         return MaximinSolver(losses, penalty, self.tol, warm)
 
     def run(self, solver: Solver, sample: Sample, start: Solution | None = None) -> Solution:

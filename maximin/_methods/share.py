@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from .._common import Array
-from .certificate import Solution, objective
-from .constrained import within_norm
-from .losses import Losses
-from .penalty import Penalty
-from .problem import MaximinSolver, Solver
+from .._solvers.certificate import Solution, objective
+from .._solvers.constrained import within_norm
+from .._solvers.losses import Losses
+from .._solvers.penalty import Penalty
+from .._solvers.problem import MaximinSolver, Solver
 
 _MOST_ROUNDS = 2_000
 #: A mixture is added while it is worse than the others by this share of the losses' magnitude.
@@ -127,7 +127,9 @@ class WorstShare(Solver):
             # Near zero, only the hull test can tell an effect that vanishes.
             gain = -objective(solver.losses, self.penalty, lam, found.beta)
             return (
-                solver.solve(lam) if solver.losses.level_at_zero and gain < self.tol * found.unit else found
+                solver.solve(lam)
+                if solver.losses.level_at_zero and gain < self.tol * found.loss_scale
+                else found
             )
 
         return self._rounds(relaxed)

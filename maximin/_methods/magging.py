@@ -7,12 +7,12 @@ import numpy as np
 from .._common import Array
 from .._linalg import DENSE_SIDE, pivoted_cholesky, unit_diagonal
 from .._moments.base import Quadratics, Sample
-from .certificate import Solution
-from .groupwise import GroupError, own_fits
-from .hull import origin_weights, shortest_mixture
-from .losses import Losses
-from .penalty import Penalty
-from .problem import MaximinSolver, Solver
+from .._regressions.groupwise import GroupError, own_fits
+from .._solvers.certificate import Solution
+from .._solvers.hull import origin_weights, shortest_mixture
+from .._solvers.losses import Losses
+from .._solvers.penalty import Penalty
+from .._solvers.problem import MaximinSolver, Solver
 
 
 def whitened(effects: Array, gram: Array) -> Array:
@@ -61,17 +61,19 @@ class Magging(Solver):
         effects = np.array([part.beta for part in parts])
         quadratics = self.sample.quadratics
         used = np.flatnonzero(effects.any(axis=0))
-        unit = Losses(quadratics).average_unit
-        own_gap = max(part.gap / (part.unit or 1.0) for part in parts) * unit
+        loss_scale = Losses(quadratics).average_scale
+        own_gap = max(part.gap / (part.loss_scale or 1.0) for part in parts) * loss_scale
         spreads = np.sqrt(quadratics.diagonal[used])
         weights = origin_weights(effects[:, used], spreads, 1e-14 * np.sqrt(quadratics.mean_square))
         if weights is not None:
-            return Solution(np.zeros(effects.shape[1]), weights, own_gap, unit, lam, vanishes=not penalised)
+            return Solution(
+                np.zeros(effects.shape[1]), weights, own_gap, loss_scale, lam, vanishes=not penalised
+            )
         points = self._points(effects, used)
         weights = shortest_mixture(points, warm=self.warm)
         margins = points @ (weights @ points)
         return Solution(
-            weights @ effects, weights, max(2 * (weights @ margins - margins.min()), own_gap), unit, lam
+            weights @ effects, weights, max(2 * (weights @ margins - margins.min()), own_gap), loss_scale, lam
         )
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:

@@ -1,0 +1,1 @@
+"""The estimators that are built on the exact solver."""

@@ -1,0 +1,1 @@
+"""Each group's own regression, and the posterior of their true slopes."""
