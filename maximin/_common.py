@@ -23,6 +23,13 @@ T = TypeVar("T")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
+class NotAvailable(ValueError):
+    """What was asked for does not exist for this model or these data. The message says why.
+
+    It is the only error that the package catches in order to go on without an answer.
+    """
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> str:
     """Warn at the line of the user's code that called us, and return the message for `notes`."""
     frame = inspect.currentframe()

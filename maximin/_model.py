@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._common import check_choice, check_count, counted
+from ._compatibility import require_compatible, setting
 from ._fitting.fit import fit_once
 from ._fitting.options import CV, Options, refuse_unknown
 from ._fitting.path import follow
@@ -87,16 +88,7 @@ class Maximin:
 
     def _bind(self, source: Source, groups: Any, center: str | None, weights: Any) -> "Maximin":
         check_choice("center", center, (None, *CENTRINGS))
-        if source.partialled and center not in (None, "group"):
-            raise ValueError(
-                f"Controls and absorbed effects include each group's intercept, so center={center!r} does "
-                "not go with them."
-            )
-        if source.family is not None and center not in (None, "group"):
-            raise ValueError(
-                f"family={source.family.name!r} fits each group's intercept, so center={center!r} does not "
-                "go with it."
-            )
+        require_compatible({setting("center", center), *source.features})
         self._source = source
         self._center = center
         self._rule = groups if isinstance(groups, Rule) else None
@@ -194,10 +186,6 @@ class Maximin:
         """The columns' names."""
         names = self._source.design.names
         return names.of(np.arange(names.count))
-
-    @property
-    def _family_name(self) -> str:
-        return "gaussian" if self._source.family is None else self._source.family.name
 
     def __repr__(self) -> str:
         groups = self._rule or counted(len(self._source.sizes), "group")
@@ -312,8 +300,7 @@ class Maximin:
             tol=tol,
             progress=progress,
             worst_share=worst_share,
-            absorbs=bool(self._source.absorbed_levels),
-            family=self._family_name,
+            model=self._source.features,
         )
         preparer = FitPreparer(self._source, self._center, options, self._interpolates)
         dependence = RowDependence.read(self._source, options)
@@ -377,7 +364,7 @@ class Maximin:
             tol=tol,
             progress=progress,
             worst_share=worst_share,
-            family=self._family_name,
+            model=self._source.features,
         )
         if options.searched:
             raise ValueError(

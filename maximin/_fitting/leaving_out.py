@@ -38,11 +38,7 @@ class LeftOutFits:
         self.unconverged = 0
         # Otherwise a group's absence changes the others' losses, or they are not quadratic.
         self._separable = sample.family is None and sample.center != "pooled"
-        linear = (
-            self._separable
-            and estimator.worst_share is None
-            and (estimator.method == "exact" or estimator.zeta == 0)
-        )
+        linear = self._separable and estimator.worst_share is None and estimator.method in ("exact", "pooled")
         groups, columns = sample.quadratics.cross.shape
         if not linear and groups**2 * min(columns, DENSE_SIDE) * len(lams) > _MOST_WORK:
             raise ValueError(
@@ -54,7 +50,7 @@ class LeftOutFits:
         #: At each strength: a start for refits, and the coefficients that are known without one.
         self._starts: list[Solution | None] = [start] * len(lams)
         self._known: list[dict[int, Array]] = [{} for _ in lams]
-        if self._separable and estimator.zeta != 0 and estimator.method in ("exact", "soft"):
+        if self._separable and estimator.method in ("exact", "soft"):
             with suppress(GroupError):  # the refits say which groups are at fault
                 self._learn_from_whole(estimator.solver(sample, warm=True), start)
 
@@ -82,7 +78,7 @@ class LeftOutFits:
         size = quadratics.cross.shape[1]
         if (
             not self._separable
-            or self.estimators[0].zeta != 0
+            or self.estimators[0].method != "pooled"
             or size > min(DENSE_SIDE, self.sample.groups.counts.sum())
         ):
             return None

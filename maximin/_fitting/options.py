@@ -1,6 +1,6 @@
-"""The options of a fit, and the one place where meaningless combinations are refused."""
+"""The options of a fit, checked and with their defaults filled in."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_choice, check_count, is_number, suggestion
-from .._groups.rules import RandomGroups, Rule
+from .._compatibility import ABSORBED, HELD_OUT_ROWS, PENALTY, require_compatible, setting
+from .._groups.rules import Rule
 from .._matrices.observations import ColumnNames
 from .._methods.estimator import CRITERIA
 
@@ -96,6 +97,12 @@ def is_open(value: Any) -> bool:
     return isinstance(value, tuple) or value == "cv"
 
 
+def _refuse(checks: Sequence[tuple[bool, str]]) -> None:
+    for applies, message in checks:
+        if applies:
+            raise ValueError(message)
+
+
 @dataclass
 class Options:
     """The arguments of `Maximin.fit`, checked, with defaults filled in."""
@@ -119,24 +126,32 @@ class Options:
     tol: float = 1e-8
     progress: bool | None = None
     worst_share: float | None = None
-    #: From the model: whether it absorbs effects, so that only whole groups can be held out; and its family.
-    absorbs: bool = False
-    family: str = "gaussian"
+    #: The model's features, as the table of conflicts knows them.
+    model: Set[str] = frozenset()
 
     def __post_init__(self) -> None:
         self._translate()
         self._check_values()
-        for refused, message in self._combinations():
-            if refused:
-                raise ValueError(message)
+        _refuse(self._misplaced_options())
         if self.lam is None and self.kappa is None:
             self.lam = 0.0 if self.penalty is None else "cv"
         if self.zeta is None:
             self.zeta = _DEFAULT_ZETA.get(self.method)
         self.q = _EXPONENTS.get(str(self.penalty), self.q)
-        for refused, message in self._search_combinations():
-            if refused:
-                raise ValueError(message)
+        require_compatible(self.features)
+        _refuse(self._misplaced_search_options())
+
+    @property
+    def features(self) -> set[str]:
+        """What the table of conflicts knows this fit by."""
+        names = ("method", "criterion", "rescale", "cov_type", "lam", "scheme")
+        features = {setting(name, getattr(self, name)) for name in names} | set(self.model)
+        features |= {name for name in ("kappa", "worst_share", "target") if getattr(self, name) is not None}
+        if self.penalty is not None:
+            features.add(PENALTY)
+        if self.scheme not in (None, "groups"):
+            features.add(HELD_OUT_ROWS)
+        return features if self.rule is None else features | self.rule._features
 
     def _translate(self) -> None:
         """Take the spellings that users bring from statsmodels and scikit-learn."""
@@ -177,7 +192,8 @@ class Options:
         if "maxlags" in self.cov_kwds:
             check_count("cov_kwds['maxlags']", self.cov_kwds["maxlags"], 0)
 
-    def _combinations(self) -> list[tuple[bool, str]]:
+    def _misplaced_options(self) -> list[tuple[bool, str]]:
+        """Options that mean nothing without another one, each with its message."""
         method = self.method
         maximal = self.lam == "max"
         keywords = set(self.cov_kwds or ())
@@ -196,11 +212,6 @@ class Options:
                 f"penalty='lq' needs a q from 1 to 2; got {self.q!r}.",
             ),
             (self.rescale != "maximin" and not maximal, "rescale goes with lam='max'."),
-            (maximal and method != "exact", f"lam='max' goes with method='exact', not method={method!r}."),
-            (
-                maximal and self.criterion not in ("explained", "r2"),
-                f"lam='max' goes with criterion='explained' or 'r2', not criterion={self.criterion!r}.",
-            ),
             (
                 self.zeta is not None and method not in _DEFAULT_ZETA,
                 "zeta goes with method='soft' or 'reweighted'.",
@@ -211,38 +222,7 @@ class Options:
                 and (is_open(self.zeta) or not 0 < self.zeta <= 1),
                 f"With method='reweighted', zeta must be a number above 0 and at most 1; got {self.zeta!r}.",
             ),
-            (
-                method == "shrunk"
-                and (self.penalty is not None or self.criterion not in ("explained", "r2")),
-                "method='shrunk' goes with no penalty, and with criterion='explained' or 'r2'.",
-            ),
-            (
-                method == "shrunk" and self.rule is not None and self.rule._overlaps,
-                "method='shrunk' needs groups that do not overlap. Drop size= from RandomGroups.",
-            ),
-            (
-                self.worst_share is not None and method != "exact",
-                f"worst_share goes with method='exact', not method={method!r}.",
-            ),
-            *(
-                (
-                    self.family != "gaussian" and used,
-                    f"{option} goes with the Gaussian family, not family={self.family!r}.",
-                )
-                for option, used in (
-                    (f"method={method!r}", method not in ("exact", "soft")),
-                    (f"criterion={self.criterion!r}", self.criterion not in ("explained", "r2")),
-                    ("penalty='lq'", self.penalty == "lq"),
-                    ("kappa", self.kappa is not None),
-                    ("rescale='pooled'", self.rescale != "maximin"),
-                    ("worst_share", self.worst_share is not None),
-                )
-            ),
             (self.target is not None and method != "magging", "target goes with method='magging'."),
-            (
-                self.criterion != "explained" and method in ("reweighted", "magging"),
-                f"criterion={self.criterion!r} goes with method='exact' or 'soft', not method={method!r}.",
-            ),
             (
                 not keywords <= set(_COVARIANCES[self.cov_type]),
                 f"cov_type={self.cov_type!r} does not take the cov_kwds {sorted(keywords)}: 'cluster' takes "
@@ -253,29 +233,16 @@ class Options:
                 self.cov_type == "cluster" and not keywords,
                 "cov_type='cluster' needs cov_kwds={'groups': ...}, with a column name or labels.",
             ),
-            (
-                self.cov_type in ("block", "HAC") and isinstance(self.rule, RandomGroups),
-                f"cov_type={self.cov_type!r} needs consecutive rows, which RandomGroups scatters. Use "
-                f"Blocks.",
-            ),
         ]
 
-    def _search_combinations(self) -> list[tuple[bool, str]]:
+    def _misplaced_search_options(self) -> list[tuple[bool, str]]:
+        """The same for cross-validation."""
         cv = self.cv or CV()
         scheme = self.scheme
         return [
             (
                 self.cv is not None and not self.searched,
                 "cv has nothing to choose. Use it with lam='cv', zeta='cv' or a list of group counts.",
-            ),
-            (
-                scheme == "groups" and "n_groups" in self.searched,
-                "scheme='groups' cannot compare group counts, as each would be tested on other groups. "
-                "Use scheme='halves'.",
-            ),
-            (
-                scheme == "groups" and self.rule is not None and self.rule._overlaps,
-                "scheme='groups' needs groups that do not overlap. Use cv=CV(scheme='folds'), or drop size=.",
             ),
             (
                 scheme == "groups" and cv.splits is not None,
@@ -305,7 +272,7 @@ class Options:
             return None
         if self.cv is not None and self.cv.scheme is not None:
             return self.cv.scheme
-        if self.absorbs:
+        if ABSORBED in self.model:
             return "groups"
         return next(scheme for name, scheme in _DEFAULT_SCHEMES.items() if name in self.searched)
 
@@ -358,7 +325,7 @@ def refuse_unknown(options: Mapping[str, Any], path: bool = False) -> None:
             )
         if name in _ELSEWHERE:
             raise TypeError(f"There is no {name}=. {_ELSEWHERE[name]}")
-        known = [field.name for field in fields(Options)[1:-2]]
+        known = [field.name for field in fields(Options)[1:-1]]
         if path and name in known:
             raise TypeError(f"fit_path does not take {name}=. Give the strengths as lams=, or use fit.")
         if name in ("center", "weights", "subset", "missing", "groups", "controls", "family", "offset"):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing, warn
+from .._compatibility import PENALTY, setting
 from .._formula.formula import FormulaDesign
 from .._frames.table import is_dask
 from .._groups.rules import Blocks, Grouping
@@ -77,6 +78,20 @@ class PreparedFit:
         columns, values = self.sample.whole.constants()
         best = int(np.argmax(values == 1)) if len(columns) else None
         return None if best is None else (int(columns[best]), float(values[best]))
+
+    @property
+    def features(self) -> set[str]:
+        """What the table of conflicts knows this fit by, once every choice is made."""
+        estimator = self.estimator
+        method = "soft" if estimator.method == "pooled" else estimator.method
+        features = {setting("method", method), setting("criterion", estimator.criterion)}
+        if len(estimator.penalty.penalised):
+            features.add(PENALTY)
+        if estimator.worst_share is not None:
+            features.add("worst_share")
+        if self.grouping.rule is not None:
+            features |= replace(self.grouping.rule, count=self.grouping.count)._features
+        return features | self.source.features
 
     def at(self, **choices: Any) -> "PreparedFit":
         """The same with some of the estimator's choices changed."""
@@ -189,8 +204,6 @@ class FitPreparer:
             return None
         if is_dask(self.options.target):
             raise ValueError("target must be in memory; pass a sample of the Dask frame, computed.")
-        if self.source.absorbed_levels:
-            raise ValueError("target does not go with absorbed effects. Leave it out, or use controls=.")
         new = self.source.design.new_rows(self.options.target)
         rows = new.rows
         if rows.shape[0] < 2:

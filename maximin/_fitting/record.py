@@ -219,8 +219,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
         and ratio < 0.5
         and effects.beta.any()
         and estimator.criterion == "explained"
-        and estimator.zeta != 0
-        and estimator.method != "shrunk"
+        and estimator.method not in ("pooled", "shrunk")
         and estimator.worst_share is None
     ):
         what, remedy = (
@@ -260,7 +259,7 @@ def record(
     sample = prepared.sample
     estimator = prepared.estimator
     grouping = prepared.grouping
-    effects = Effects.for_prediction(prepared, solution.beta, estimator.zeta == 0)
+    effects = Effects.for_prediction(prepared, solution.beta, estimator.method == "pooled")
     converged = solution.converged(options.tol)
     notes = [*_findings(prepared, solution, effects), *notes]
     if not converged:
@@ -279,8 +278,8 @@ def record(
     if sample.set_aside.any():
         notes.append(
             "Set aside from the worst case, as no predictor is left varying there: "
-            f"{counted(int(sample.set_aside.sum()), 'group')} ({listing(prepared.labels[sample.set_aside])}). The fit "
-            "says nothing about the effect in such a group."
+            f"{counted(int(sample.set_aside.sum()), 'group')} ({listing(prepared.labels[sample.set_aside])})."
+            " The fit says nothing about the effect in such a group."
         )
     return FitRecord(
         design=prepared.source.design,

@@ -35,6 +35,8 @@ _ROUND_SHARE = 0.12
 _PAST_SHARE = 0.1
 #: A count of groups, the estimator for it, a training sample and the test groups.
 _Task: TypeAlias = tuple[int, Estimator, Sample, Moments]
+#: Scores are equal if they differ by less than this share of the response's variance.
+_EQUAL_SCORES = 1e-12
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
 _ZETAS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
@@ -52,11 +54,14 @@ class CVScores:
     table: pd.DataFrame
     scheme: str
     splits: int
+    #: Scores that differ by no more than this are equal.
+    rounding: float = 0.0
 
     @property
     def best(self) -> pd.Series:
-        """The row with the highest score; the simplest candidate among equals."""
-        return self.table.iloc[int(np.nanargmax(self.table["score"].to_numpy()))]
+        """The row with the highest score; the simplest candidate among those that rounding cannot part."""
+        scores = self.table["score"].to_numpy()
+        return self.table.iloc[int(np.argmax(scores >= np.nanmax(scores) - self.rounding))]
 
 
 def _past_best(scores: Array, grid_points: int) -> bool:
@@ -302,7 +307,8 @@ class _CandidateSearch:
             worst = [worst_mean(column, self.options.worst_share) for column in scores.T]
             table["score"] = np.where(table["score"].isna(), np.nan, worst)
         table["se"] = scores.std(axis=0, ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
-        return CVScores(table, str(self.options.scheme), splits), notes
+        rounding = _EQUAL_SCORES * next(iter(self.prepared_fits.values())).sample.variance
+        return CVScores(table, str(self.options.scheme), splits, rounding), notes
 
 
 def _edges(selection: CVScores) -> list[str]:

@@ -202,16 +202,6 @@ def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: 
 
 def splitting(source: Source, counts: Sequence[int], options: Options) -> SplitSchedule:
     """The splits of any scheme that holds out rows."""
-    if not source.has_rows:
-        raise ValueError(
-            f"scheme={options.scheme!r} holds out rows, which moments do not have. Give lam a number or "
-            "'max', or use cv=CV(scheme='groups')."
-        )
-    if source.absorbed_levels:
-        raise ValueError(
-            f"scheme={options.scheme!r} holds out rows, which share absorbed effects with the training rows. "
-            "Use cv=CV(scheme='groups'), or give lam a number."
-        )
     if options.regroups:
         assert options.rule is not None
         return _forming_groups(source, options.rule, counts, options)

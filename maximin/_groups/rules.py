@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, check_count
+from .._compatibility import OVERLAP, RANDOM_GROUPS, SEARCHED_COUNT
 from .._memory import require_room
 from .ranges import RowLayout, RowRange, Seed, even_bounds, rows_by_code
 
@@ -39,6 +40,16 @@ class Rule(ABC):
     @property
     def _overlaps(self) -> bool:
         return False
+
+    @property
+    def _features(self) -> set[str]:
+        """What the table of conflicts knows this rule by."""
+        used = {
+            RANDOM_GROUPS: isinstance(self, RandomGroups),
+            OVERLAP: self._overlaps,
+            SEARCHED_COUNT: not isinstance(self.count, int),
+        }
+        return {name for name, present in used.items() if present}
 
     @abstractmethod
     def _divide(self, stretch: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:

@@ -16,11 +16,14 @@ from .._solvers.certificate import Solution
 from .._solvers.losses import Losses, evening
 from .._solvers.penalty import Penalty
 from .._solvers.problem import MaximinSolver, Solver
-from .family_loop import DevianceSolver
+from .family_loop import FamilyLoop
 from .magging import Magging
 from .reweighted import Reweighted
-from .share import WorstShare
+from .share import ShareLosses, WorstShare
 from .shrunk import Shrunk
+
+#: A soft maximum whose zeta, times the size of a loss, exceeds this is the exact one but for rounding.
+_SHARPEST = 1e10
 
 
 def _shares_of(mean_square: Array) -> Array:
@@ -34,18 +37,25 @@ def _shares_of(mean_square: Array) -> Array:
     return 1 / mean_square
 
 
-def _regret(sample: Sample, columns: Array) -> Losses:
+def _regret(sample: Sample, quadratics: Quadratics, columns: Array) -> Losses:
     best, errors = best_explained(sample, columns)
-    return Losses(sample.quadratics, offset=best, offset_error=errors)
+    return Losses(quadratics, offset=best, offset_error=errors)
 
 
 #: Each criterion is a scale and an offset of the groups' explained variances.
-CRITERIA: dict[str, Callable[[Sample, Array], Losses]] = {
-    "explained": lambda sample, columns: Losses(sample.quadratics),
-    "r2": lambda sample, columns: Losses(sample.quadratics, mix=_shares_of(sample.mean_square)),
+CRITERIA: dict[str, Callable[[Sample, Quadratics, Array], Losses]] = {
+    "explained": lambda sample, quadratics, columns: Losses(quadratics),
+    "r2": lambda sample, quadratics, columns: Losses(quadratics, mix=_shares_of(sample.mean_square)),
     "regret": _regret,
-    "mse": lambda sample, columns: Losses(sample.quadratics, offset=sample.quadratics.mean_square),
+    "mse": lambda sample, quadratics, columns: Losses(quadratics, offset=sample.mean_square),
 }
+
+
+def _known_quadratics(sample: Sample) -> Quadratics:
+    """The groups' quadratics. Under a family those change with each step, and only their scales are known."""
+    if sample.family is None:
+        return sample.quadratics
+    return GramQuadratics(np.zeros((0, 0, 0)), np.zeros((0, 0)), sample.mean_square, sample.quadratics.share)
 
 
 def scaled_penalty(quadratics: Quadratics, q: float, factors: Array | None, standardize: bool) -> Penalty:
@@ -81,7 +91,10 @@ def identified(penalty: Penalty, quadratics: Quadratics) -> tuple[Penalty, float
 
 @dataclass(frozen=True)
 class Estimator:
-    """`lam` is a number or "max", and is ignored if `kappa` is set."""
+    """`lam` is a number or "max", and is ignored if `kappa` is set.
+
+    `method` is one that users can name, or "pooled", which users reach as the soft method at zeta = 0.
+    """
 
     penalty: Penalty
     lam: float | str = 0.0
@@ -98,10 +111,14 @@ class Estimator:
     seed: int = 0
     noise: ExtraNoise = field(default_factory=ExtraNoise)
 
+    def __post_init__(self) -> None:
+        if self.method in ("soft", "pooled") and self.zeta is not None:
+            object.__setattr__(self, "method", "soft" if self.zeta else "pooled")
+
     @property
     def pooled(self) -> "Estimator":
-        """The pooled fit under the same penalty: the soft method's limit at zeta = 0."""
-        return replace(self, method="soft", zeta=0.0, criterion="explained", target=None, worst_share=None)
+        """The pooled fit under the same penalty."""
+        return replace(self, method="pooled", zeta=None, criterion="explained", target=None, worst_share=None)
 
     @property
     def is_plain(self) -> bool:
@@ -121,52 +138,40 @@ class Estimator:
             target = GramQuadratics(gram, np.zeros((1, len(columns))), np.ones(1), np.ones(1))
         return replace(self, penalty=penalty.on_columns(columns), target=target)
 
-    def _sharpness(self, loss_scale: float) -> float:
-        """zeta; but a soft maximum that is sharp enough is within rounding of the exact one."""
-        return (
-            self.zeta
-            if self.zeta is not None and self.zeta < np.inf and self.zeta * loss_scale < 1e10
-            else np.inf
-        )
+    def _losses(self, sample: Sample, quadratics: Quadratics, penalty: Penalty) -> Losses:
+        """The groups' losses under the criterion, with the way in which the method joins them."""
+        if self.method == "pooled":
+            return Losses.blend(quadratics, quadratics.share)
+        losses = CRITERIA[self.criterion](sample, quadratics, penalty.live)
+        if self.worst_share is not None:
+            return ShareLosses(quadratics, losses.mix, losses.offset, share=self.worst_share)
+        if (
+            self.zeta is not None
+            and self.zeta < np.inf
+            and self.zeta * losses.loss_scale(losses.even) < _SHARPEST
+        ):
+            return replace(losses, zeta=self.zeta)
+        return losses
 
-    def _deviance_solver(self, sample: Sample, warm: bool) -> Solver:
-        if self.zeta == 0 and sample.cover is not None:
-            sample = Sample(sample.cover, sample.center)
-        sample = sample.active
-        assert isinstance(sample.groups, FamilyCells)
-        penalty = identified(self.penalty, sample.quadratics)[0]
-        null = sample.mean_square
-        if self.zeta == 0:
-            return DevianceSolver(
-                sample.groups, sample.quadratics.share[None, :], np.inf, penalty, self.tol, warm
-            )
-        mix = _shares_of(null) if self.criterion == "r2" else np.ones(len(null))
-        return DevianceSolver(
-            sample.groups, mix, self._sharpness(float((mix * null).min())), penalty, self.tol, warm
-        )
+    def _quadratic_solver(self, losses: Losses, penalty: Penalty, warm: bool) -> Solver:
+        solver = WorstShare if isinstance(losses, ShareLosses) else MaximinSolver
+        return solver(losses, penalty, self.tol, warm)
 
     def solver(self, sample: Sample, warm: bool = False) -> Solver:
         """Set up the method on a sample. `warm` marks one of many similar fits."""
-        if sample.family is not None:
-            return self._deviance_solver(sample, warm)
-        if self.method == "soft" and self.zeta == 0:
-            penalty = identified(self.penalty, sample.pooled)[0]
-            return MaximinSolver(Losses.blend(sample.pooled, sample.pooled.share), penalty, self.tol, warm)
-        sample = sample.active
+        sample = sample.for_pooled_fit if self.method == "pooled" else sample.active
         penalty = identified(self.penalty, sample.quadratics)[0]
         if self.method == "magging":
             return Magging(sample, penalty, self.target, self.tol, warm)
         if self.method == "reweighted":
             assert self.zeta is not None
             return Reweighted(sample.quadratics, penalty, self.zeta, self.tol, warm)
-        losses = CRITERIA[self.criterion](sample, penalty.live)
+        losses = self._losses(sample, _known_quadratics(sample), penalty)
         if self.method == "shrunk":
             return Shrunk(sample, penalty, self.criterion, self.noise, self.seed, warm)
-        if self.worst_share is not None:
-            return WorstShare(losses, self.worst_share, penalty, self.tol, warm)
-        if self.zeta is not None:
-            losses = replace(losses, zeta=self._sharpness(losses.loss_scale(losses.even)))
-        return MaximinSolver(losses, penalty, self.tol, warm)
+        if isinstance(sample.groups, FamilyCells):
+            return FamilyLoop(sample.groups, losses, self._quadratic_solver, penalty, self.tol, warm)
+        return self._quadratic_solver(losses, penalty, warm)
 
     def run(self, solver: Solver, sample: Sample, start: Solution | None = None) -> Solution:
         """Solve at this estimator's `lam` or `kappa`."""

@@ -1,7 +1,7 @@
 """Maximin under a family: one outer loop of Newton steps, each a quadratic problem on weighted moments.
 
 Every group's deviance is replaced by its quadratic model, with the group's intercept and controls
-profiled out. The main solver minimises the worst of those, and a line search checks the step on the
+profiled out. Any solver of quadratic losses takes the step, and a line search checks the step on the
 true deviances. A step costs one pass over the rows, and the certificate one more.
 """
 
@@ -21,7 +21,7 @@ from .._moments.passes import PassSums, Point, dual_pass, fitted_point, join_dua
 from .._solvers.certificate import Solution, dual_point, objective
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
-from .._solvers.problem import AT_LAM_MAX, MaximinSolver, Solver
+from .._solvers.problem import AT_LAM_MAX, Solver
 
 _MOST_STEPS = 100
 _MOST_CUTS = 30
@@ -61,26 +61,33 @@ class _Iterate:
 
 
 _Proposal: TypeAlias = Callable[[Losses, Array], Solution]
+#: Sets up a solver for quadratic losses under a penalty. The flag marks one of many similar problems.
+QuadraticSolver: TypeAlias = Callable[[Losses, Penalty, bool], Solver]
 
 
-class DevianceSolver(Solver):
-    """Minimises the joined losses `-mix @ V` plus a penalty, where V is the deviance that is removed."""
+class FamilyLoop(Solver):
+    """Minimises the joined losses `-mix @ V` plus a penalty, where V is the deviance that is removed.
+
+    `shape` has the losses at zero. It knows their size, and how to mix and join the groups.
+    """
 
     def __init__(
-        self, cells: FamilyCells, mix: Array, zeta: float, penalty: Penalty, tol: float, warm: bool
+        self,
+        cells: FamilyCells,
+        shape: Losses,
+        quadratic_solver: QuadraticSolver,
+        penalty: Penalty,
+        tol: float,
+        warm: bool,
     ) -> None:
         self.cells = cells
+        self.shape = shape if shape.mix is not None else replace(shape, mix=np.ones(len(cells.counts)))
+        self.quadratic_solver = quadratic_solver
         self.penalty = penalty
         self.tol = tol
         self.warm = warm
         self.plain = cells.centred("group", cells)
         self.null = cells.null
-        #: The losses at zero, which know how to mix and join the groups, and the size of a loss.
-        self.shape = Losses(
-            GramQuadratics(np.zeros((0, 0, 0)), np.zeros((0, 0)), self.null.deviance, self.plain.share),
-            mix,
-            zeta=zeta,
-        )
         self._last: _Iterate | None = None
 
     def _evaluate(self, point: Point, caution: float, kept: PassSums | None = None) -> _Iterate:
@@ -182,17 +189,11 @@ class DevianceSolver(Solver):
                 failures += gap > self.tol * loss_scale / 2
                 if gap <= self.tol * loss_scale / 2 or failures > _MOST_FAILURES or step == _MOST_STEPS - 1:
                     break
-            last_step = (
-                promised**2 < aim * loss_scale * earlier < np.inf
-            )  # if it contracts as the one before did
-            near = last_step or promised < min(_KEPT_NEARNESS * loss_scale, _KEPT_CONTRACTION * earlier)
-            keep = (
-                near
-                and full
-                and not failures
-                and len(beta) >= _KEPT_SIDE
-                and iterate.sums.curvature is not None
-            )
+            # If the steps contract as the last one did, the next is below the aim.
+            almost_done = earlier < np.inf and promised**2 < aim * loss_scale * earlier
+            contracting = promised < min(_KEPT_NEARNESS * loss_scale, _KEPT_CONTRACTION * earlier)
+            grams_are_dear = len(beta) >= _KEPT_SIDE and iterate.sums.curvature is not None
+            keep = (almost_done or contracting) and grams_are_dear and full and not failures
             iterate, full = self._line_search(iterate, found.beta, lam, promised, loss_scale, keep)
             earlier = promised
         self._last = iterate
@@ -244,49 +245,48 @@ class DevianceSolver(Solver):
     def _at_zero(self) -> _Iterate:
         return self._evaluate(self.null.point, 1.0)
 
-    def _solver(self, model: Losses) -> MaximinSolver:
-        return MaximinSolver(model, self.penalty, self.tol, self.warm or model is not self._at_zero.model)
+    def _solver(self, model: Losses) -> Solver:
+        return self.quadratic_solver(model, self.penalty, self.warm or model is not self._at_zero.model)
 
     @cached_property
-    def _onset(self) -> tuple[_Iterate, MaximinSolver]:
-        """The fit of the unpenalised columns alone, where the path begins; and its model's solver."""
-        iterate = self._at_zero
-        if len(self.penalty.free) and len(self.penalty.penalised):
-            free = Penalty.none(len(self.penalty.inverse_scale), self.penalty.free)
-            inner = DevianceSolver(
-                self.cells, np.asarray(self.shape.mix), self.shape.zeta, free, self.tol, self.warm
-            )
-            inner.solve(0.0)
-            iterate = inner._last or iterate
-        assert iterate.model is not None
-        return iterate, self._solver(iterate.model)
+    def _onset(self) -> _Iterate:
+        """The fit of the unpenalised columns alone, where the path begins."""
+        if not (len(self.penalty.free) and len(self.penalty.penalised)):
+            return self._at_zero
+        free = Penalty.none(len(self.penalty.inverse_scale), self.penalty.free)
+        inner = FamilyLoop(self.cells, self.shape, self.quadratic_solver, free, self.tol, self.warm)
+        inner.solve(0.0)
+        return inner._last or self._at_zero
+
+    @cached_property
+    def _first(self) -> Solver:
+        """The solver of the quadratic model at the onset, which has the same lam_max."""
+        assert self._onset.model is not None
+        return self._solver(self._onset.model)
 
     @property
     def lam_max(self) -> float:
-        return self._onset[1].lam_max
+        return self._first.lam_max
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        iterate, first = self._onset
         lam = lam if len(self.penalty.penalised) else 0.0
-        if not iterate.point.beta.any() and (
-            first.onset.vanishes or (lam and lam >= AT_LAM_MAX * self.lam_max)
-        ):
-            return replace(first.solve(lam), loss_scale=self.shape.average_scale)
-        weights = first.onset.point.weights
-        if (
-            start is not None
-            and self._last is not None
-            and self._last.point.beta is start.beta
-            and lam < self.lam_max
-        ):
+        iterate = self._onset
+        opening = None
+        resumes = start is not None and self._last is not None and self._last.point.beta is start.beta
+        if start is not None and self._last is not None and resumes and lam < AT_LAM_MAX * self.lam_max:
             iterate = self._last
             weights = start.weights
+        else:
+            opening = self._first.solve(lam)
+            if not (opening.beta.any() or iterate.point.beta.any()):
+                return replace(opening, loss_scale=self.shape.average_scale)
+            weights = opening.weights
 
         def propose(model: Losses, beta: Array) -> Solution:
             nonlocal weights
-            found = (
-                first.solve(lam) if model is first.losses else self._solver(model).improve(lam, beta, weights)
-            )
+            if opening is not None and model is self._onset.model:
+                return opening
+            found = self._solver(model).improve(lam, beta, weights)
             weights = found.weights
             return found
 
@@ -297,29 +297,23 @@ class DevianceSolver(Solver):
         return solution
 
     def maximal(self, judge: Losses | None = None) -> Solution:
-        iterate, first = self._onset
-        limit = first.maximal()
+        limit = self._first.maximal()
         if not limit.beta.any():
             return limit
 
         def propose(model: Losses, beta: Array) -> Solution:
             linear, quadratic = model.along(limit.beta)
             ones = np.ones(len(linear))
-            line = Losses(
-                GramQuadratics(
-                    quadratic[:, None, None], linear[:, None], model.mean_square, ones / len(ones)
-                ),
-                offset=model.offset,
+            along = GramQuadratics(
+                quadratic[:, None, None], linear[:, None], model.mean_square, ones / len(ones)
             )
-            found = MaximinSolver(line, Penalty.none(1), self.tol, warm=True).solve(0.0)
+            line = replace(model, quadratics=along, mix=None)
+            found = self.quadratic_solver(line, Penalty.none(1), True).solve(0.0)
             return replace(found, beta=found.beta * limit.beta, ties=0)
 
-        solution = self._descend(iterate, 0.0, propose, _AIMED_PROMISE, certified=False)
+        solution = self._descend(self._onset, 0.0, propose, _AIMED_PROMISE, certified=False)
         assert self._last is not None and self._last.model is not None
         linear, quadratic = (solution.weights @ part for part in self._last.model.along(solution.beta))
         if not isinstance(self.cells.family, Huber):
             self._refuse_separation(solution, solution.beta * (linear / max(quadratic, TINY) - 1))
         return replace(limit, beta=solution.beta, gap=limit.gap + solution.gap / solution.loss_scale)
-
-    def constrain(self, kappa: float) -> Solution:
-        raise ValueError("kappa goes with the Gaussian family. Use lam.")

@@ -41,7 +41,9 @@ def worst_mean(scores: Array, share: float | None) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class _ShareLosses(Losses):
+class ShareLosses(Losses):
+    """Losses that are joined by the mean of the worst `share` of them."""
+
     share: float = 1.0
 
     def join(self, values: Array) -> float:
@@ -51,12 +53,15 @@ class _ShareLosses(Losses):
 class WorstShare(Solver):
     """Minimises the mean of the worst share of the losses, plus a penalty."""
 
-    def __init__(self, losses: Losses, share: float, penalty: Penalty, tol: float, warm: bool) -> None:
-        self.losses = _ShareLosses(losses.quadratics, losses.mix, losses.offset, share=share)
+    def __init__(self, losses: Losses, penalty: Penalty, tol: float, warm: bool) -> None:
+        assert isinstance(losses, ShareLosses)
+        self.losses = losses
         self.penalty = penalty
         self.tol = tol
         self.warm = warm
-        self._mixtures = np.array([losses.uniform, worst_mixture(losses.offset + 0 * losses.uniform, share)])
+        self._mixtures = np.array(
+            [losses.uniform, worst_mixture(losses.offset + 0 * losses.uniform, losses.share)]
+        )
 
     def _relaxed(self) -> MaximinSolver:
         losses = self.losses

@@ -94,6 +94,3 @@ class Shrunk(Solver):
             settled=gap <= ACCEPTED_GAP,
             draws=draws,
         )
-
-    def constrain(self, kappa: float) -> Solution:
-        raise ValueError("method='shrunk' takes no penalty.")

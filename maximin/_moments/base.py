@@ -185,10 +185,16 @@ class Sample:
         return self.groups.centred(self.center, self.whole)
 
     @cached_property
+    def for_pooled_fit(self) -> "Sample":
+        """The sets of rows whose weighted mean the pooled fit explains."""
+        if (rows := self.demeaned or self.cover) is not None:
+            return Sample(rows, self.center)
+        return self if self.family is None else self.active
+
+    @property
     def pooled(self) -> Quadratics:
-        """The centred sets whose weighted mean the pooled fit explains."""
-        rows = self.demeaned or self.cover
-        return self.quadratics if rows is None else rows.centred(self.center, rows)
+        """Those sets, centred."""
+        return self.for_pooled_fit.quadratics
 
     @cached_property
     def set_aside(self) -> Array:

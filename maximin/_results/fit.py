@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, Labelled, check_probability
+from .._compatibility import BOUNDS, require_compatible
 from .._fitting.preparation import group_labels
 from .._groups.rules import Grouping, Rule
 from .._inference.analysis import Analysis
@@ -269,14 +270,7 @@ class MaximinResults(LinearFit):
         """
         check_probability("alpha", alpha)
         prepared, dependence = self._analysis.need_rows("bounds()")
-        if self._record.family is not None:
-            raise ValueError(
-                f"bounds() goes with the Gaussian family, not family={self.family!r}. Use conf_int()."
-            )
-        if self._record.absorbed_levels:
-            raise ValueError(
-                "bounds() holds out rows, which does not go with absorbed effects. Use conf_int()."
-            )
+        require_compatible({BOUNDS, *prepared.features})
         lower = worst_case_lower(prepared, self._analysis.solution, dependence, alpha)
         table, notes = paper_bounds(prepared, self._effects.beta, alpha)
         headline = (

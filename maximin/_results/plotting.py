@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._common import Array, check_choice, check_count
+from .._compatibility import require_compatible, setting
 from .._groups.rules import Blocks
 from .._inference.analysis import Analysis
 from .._inference.cross_products import cross_products, subset_sums
@@ -108,8 +109,7 @@ def plot(
             )
         shown = _own_slopes(analysis, columns, 2 if kind == "hull" else 1, errors=kind == "effects")
         return (plots.hull if kind == "hull" else plots.effects)(ax, names, binds, shown)
-    if record.family is not None:
-        raise ValueError(f"kind={kind!r} goes with the Gaussian family, not family={record.family.name!r}.")
+    require_compatible({setting("kind", kind), setting("family", results.family)})
     if data is None:
         source = analysis.need("Without data=, this plot").source
     else:

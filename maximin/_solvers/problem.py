@@ -57,9 +57,13 @@ class Solver(ABC):
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         """The penalised form, optionally from the solution of a similar problem."""
 
-    @abstractmethod
     def constrain(self, kappa: float) -> Solution:
         """The form with the norm at most `kappa`."""
+        raise NotImplementedError
+
+    def improve(self, lam: float, beta: Array, weights: Array) -> Solution:
+        """Solve from coefficients that are near the answer, and weights on the losses that go with them."""
+        return self.solve(lam)
 
     def maximal(self, judge: Losses | None = None) -> Solution:
         """The path's limit at `lam_max`, at the length that is best for `judge` or else for us."""

@@ -16,7 +16,7 @@ import numpy as np
 from .._common import Array, Labelled, listing
 from .._frames.labels import CodedLabels, RowAttributes
 from .._frames.table import Table
-from .._groups.rules import Blocks, Grouping, group_codes
+from .._groups.rules import Grouping, group_codes
 from .._linalg import DENSE_SIDE, dependent_columns, solve_gram
 from .._matrices.effects import EffectsRegression, OwnColumns, incidence
 from .._matrices.observations import Observations
@@ -44,14 +44,6 @@ def _largest_first(factors: Sequence[Array]) -> list[int]:
     return sorted(range(len(factors)), key=lambda number: -factors[number].max())
 
 
-def _require_fixed_groups(attributes: RowAttributes, groups: Any) -> None:
-    if attributes.labels is None and not (isinstance(groups, Blocks) and isinstance(groups.count, int)):
-        raise ValueError(
-            "Absorbed effects need groups that are fixed beforehand: labels, or Blocks with one count. They "
-            "do not go with RandomGroups or with a cross-validated count."
-        )
-
-
 class AbsorbedSource(MemorySource):
     """`data` holds the rows as the maximin problem sees them, and `raw` as they were given."""
 
@@ -66,7 +58,6 @@ class AbsorbedSource(MemorySource):
         groups: Any,
         effects: Sequence[CodedLabels],
     ) -> None:
-        _require_fixed_groups(attributes, groups)
         super().__init__(design, raw, table, attributes, keep, notes)
         self.raw = raw
         self.absorbed_levels = [effect.levels for effect in effects]

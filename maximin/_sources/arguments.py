@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._common import check_choice
+from .._compatibility import setting
 from .._frames.labels import RowAttributes, defining_columns
 from .._frames.table import Table
+from .._groups.rules import Rule
 from .._matrices.observations import Observations
 from .._moments.families import Binomial, Family
 
@@ -33,6 +35,12 @@ class ModelArguments:
     def offset_kind(self) -> str | bool:
         """The offset's column; True if it came as values, and False if there is none."""
         return self.offset if isinstance(self.offset, str) else self.offset is not None
+
+    @property
+    def features(self) -> set[str]:
+        """What the table of conflicts knows these arguments by."""
+        features = self.groups._features if isinstance(self.groups, Rule) else set()
+        return features if self.family is None else features | {setting("family", self.family.name)}
 
     def attributes(self, table: Table) -> RowAttributes:
         """The groups, weights and offsets of a table's rows."""

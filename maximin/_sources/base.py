@@ -8,7 +8,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled
+from .._common import Array, Labelled, NotAvailable
+from .._compatibility import ABSORBED, CONTROLS, MOMENTS, setting
 from .._formula.formula import FormulaDesign
 from .._frames.labels import RowAttributes
 from .._frames.table import Table
@@ -40,7 +41,7 @@ _FEW_GRAM_VALUES = 2e7
 _WORK_PER_GRAM_VALUE = 100
 
 
-class NeedsRows(ValueError):
+class NeedsRows(NotAvailable):
     """What was asked for cannot be had from moments or from saved results."""
 
     def __init__(self, what: str = "This") -> None:
@@ -88,6 +89,17 @@ class Source:
     def partialled(self) -> bool:
         """Whether the model has controls or absorbed effects."""
         return self.design.names.controls is not None
+
+    @property
+    def features(self) -> set[str]:
+        """What the table of conflicts knows this model by."""
+        used = {
+            setting("family", "gaussian" if self.family is None else self.family.name): True,
+            ABSORBED: bool(self.absorbed_levels),
+            CONTROLS: self.partialled,
+            MOMENTS: not self.has_rows,
+        }
+        return {name for name, present in used.items() if present}
 
     @property
     def binary_response(self) -> bool:

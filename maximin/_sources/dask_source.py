@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, Labelled
+from .._compatibility import ABSORBED, DASK, require_compatible
 from .._formula.evaluation import Orders, States
 from .._formula.formula import Formula, FormulaDesign
 from .._formula.learning import Partition, PartitionFindings, check_findings, learn_states, settle
@@ -214,10 +215,7 @@ class DaskSource(Source):
             parsed = formula.formula
             notes = []
         if parsed.absorbed:
-            raise ValueError(
-                "Absorbed effects do not go with Dask data. Use controls=, or compute the columns that you "
-                "need."
-            )
+            require_compatible({ABSORBED, DASK})
         refuse_reaching_terms(parsed.codes)
         parsed.require(table, parsed.codes)
         needed = parsed.columns | reserved

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
+from .._compatibility import ABSORBED, require_compatible
 from .._formula.formula import FormulaDesign
 from .._formula.learning import Partition, check_findings, learn_states, settle
 from .._formula.locality import TrainingTraits
@@ -106,11 +107,7 @@ def from_formula(
     read = (design, arguments.finished(part.observations(design)), table, part.attributes, part.keep, notes)
     if not design.formula.absorbed:
         return _described(MemorySource(*read), arguments)
-    if arguments.family is not None:
-        raise ValueError(
-            f"Absorbed effects go with the Gaussian family, not family={arguments.family.name!r}. Use "
-            "controls=."
-        )
+    require_compatible({ABSORBED, *arguments.features})
     return _described(
         AbsorbedSource(*read, arguments.groups, design.effects(part.evaluation, part.keep)), arguments
     )
