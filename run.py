@@ -100,6 +100,11 @@ def noise(arguments):
     call(prepared("vignettes"), "benchmarks/noise.py", *arguments)
 
 
+def crossings(arguments):
+    """Check 1,000 crossings of the options against twins that must give the same numbers."""
+    call(prepared("test"), "tests/crossings.py", *arguments)
+
+
 def installs(arguments):
     """Install the last commit by its git URL, and a wheel, and use each outside the checkout."""
     with tempfile.TemporaryDirectory() as folder:
@@ -126,7 +131,20 @@ def lowest(arguments):
 
 COMMANDS = {
     f.__name__: f
-    for f in (quickstart, test, lint, vignettes, docs, speed, growth, coverage, noise, installs, lowest)
+    for f in (
+        quickstart,
+        test,
+        lint,
+        vignettes,
+        docs,
+        speed,
+        growth,
+        coverage,
+        noise,
+        crossings,
+        installs,
+        lowest,
+    )
 }
 
 if __name__ == "__main__":

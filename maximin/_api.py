@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ._common import check_choice, check_count, is_number
+from ._common import NotAvailable, check_choice, check_count, is_number
 from ._formula.patsy_bridge import caller_variables
 from ._group_moments import GroupMoments
 from ._model import Maximin
@@ -162,7 +162,7 @@ def compare(
             inference = {}
             try:
                 inference = result._inference(0.05) if style.needs_inference else {}
-            except ValueError as error:
+            except NotAvailable as error:
                 reasons.append(f"{name}: {error}")
             columns[name] = comparison.own_column(result._record, result._effects, inference, style)
         elif hasattr(result, "params"):

@@ -66,6 +66,11 @@ def inverse_root(squares: Array) -> Array:
     return (squares > 0) / np.sqrt(np.where(squares > 0, squares, 1.0))
 
 
+def generic_weights(count: int) -> Array:
+    """Fixed numbers from 1 to 2. Unlike vectors get the same weighted sum by no real chance."""
+    return np.random.default_rng(0).uniform(1, 2, count)
+
+
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     """A Gram matrix scaled to a unit diagonal, and the factor applied to each column (0 if empty)."""
     scale = inverse_root(matrix.diagonal())

@@ -5,6 +5,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from ._common import NotAvailable
+
 #: Any machine has room for this many bytes, so that small requests never ask the system.
 _ALWAYS_FITS = 5e8
 #: Assumed where the system does not say.
@@ -35,7 +37,7 @@ def fits(values: float) -> bool:
 def require_room(values: float, what: str, remedy: str) -> None:
     """Raise unless there is room for the `values` numbers that `what` holds at its peak."""
     if not fits(values):
-        raise ValueError(
+        raise NotAvailable(
             f"{what} would take about {8e-9 * values:,.1f} GB of memory, and this process may use "
             f"{1e-9 * usable_bytes():,.1f} GB. {remedy}"
         )

@@ -17,7 +17,7 @@ from ._frames.labels import check_labels
 from ._group_moments import GroupMoments
 from ._groups.rules import Rule
 from ._inference.analysis import Analysis, measure_noise
-from ._inference.units import RowDependence
+from ._inference.dependence import RowDependence
 from ._moments.base import CENTRINGS
 from ._moments.families import read_family
 from ._results.diagnostics import MaximinPath

@@ -1,7 +1,7 @@
 """What a fit found, as plain values: all that results show, and all that a saved file holds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -123,10 +123,19 @@ class FitRecord:
     notes: tuple[str, ...]
     #: The levels of each absorbed effect.
     absorbed_levels: Sequence[pd.Index] = ()
+    #: For each of those that is nested in the groups, the group of each level.
+    absorbed_homes: Sequence[Array | None] = ()
     family: Family | None = None
     #: The offset's column; True if it came as values, and False if there is none.
     offset: str | bool = False
     worst_share: float | None = None
+    #: For a fit that an earlier release saved: the answers that it got wrong, with a warning for each.
+    spoilt: Mapping[str, str] = field(default_factory=dict)
+
+    def warn_if_spoilt(self, answer: str) -> None:
+        """Warn if a saved answer of this kind is known to be wrong."""
+        if answer in self.spoilt:
+            warn(self.spoilt[answer])
 
     @property
     def measure(self) -> str:
@@ -316,4 +325,5 @@ def record(
         gap=float(solution.gap),
         notes=tuple(notes),
         absorbed_levels=prepared.source.absorbed_levels,
+        absorbed_homes=prepared.source.absorbed_homes,
     )

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, NotAvailable
+from .._compatibility import INTERVALS, PENALTY, POOLED_ERRORS, require_compatible
 from .._fitting.fit import FinishedFit
 from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord, warn_unconverged
@@ -16,15 +17,18 @@ from .._linalg import MAX_SIDE
 from .._moments.gram import GramQuadratics
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
+from .._sources.absorbed import AbsorbedSource
 from .._sources.base import NeedsRows
-from .absorbed import AbsorbedEvidence
-from .evidence import Evidence, OwnSlopes
-from .family import FamilyEvidence
+from .dependence import RowDependence
+from .deviance import DevianceModel
+from .errors import OwnSlopes, own_slopes, pooled_covariance
+from .extra_noise import extra_noise
 from .heterogeneity import SlopeTests, compare_slopes, is_quick, may_be_equal
-from .intervals import objection, perturbed_fits, posterior_draws, posterior_from_rows
+from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
+from .least_squares import LeastSquaresModel
+from .local_model import LocalModel
 from .signs import can_check_signs, opposed_signs
 from .uncertainty import PerturbedFits, PooledCovariance
-from .units import RowDependence
 from .verdict import differ
 
 
@@ -43,18 +47,17 @@ class Answers:
     pooled_covariance: PooledCovariance | None = None
 
 
-def evidence_for(prepared: PreparedFit, dependence: RowDependence | None) -> Evidence:
-    """The kind of evidence that a model calls for."""
-    if prepared.source.absorbed_levels:
-        return AbsorbedEvidence(prepared, dependence)
-    return (Evidence if prepared.sample.family is None else FamilyEvidence)(prepared, dependence)
+def local_model(prepared: PreparedFit, dependence: RowDependence | None) -> LocalModel:
+    """The local model that a family calls for."""
+    return (LeastSquaresModel if prepared.sample.family is None else DevianceModel)(prepared, dependence)
 
 
 def measure_noise(dependence: RowDependence, prepared: PreparedFit) -> ExtraNoise:
     """What the shrunk method must know beyond the moments: nothing, if the groups' errors are independent."""
-    if dependence.kind == "robust" and not prepared.source.absorbed_levels:
+    source = prepared.source
+    if dependence.kind == "robust" and not (isinstance(source, AbsorbedSource) and source.shared_rank):
         return ExtraNoise()
-    return evidence_for(prepared, dependence).extra_noise()
+    return extra_noise(local_model(prepared, dependence))
 
 
 class Analysis:
@@ -67,7 +70,10 @@ class Analysis:
         dependence: RowDependence | None,
         answers: Answers,
     ) -> None:
-        self.record, self.prepared, self.dependence, self.known = record, prepared, dependence, answers
+        self.record = record
+        self.prepared = prepared
+        self.dependence = dependence
+        self.known = answers
         #: The draws that a shrunk fit averaged.
         self._posterior: Array | None = None
 
@@ -96,9 +102,9 @@ class Analysis:
         return Solution(self.record.effects.beta, self.record.weights, self.record.gap, self.record.variance)
 
     @cached_property
-    def evidence(self) -> Evidence:
-        """The groups' own regressions."""
-        return evidence_for(self.need("Each group's own fit"), self.dependence)
+    def model(self) -> LocalModel:
+        """The groups' losses, with the rows' parts in them."""
+        return local_model(self.need("Each group's own fit"), self.dependence)
 
     def pooled(self) -> Effects:
         """The pooled fit with the same centring and penalty."""
@@ -115,18 +121,16 @@ class Analysis:
         """The sampling error of the pooled fit."""
         if self.known.pooled_covariance is None:
             if self.record.penalty and (self.record.lam or self.record.kappa is not None):
-                raise ValueError(
-                    "This pooled fit has no valid standard errors: a penalty biases it. Refit without one."
-                )
+                require_compatible({POOLED_ERRORS, PENALTY})
             prepared, dependence = self.need_rows("Computing the pooled fit's standard errors")
             if prepared.grouping.overlaps:  # its pooled fit takes all rows as one group
                 whole = Grouping(Blocks(1), 1)
                 prepared = replace(
                     prepared, grouping=whole, sample=prepared.source.gram_sample(whole, self.record.center)
                 )
-                self.known.pooled_covariance = evidence_for(prepared, dependence).pooled_covariance()
+                self.known.pooled_covariance = pooled_covariance(local_model(prepared, dependence))
             else:
-                self.known.pooled_covariance = self.evidence.pooled_covariance()
+                self.known.pooled_covariance = pooled_covariance(self.model)
         return self.known.pooled_covariance
 
     def opposed(self) -> list[str]:
@@ -134,22 +138,23 @@ class Analysis:
         if self.known.opposed is None:
             self.known.opposed = []
             if self.prepared is not None and can_check_signs(self.record, self.prepared):
-                with suppress(ValueError):  # where errors cannot be measured, nothing is clear
-                    self.known.opposed = opposed_signs(self.evidence, self.record)
+                with suppress(NotAvailable):  # where errors cannot be measured, nothing is clear
+                    self.known.opposed = opposed_signs(self.model, self.record)
         return self.known.opposed
 
     def _shrunk_draws(self, posterior: Array) -> PerturbedFits:
-        prepared, beta = self.need("Computing intervals"), self.record.effects.beta
+        prepared = self.need("Computing intervals")
+        beta = self.record.effects.beta
         # Unless the fit has measured the noise already, rows show more of it than moments do.
-        if prepared.estimator.noise.common is None and self.evidence.has_rows and len(self.evidence.columns):
-            with suppress(ValueError):  # but not in groups of a few rows
-                return posterior_from_rows(self.evidence, beta)
+        if prepared.estimator.noise.common is None and self.model.has_rows and len(self.model.columns):
+            with suppress(NotAvailable):  # but not in groups of a few rows
+                return posterior_from_rows(self.model, beta)
         return posterior_draws(prepared, beta, posterior)
 
     def _if_equal(self) -> tuple[Array, PooledCovariance] | None:
         """What the intervals must also cover, if the groups may all have the pooled slopes."""
-        with suppress(ValueError):  # where that cannot be tested
-            if self.evidence.has_rows and may_be_equal(self.evidence):
+        with suppress(NotAvailable):  # where that cannot be tested
+            if self.model.has_rows and may_be_equal(self.model):
                 ours, pooled = (
                     fit.parameters(self.record.constant) for fit in (self.record.effects, self.pooled())
                 )
@@ -161,26 +166,25 @@ class Analysis:
         if self.known.draws is None:
             if self._posterior is not None:
                 draws = self._shrunk_draws(self._posterior)
-            elif reason := objection(self.need("Computing intervals")):
-                raise ValueError(f"This fit has no valid confidence intervals: {reason}.")
             else:
+                require_compatible({INTERVALS, *self.need("Computing intervals").features})
                 self.need_rows("Computing intervals")
-                draws = perturbed_fits(self.evidence, self.solution)
+                draws = perturbed_fits(self.model, self.solution)
             self.known.draws = replace(draws, if_equal=self._if_equal())
         return self.known.draws
 
     def own(self, errors: bool) -> OwnSlopes:
         """The groups' own slopes; with `errors`, their standard errors too if there are rows."""
-        errors = errors and self.prepared is not None and self.evidence.has_rows
+        errors = errors and self.prepared is not None and self.model.has_rows
         if self.known.own is None or (errors and self.known.own.errors is None):
-            self.known.own = self.evidence.reported_slopes(errors)
+            self.known.own = own_slopes(self.model, errors)
         return self.known.own
 
     def tests(self) -> SlopeTests:
         """The tests of equal slopes."""
         if self.known.tests is None:
             self.need_rows("heterogeneity()")
-            self.known.tests = compare_slopes(self.evidence)
+            self.known.tests = compare_slopes(self.model)
         return self.known.tests
 
     def spans(self) -> list[tuple[Any, Any]]:
@@ -197,12 +201,13 @@ class Analysis:
         """Whether the tests show a difference. Without them, evidence for independent rows must do."""
         try:
             return differ(self.tests(), self.record)
-        except ValueError:
+        except NotAvailable:
             return self.record.cov_type == "robust"
 
     def quick_answers(self) -> Answers:
         """The known answers, after computing those that take about a second at most."""
-        record, prepared = self.record, self.prepared
+        record = self.record
+        prepared = self.prepared
         if prepared is None:
             return self.known
         # A wide fit may stop at zero at once, where the pooled one would be a full solve.
@@ -217,9 +222,9 @@ class Analysis:
         if self._posterior is not None:
             self.draws()
         if is_quick(prepared):
-            with suppress(ValueError):  # the summary stays neutral, and heterogeneity() gives the reason
+            with suppress(NotAvailable):  # the summary stays neutral, and heterogeneity() gives the reason
                 self.tests()
                 self.own(errors=True)
-            with suppress(ValueError):
+            with suppress(NotAvailable):
                 self.pooled_covariance()
         return self.known

@@ -17,8 +17,8 @@ from .._methods.estimator import Estimator, identified
 from .._moments.gram import Centring, centring_of
 from .._regressions.groupwise import own_fits
 from .._solvers.penalty import Penalty
-from .evidence import Evidence
-from .units import grouped_rows
+from .dependence import grouped_rows, row_blocks
+from .local_model import too_large
 
 _COLUMNS = ["shortfall", "level", "vacuous", "coefficient_error", "D", "kappa", "sigma", "noise"]
 
@@ -70,15 +70,16 @@ class _PlugIns:
 
 def _reach(grouping: Grouping, centring: Centring, data: Observations, layout: RowLayout) -> Array:
     """The largest size of each centred column."""
-    (rows, group), reach = grouped_rows(grouping, layout), np.zeros(data.rows.shape[1])
-    for span in data.rows.spans(len(rows)):
-        reach = np.maximum(reach, np.abs(centring.applied(data, rows[span], group[span])[:, :-1]).max(axis=0))
+    reach = np.zeros(data.rows.shape[1])
+    for block in row_blocks(grouped_rows(grouping, data, layout)):
+        reach = np.maximum(reach, np.abs(centring.applied(data, block.rows, block.group)[:, :-1]).max(axis=0))
     return reach
 
 
 def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: Array) -> list[str]:
     """Sentences on the assumptions that the data speak against."""
-    notes, rows = [], prepared.sample.active.groups.counts
+    notes = []
+    rows = prepared.sample.active.groups.counts
     spread = np.sqrt(np.outer(pooled.diagonal(), pooled.diagonal()))
     differences = np.abs(grams - pooled) / spread
     # Twice the normal-theory limit leaves room for heavy tails.
@@ -105,11 +106,14 @@ def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: 
 
 
 def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_PlugIns, list[str]]:
-    source, grouping = prepared.source, prepared.grouping
+    source = prepared.source
+    grouping = prepared.grouping
     centring = centring_of(source.gram_sample(grouping, prepared.sample.center))
     reach = source.gather(partial(_reach, grouping, centring), lambda a, b: np.maximum(a, b))[columns]
     sample = prepared.sample.active
-    quadratics, rows, count = sample.quadratics, sample.groups.counts, len(sample.groups.counts)
+    quadratics = sample.quadratics
+    rows = sample.groups.counts
+    count = len(sample.groups.counts)
 
     effects, ranks = own_fits(sample, columns)
     unexplained = quadratics.mean_square - (effects * quadratics.cross[:, columns]).sum(axis=1)
@@ -138,10 +142,11 @@ def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_P
 
 def paper_bounds(prepared: PreparedFit, beta: Array, alpha: float) -> tuple[pd.DataFrame, list[str]]:
     """The table of the bounds that apply, and sentences on what they are worth."""
-    known, sample = prepared.grouping.rule is None, prepared.sample
+    known = prepared.grouping.rule is None
+    sample = prepared.sample
     names = pd.Index(["Theorem 2", "Corollary 1"] if known else ["Theorem 3", "Corollary 2"], name="bound")
     columns = prepared.estimator.penalty.live
-    if 0 < len(columns) <= sample.active.groups.counts.min() - 2 and not Evidence.too_large(prepared):
+    if 0 < len(columns) <= sample.active.groups.counts.min() - 2 and not too_large(prepared):
         columns = identified(Penalty.none(len(beta), columns), sample.quadratics)[0].free
     else:
         row = [np.inf, 1 - alpha, True, np.inf, *[np.nan] * 4]
@@ -152,12 +157,11 @@ def paper_bounds(prepared: PreparedFit, beta: Array, alpha: float) -> tuple[pd.D
     with one_thread:
         parts, contradictions = _ingredients(prepared, beta, columns)
     if known:
-        first, share = parts.row(parts.deviation, parts.estimated_noise(alpha), 1 - alpha), alpha / 2
+        first = parts.row(parts.deviation, parts.estimated_noise(alpha), 1 - alpha)
+        share = alpha / 2
     else:
-        first, share = (
-            parts.row(parts.lemma(alpha / 3), parts.estimated_noise(alpha / 3), 1 - alpha),
-            alpha / 3,
-        )
+        first = parts.row(parts.lemma(alpha / 3), parts.estimated_noise(alpha / 3), 1 - alpha)
+        share = alpha / 3
     table = pd.DataFrame(
         [first, parts.row(parts.lemma(share), parts.gaussian_noise(share), 1 - alpha)], names, _COLUMNS
     )

@@ -6,26 +6,36 @@ each row, cluster or block.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
 
-from .._common import Array
+from .._common import Array, NotAvailable
+from .._compatibility import TESTS, objection
 from .._fitting.preparation import PreparedFit
 from .._linalg import TINY, generalised_inverses, inverse_root, one_thread
 from .._methods.estimator import Estimator
 from .._moments.base import Sample
 from .._moments.gram import GramMoments
 from .._regressions.groupwise import GroupError
-from .._regressions.stacked import PRIOR_DF, times
+from .._regressions.stacked import PRIOR_DF, GroupRegressions, times
 from .._solvers.batch import LossDraws, solve_all
+from .._sources.absorbed import AbsorbedSource
 from .._sources.base import MemorySource
-from .covariance import chunk_sizes
-from .evidence import Evidence
+from . import corrections
+from .dependence import RowBlock
+from .errors import cautious_errors
+from .influence import Influence, ScoreCovariance
+from .local_model import LocalModel, TermsOfRows, too_large
+from .sandwich import Scores
 
-_DRAWS, _SLOPE_DRAWS = 1999, 999
+_DRAWS = 1999
+_SLOPE_DRAWS = 999
 #: Refits are made in rounds. They stop early once this many have lain as far away as the fit does.
-_REFITS, _ROUND, _ENOUGH_HITS = 399, 50, 40
+_REFITS = 399
+_ROUND = 50
+_ENOUGH_HITS = 40
 #: The level of every claim.
 LEVEL = 0.05
 
@@ -54,31 +64,57 @@ def _lengths(scores: Array, inverses: Array) -> Array:
     return np.maximum((scores * times(inverses, scores)).sum(axis=-1), 0.0)
 
 
+def _gradient_scores(terms: TermsOfRows, residuals: Array | None, block: RowBlock) -> Array:
+    """Each row's part in half its group's gradient; under other `residuals`, if there are any."""
+    found = terms(block)
+    return found.x * (found.residual if residuals is None else residuals[block.rows])[:, None]
+
+
+def _null_covariance(model: LocalModel, information: Array, pooled_inverse: Array) -> ScoreCovariance:
+    """What each unit adds to the groups' scores under equal slopes."""
+    shared = model.shared
+    residuals = None if shared is None else shared.pooled_residuals
+    scores = Scores.within(
+        partial(_gradient_scores, model.at_pooled.terms, residuals), *information.shape[:2]
+    )
+    covariance = model.covariance(model.with_spillover(scores, information, pooled=True), flipping=True)
+    leverage = np.einsum("gij,ij->g", information, pooled_inverse)
+    return corrections.by_group(covariance, corrections.row_factors(model, leverage))
+
+
 class _Bootstrap:
     """Draws of the groups' summed scores under equal slopes."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.null = evidence, evidence.equal_slopes()
-        self.groups, self.pooled = self.null.groups, evidence.pooled
-        if (np.min([way.counts for way in self.null.ways], axis=0) < 2).all():
-            raise evidence.dependence.too_few("every group has only one")
-        self._information = self.groups.grams * self.groups.mass[:, None, None]
-        self._doubt = generalised_inverses(self._information.sum(axis=0)[None])[0][0]
-        self._inverses = self.groups.inverses / self.groups.mass[:, None, None]
+    def __init__(self, model: LocalModel) -> None:
+        self.model = model
+        self.pooled = model.pooled
+        expansion = model.at_pooled
+        #: The groups' quadratics at the pooled slopes, and their summed scores there.
+        self.groups: GroupRegressions = replace(
+            model.own,
+            mean_square=expansion.mean_square,
+            grams=expansion.grams,
+            cross=expansion.gradient + expansion.grams @ self.pooled,
+        )
+        mass = self.groups.mass
+        self.observed = expansion.gradient * mass[:, None]
+        self._information = expansion.grams * mass[:, None, None]
+        self._pooled_inverse = generalised_inverses(self._information.sum(axis=0)[None])[0][0]
+        self._inverses = self.groups.inverses / mass[:, None, None]
+        self._covariance = _null_covariance(model, self._information, self._pooled_inverse)
+        if (self._covariance.counts < 2).all():
+            raise model.dependence.too_few("every group has only one")
         # Each group's statistic is divided by its noise level, which the signs do not change.
-        noise = sum(np.einsum("gij,gij->g", way.blocks(), self._inverses) for way in self.null.ways)
-        self._precision = self.groups.ranks * inverse_root(np.asarray(noise)) ** 2
+        noise = np.einsum("gij,gij->g", self._covariance.combined(Influence.blocks), self._inverses)
+        self._precision = self.groups.ranks * inverse_root(noise) ** 2
 
     def draws(self, count: int, stream: int) -> Iterator[Array]:
         """Chunks of draws."""
-        generator, ways = np.random.default_rng((self.evidence.dependence.seed, 7, stream)), self.null.ways
-        for chunk in chunk_sizes(count, max(self.null.scores.size, *(way.units for way in ways))):
-            signs = (2.0 * generator.integers(2, size=(way.units, chunk), dtype=np.int8) - 1 for way in ways)
-            yield np.sum([way.multiplied(flips) for way, flips in zip(ways, signs, strict=True)], axis=0)
+        return self._covariance.flips(count, np.random.default_rng((self.model.dependence.seed, 7, stream)))
 
     def shift(self, scores: Array) -> Array:
         """How far the pooled slopes move in each draw."""
-        return scores.sum(axis=1) @ self._doubt
+        return scores.sum(axis=1) @ self._pooled_inverse
 
     def statistics(self, scores: Array) -> Array:
         """How hard the groups pull away from the pooled slopes: all together, and the hardest one."""
@@ -93,7 +129,8 @@ class _Bootstrap:
 
     def moments(self, scores: Array) -> tuple[Array, Array]:
         """Each draw's c and mean squares."""
-        groups, change = self.groups, scores / self.groups.mass[:, None]
+        groups = self.groups
+        change = scores / self.groups.mass[:, None]
         cross = groups.grams @ self.pooled + change
         mean_squares = groups.mean_square + 2 * (cross - groups.cross) @ self.pooled
         return cross, np.maximum(mean_squares, _lengths(cross, groups.inverses))
@@ -101,12 +138,14 @@ class _Bootstrap:
 
 def _refitted(bootstrap: _Bootstrap, estimator: Estimator, scores: Array) -> tuple[Array, Array]:
     """The fit and the pooled fit of each draw."""
-    groups, columns = bootstrap.groups, bootstrap.evidence.columns
+    groups = bootstrap.groups
+    columns = bootstrap.model.columns
     cross, mean_squares = bootstrap.moments(scores)
     if estimator.is_plain:
         draws = LossDraws.under(estimator.criterion, groups.grams, groups.share, cross, mean_squares)
         return solve_all(draws.without(groups.set_aside)).betas, bootstrap.pooled + bootstrap.shift(scores)
-    estimator, fits = estimator.on_columns(columns), []
+    estimator = estimator.on_columns(columns)
+    fits = []
     for draw in zip(cross, mean_squares, strict=True):
         moments = GramMoments.about_zero(groups.rows, groups.mass, groups.grams, *draw)
         sample = Sample(moments, "none").only(np.flatnonzero(~groups.set_aside))
@@ -127,11 +166,12 @@ def _distances(bootstrap: _Bootstrap, estimator: Estimator, scores: Array) -> Ar
 
 
 def _noise_pvalue(bootstrap: _Bootstrap) -> float:
-    estimator = bootstrap.evidence.prepared.estimator
+    estimator = bootstrap.model.prepared.estimator
     if estimator.method == "shrunk":  # the question is whether the exact fit needs correcting
         estimator = replace(estimator, method="exact")
-    observed, found = _distances(bootstrap, estimator, bootstrap.null.scores[None])[0], np.zeros(0)
-    step = _REFITS if estimator.is_plain and bootstrap.null.scores.size < 1000 else _ROUND
+    observed = _distances(bootstrap, estimator, bootstrap.observed[None])[0]
+    found = np.zeros(0)
+    step = _REFITS if estimator.is_plain and bootstrap.observed.size < 1000 else _ROUND
     while len(found) < _REFITS and (found >= observed).sum() < _ENOUGH_HITS:
         for scores in bootstrap.draws(min(step, _REFITS - len(found)), 1 + len(found)):
             found = np.append(found, _distances(bootstrap, estimator, scores))
@@ -140,9 +180,11 @@ def _noise_pvalue(bootstrap: _Bootstrap) -> float:
 
 def _overall(bootstrap: _Bootstrap, count: int = _DRAWS) -> tuple[float, float]:
     """The p-value of equal slopes, and the bound on any group's departure."""
-    groups, observed = bootstrap.groups, bootstrap.null.scores[None]
+    groups = bootstrap.groups
+    observed = bootstrap.observed[None]
     sizes = np.sqrt(np.maximum(groups.grams @ bootstrap.pooled @ bootstrap.pooled, TINY))
-    statistics, noise = [bootstrap.statistics(observed)], []
+    statistics = [bootstrap.statistics(observed)]
+    noise = []
     for scores in bootstrap.draws(count, 0):
         statistics.append(bootstrap.statistics(scores))
         noise.append((bootstrap.departures(scores) / sizes).max(axis=1))
@@ -162,9 +204,11 @@ def _dispersion(slopes: Array, weights: Array) -> Array:
     return (weights * (slopes - mean) ** 2).sum(axis=-2)
 
 
-def _each_slope(evidence: Evidence) -> tuple[Array, Array]:
+def _each_slope(model: LocalModel) -> tuple[Array, Array]:
     """For each slope, the test that it is equal whatever the others do, and its spread net of noise."""
-    own, df = evidence.own, evidence.df
+    own = model.own
+    errors = cautious_errors(model)
+    df = errors.df
     usable = own.determined & (df > 0)[:, None]
     variances = np.diagonal(own.inverses, axis1=1, axis2=2) * (own.variances / own.mass)[:, None]
     sharp = usable * inverse_root(variances) ** 2
@@ -176,13 +220,15 @@ def _each_slope(evidence: Evidence) -> tuple[Array, Array]:
 
     # The spread is measured best with weights that allow for it, so a first guess sets them.
     even = usable * inverse_root(variances + spread_squared(sharp, usable.sum(axis=0) - 1)) ** 2
-    generator, statistics, noise = np.random.default_rng((evidence.dependence.seed, 8)), [], 0.0
-    for errors in evidence.cautious_covariance.draws(_SLOPE_DRAWS, generator):
-        noise += _dispersion(errors, even).sum(axis=0) / _SLOPE_DRAWS
-        # The errors' own sizes are estimates, as in a t statistic.
-        doubt = np.maximum(df, 1) + PRIOR_DF
-        errors = errors * np.sqrt(doubt / generator.chisquare(doubt, errors.shape[:2]))[..., None]
-        statistics.append(_dispersion(errors, sharp))
+    generator = np.random.default_rng((model.dependence.seed, 8))
+    statistics = []
+    noise = 0.0
+    # The errors' own sizes are estimates, as in a t statistic.
+    moderated = (np.maximum(df, 1) + PRIOR_DF)[own.canonical_order]
+    for draws in errors.covariance.draws(_SLOPE_DRAWS, generator):
+        noise += _dispersion(draws, even).sum(axis=0) / _SLOPE_DRAWS
+        sizes = np.sqrt(moderated / generator.chisquare(moderated, draws.shape[:2]))
+        statistics.append(_dispersion(draws * sizes[:, np.argsort(own.canonical_order), None], sharp))
     comparable = np.where(usable.sum(axis=0) > 1, 1.0, np.nan)
     pvalues = _pvalue(_dispersion(own.slopes, sharp), np.concatenate(statistics))
     return pvalues * comparable, np.sqrt(spread_squared(even, noise)) * comparable
@@ -191,36 +237,38 @@ def _each_slope(evidence: Evidence) -> tuple[Array, Array]:
 def objection_to_tests(prepared: PreparedFit) -> str | None:
     """Why the groups' slopes cannot be compared, if so."""
     if np.count_nonzero(~prepared.sample.set_aside) < 2:
-        return "only one group has slopes"
-    if prepared.grouping.overlaps:
-        return "the groups overlap. Use known groups, Blocks, or RandomGroups without size"
-    return None
+        return "The groups' slopes cannot be compared: only one group has slopes."
+    return objection({TESTS, *prepared.features})
 
 
-def compare_slopes(evidence: Evidence) -> SlopeTests:
+def compare_slopes(model: LocalModel) -> SlopeTests:
     """Run the tests."""
-    if reason := objection_to_tests(evidence.prepared) if len(evidence.columns) else "no column varies":
-        raise ValueError(f"The groups' slopes cannot be compared: {reason}.")
+    if reason := objection_to_tests(model.prepared):
+        raise NotAvailable(reason)
+    if not len(model.columns):
+        raise NotAvailable("The groups' slopes cannot be compared: no column varies.")
     with one_thread:
-        bootstrap = _Bootstrap(evidence)
+        bootstrap = _Bootstrap(model)
         pvalue, bound = _overall(bootstrap)
-        return SlopeTests(pvalue, _noise_pvalue(bootstrap), bound, *_each_slope(evidence), evidence.columns)
+        return SlopeTests(pvalue, _noise_pvalue(bootstrap), bound, *_each_slope(model), model.columns)
 
 
-def may_be_equal(evidence: Evidence) -> bool:
+def may_be_equal(model: LocalModel) -> bool:
     """Whether the groups' slopes can be compared, and are not shown to differ."""
-    if objection_to_tests(evidence.prepared) or not len(evidence.columns):
+    if objection_to_tests(model.prepared) or not len(model.columns):
         return False
     with one_thread:
-        return _overall(_Bootstrap(evidence), _SLOPE_DRAWS // 2)[0] >= LEVEL
+        return _overall(_Bootstrap(model), _SLOPE_DRAWS // 2)[0] >= LEVEL
 
 
 def is_quick(prepared: PreparedFit) -> bool:
     """Whether the tests take about a second at most. It goes by size, so that a summary is reproducible."""
-    source, estimator = prepared.source, prepared.estimator
-    if not isinstance(source, MemorySource) or objection_to_tests(prepared) or Evidence.too_large(prepared):
+    source = prepared.source
+    estimator = prepared.estimator
+    if not isinstance(source, MemorySource) or objection_to_tests(prepared) or too_large(prepared):
         return False
-    size, groups = source.design.names.count, len(prepared.labels)
+    size = source.design.names.count
+    groups = len(prepared.labels)
     # Seconds, as measured on one core.
     passes = 4e-8 * source.nobs * (size + 5) * (1 + size / 150)
     draws = 2e-6 * (size + 3) * min(source.nobs, max(20 * groups, min(200 * groups, 20_000)))
@@ -235,6 +283,7 @@ def is_quick(prepared: PreparedFit) -> bool:
         passes *= 4
     if estimator.worst_share is not None:
         refits += 5.0
-    if source.absorbed_levels:  # every row then has a part in every group's slopes
-        passes += 1e-7 * groups * size * (source.nobs + 100 * min(source.nobs, 1000))
+    if isinstance(source, AbsorbedSource):  # every row then has a part in every group's slopes
+        combinations = min(groups * size, source.factors.shared_levels)
+        passes += 1e-7 * combinations * (source.nobs + 10 * min(source.nobs, 50_000) + combinations**2 / 10)
     return passes + draws + refits <= 1.5

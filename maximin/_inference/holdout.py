@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from .._common import Array, listing
+from .._compatibility import LEAVING_OUT, require_compatible
 from .._fitting.leaving_out import LeftOutFits
 from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
@@ -53,11 +54,9 @@ class HeldOutScores:
 
 def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
     """Refit both estimators without each group, and score them on it."""
-    if prepared.grouping.overlaps:
-        raise ValueError(
-            "Overlapping groups share rows, so none can be left out. Use RandomGroups without size."
-        )
-    sample, labels = prepared.sample.active, prepared.active_labels
+    require_compatible({LEAVING_OUT, *prepared.features})
+    sample = prepared.sample.active
+    labels = prepared.active_labels
     explained, variances = np.zeros((2, 2, len(labels)))
     with progress_bar(len(labels), "Leaving out groups", None) as bar, one_thread:
         estimators = (prepared.estimator, prepared.estimator.pooled)
@@ -69,7 +68,8 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
                 others = f"the group {listing(labels.delete(g)[error.groups])}"
                 raise ValueError(f"Without {listing(labels[[g]])}: {error.message.format(others)}") from None
             for fit, scores in enumerate(found):
-                explained[fit, g], variances[fit, g] = scores.explained[0], scores.row_variance[0]
+                explained[fit, g] = scores.explained[0]
+                variances[fit, g] = scores.row_variance[0]
             bar.update()
     df = np.maximum(sample.groups.counts - sample.centred_away - 1, 1)
     return HeldOutScores(

@@ -16,41 +16,27 @@ from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._linalg import one_thread
 from .._methods.estimator import identified
-from .._methods.shrunk import can_shrink
-from .._regressions.stacked import GroupRegressions
+from .._methods.shrunk import can_shrink, posterior_fits
+from .._regressions.posterior import posterior_slopes
+from .._regressions.stacked import GroupRegressions, times
 from .._solvers.batch import LossDraws, solve_all
 from .._solvers.certificate import Solution
-from .evidence import Evidence
-from .expansion import Expansion
-from .loss_noise import LossNoise
+from .._solvers.losses import binding
+from .extra_noise import extra_noise
+from .local_model import Expansion, LocalModel
+from .loss_noise import LossNoise, loss_errors
 from .uncertainty import PerturbedFits, as_parameters
 
-_DRAWS, _POSTERIOR_DRAWS = 300, 1000
-
-
-def objection(prepared: PreparedFit) -> str | None:
-    """Why this kind of fit has no valid intervals, if it has none."""
-    estimator = prepared.estimator
-    if len(estimator.penalty.penalised):
-        return "a penalty biases the coefficients. Refit without one"
-    if estimator.method != "exact":
-        return f"they are derived for method='exact' and 'shrunk', not method={estimator.method!r}"
-    if estimator.worst_share is not None:
-        return "they are not derived for worst_share"
-    if estimator.criterion == "regret":
-        return "they are not derived for criterion='regret'"
-    if prepared.grouping.overlaps:
-        return "the groups overlap. Use known groups, Blocks, or RandomGroups without size"
-    if reason := Evidence.too_large(prepared):
-        return f"they need each group's own fit, and {reason}"
-    return None
+_DRAWS = 300
+_POSTERIOR_DRAWS = 1000
 
 
 def refits(
-    evidence: Evidence, expansion: Expansion, beta: Array, noise: Iterable[LossNoise]
+    model: LocalModel, expansion: Expansion, beta: Array, noise: Iterable[LossNoise]
 ) -> tuple[Array, Array]:
     """How far the slopes and the intercept move when each loss's level and gradient are perturbed."""
-    own, criterion = evidence.own, evidence.prepared.estimator.criterion
+    own = model.own
+    criterion = model.prepared.estimator.criterion
     cross = expansion.gradient + expansion.grams @ beta
     # The quadratic that has these c and S, plus this level, is the explained variance near beta.
     level = expansion.explained - (expansion.gradient + cross) @ beta
@@ -67,43 +53,74 @@ def refits(
         draws = replace(draws, offset=draws.offset - draws.scale * shift, mean_square=null)
         return solve_all(draws.without(own.set_aside)).betas
 
-    start, slopes, intercepts = solved(LossNoise.none(*cross.shape)), [], []
+    start = solved(LossNoise.none(*cross.shape))
+    slopes = []
+    intercepts = []
     for change in noise:
         slopes.append(solved(change) - start)
         intercepts.append(change.intercept - slopes[-1] @ expansion.intercept_slopes)
     return np.concatenate(slopes), np.concatenate(intercepts)
 
 
-def perturbed_fits(evidence: Evidence, solution: Solution) -> PerturbedFits:
+def posterior_effects(model: LocalModel, beta: Array) -> Array:
+    """Draws from the posterior of the maximin effect whose exact estimate is `beta`."""
+    noise = extra_noise(model)
+    assert noise.common is not None
+    common = noise.common[np.ix_(model.columns, model.columns)]
+    seed = model.dependence.seed
+    order = model.own.canonical_order
+    groups = model.own.only(order)
+    if model.sample.family is None:
+        criterion = model.prepared.estimator.criterion
+        return posterior_fits(groups, criterion, noise.factor, common, _POSTERIOR_DRAWS, seed).betas
+    changes = []
+    generator = np.random.default_rng((seed, 5))
+    for slopes in posterior_slopes(groups, noise.factor, common, _POSTERIOR_DRAWS, generator):
+        # Other true slopes would move each group's gradient, and its gain with that.
+        gradient = times(groups.grams, slopes - groups.slopes)[:, np.argsort(order)]
+        unchanged = np.zeros(slopes.shape[:2])
+        changes.append(LossNoise(gradient, 2 * gradient @ beta, unchanged, unchanged[:, 0]))
+    return beta + refits(model, model.expansion(beta), beta, changes)[0]
+
+
+def perturbed_fits(model: LocalModel, solution: Solution) -> PerturbedFits:
     """The draws behind the exact fit's intervals."""
-    prepared, own, columns, seed = evidence.prepared, evidence.own, evidence.columns, evidence.dependence.seed
-    beta, generator = solution.beta[columns], np.random.default_rng((seed, 4))
-    expansion = evidence.expansion(beta)
+    prepared = model.prepared
+    own = model.own
+    columns = model.columns
+    seed = model.dependence.seed
+    beta = solution.beta[columns]
+    generator = np.random.default_rng((seed, 4))
+    expansion = model.expansion(beta)
     with one_thread:
-        noise, df = evidence.loss_noise(expansion, beta, _DRAWS, generator)
-        slopes, intercepts = refits(evidence, expansion, beta, noise)
-        moved, posterior = as_parameters(prepared, columns, slopes, intercepts), None
+        errors = loss_errors(model, expansion, beta)
+        slopes, intercepts = refits(model, expansion, beta, errors.draws(_DRAWS, generator))
+        moved = as_parameters(prepared, columns, slopes, intercepts)
+        posterior = None
         if len(own.mass) > 1 and len(columns) and own.mean_square.any() and can_shrink(*own.cross.shape):
             spread = (intercepts + slopes @ expansion.intercept_slopes).std()
-            slopes = evidence.posterior_effects(_POSTERIOR_DRAWS, beta) - beta
+            slopes = posterior_effects(model, beta) - beta
             intercepts = spread * generator.standard_normal(len(slopes)) - slopes @ expansion.intercept_slopes
             posterior = as_parameters(prepared, columns, slopes, intercepts)
-    return PerturbedFits(moved, float(df[solution.weights > 0].min()), posterior)
+    # Where the effect vanishes, no one set of groups decides.
+    deciding = binding(solution.weights, own.mean_square) if beta.any() else ~own.set_aside
+    return PerturbedFits(moved, float(errors.df[deciding].min()), posterior)
 
 
-def posterior_from_rows(evidence: Evidence, beta: Array) -> PerturbedFits:
+def posterior_from_rows(model: LocalModel, beta: Array) -> PerturbedFits:
     """The draws behind a shrunk fit's intervals, with the noise that rows show beyond their moments."""
-    draws = np.zeros((_POSTERIOR_DRAWS, len(beta)))
     with one_thread:
-        draws[:, evidence.columns] = evidence.posterior_effects(len(draws), beta[evidence.columns])
-    return posterior_draws(evidence.prepared, beta, draws)
+        draws = model.widened(posterior_effects(model, beta[model.columns]))
+    return posterior_draws(model.prepared, beta, draws)
 
 
 def posterior_draws(prepared: PreparedFit, beta: Array, draws: Array) -> PerturbedFits:
     """The intervals of a shrunk fit `beta`, from draws of the maximin effect."""
-    sample, estimator = prepared.sample, prepared.estimator
+    sample = prepared.sample
+    estimator = prepared.estimator
     columns = identified(estimator.penalty, sample.quadratics)[0].free
-    slopes, intercepts = (draws - beta)[:, columns], np.zeros(len(draws))
+    slopes = (draws - beta)[:, columns]
+    intercepts = np.zeros(len(draws))
     if prepared.constant is not None:
         groups = GroupRegressions.of(sample, columns)
         spread = np.sqrt(estimator.noise.factor * groups.variances @ groups.mass) / groups.mass.sum()

@@ -1,13 +1,18 @@
 """The sampling error of each group's explained variance, and of its gradient, at an estimate."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._common import Array
-from .._matrices.observations import Observations
-from .covariance import Influence, ScoreCovariance, from_blocks
-from .expansion import Expansion
+from .._common import Array, NotAvailable
+from .._moments.gram import centring_of
+from . import corrections
+from .dependence import FEWEST_UNITS, RowBlock
+from .influence import Influence, ScoreCovariance
+from .local_model import Expansion, LocalModel, with_common
+from .sandwich import Scores
 
 
 @dataclass(frozen=True)
@@ -23,59 +28,90 @@ class LossNoise:
     @classmethod
     def none(cls, groups: int, size: int) -> "LossNoise":
         """One draw without any error."""
-        return cls(np.zeros((1, groups, size)), np.zeros((1, groups)), np.zeros((1, groups)), np.zeros(1))
+        return cls.split(np.zeros((1, groups, size + 3)))
 
     @classmethod
-    def split(cls, draws: Array, size: int) -> "LossNoise":
-        """From draws of the sums of `LossScores`."""
-        return cls(
-            draws[..., :size], draws[..., size], draws[..., size + 1], draws[..., size + 2].sum(axis=1)
-        )
+    def split(cls, draws: Array) -> "LossNoise":
+        """From draws of each group's four parts, side by side."""
+        return cls(draws[..., :-3], draws[..., -3], draws[..., -2], draws[..., -1].sum(axis=1))
 
 
 @dataclass(frozen=True)
-class LossScores:
-    """A row's effect on the parts of `LossNoise`; then, given `means`, on the overall means of (x, y)."""
+class LossErrors:
+    """The covariance of the parts of `LossNoise`, and each group's degrees of freedom for it."""
 
-    expansion: Expansion
-    mass: Array
-    #: Under the pooled centring: the columns of (x, y), and the groups' means of them.
-    means: tuple[Array, Array] | None = None
+    covariance: ScoreCovariance
+    df: Array
 
-    def __call__(self, data: Observations, rows: Array, group: Array) -> Array:
-        expansion, weight = self.expansion, data.weights_at(rows)[:, None]
-        terms = expansion.terms(data, rows, group)
-        own = np.column_stack([terms.x * terms.residual[:, None], terms.gain, terms.null])
-        own -= weight * np.column_stack(
-            [expansion.gradient[group], expansion.explained[group], expansion.mean_square[group]]
-        )
-        parts = [own / self.mass[group, None], terms.intercept]
-        if self.means is not None:
-            columns, means = self.means
-            joint = np.column_stack([data.rows.block(rows), data.response[rows]])[:, columns]
-            parts.append((joint - means[group]) * weight / self.mass.sum())
-        return np.column_stack(parts)
+    def draws(self, count: int, generator: np.random.Generator) -> Iterable[LossNoise]:
+        """Chunks of Gaussian draws."""
+        return map(LossNoise.split, self.covariance.draws(count, generator))
 
 
-def about_estimated_centre(draws: Array, offsets: Array, beta: Array) -> LossNoise:
-    """The noise about an overall centre that is estimated too, and lies `offsets` from the groups' means."""
-    noise, shift = LossNoise.split(draws, len(beta)), draws[..., len(beta) + 3 :].sum(axis=1)[:, None]
+def _loss_scores(expansion: Expansion, mass: Array, block: RowBlock) -> Array:
+    terms = expansion.terms(block)
+    sums = np.column_stack([terms.x * terms.residual[:, None], terms.gain, terms.null])
+    means = np.column_stack([expansion.gradient, expansion.explained, expansion.mean_square])
+    deviations = sums - block.weights[:, None] * means[block.group]
+    return np.column_stack([deviations / mass[block.group, None], terms.intercept])
+
+
+def _mean_scores(columns: Array, means: Array, mass: float, block: RowBlock) -> Array:
+    """Each row's effect on the overall means of (x, y)."""
+    joint = np.column_stack([block.data.rows.block(block.rows), block.data.response[block.rows]])
+    return (joint[:, columns] - means[block.group]) * block.weights[:, None] / mass
+
+
+def _about_estimated_centre(model: LocalModel, scores: Scores, beta: Array) -> Scores:
+    """Add what each row does to all groups by way of the overall means, about which they are centred."""
+    columns = np.append(model.columns, model.size)
+    means = centring_of(replace(model.sample, center="group")).centres[:, columns]
+    offsets = means - centring_of(model.sample).centres[:, columns]
     residual = np.append(-beta, 1.0)
-    own, moved = offsets @ residual, shift @ residual
-    gradient = offsets[:, :-1] * moved[..., None] + shift[..., :-1] * own[:, None]
-    null = 2 * offsets[:, -1] * shift[..., -1]
-    return LossNoise(
-        noise.gradient - gradient, noise.gain - null + 2 * own * moved, noise.null - null, noise.intercept
-    )
+    mean_residuals = offsets @ residual
+    identity = np.eye(len(columns))
+    gradient = offsets[:, :-1, None] * residual + mean_residuals[:, None, None] * identity[:-1]
+    null = 2 * offsets[:, -1:] * identity[-1]
+    gain = null - 2 * mean_residuals[:, None] * residual
+    loadings = -np.concatenate([gradient, np.stack([gain, null, 0 * null], axis=1)], axis=1)
+    return with_common(scores, partial(_mean_scores, columns, means, float(model.own.mass.sum())), loadings)
 
 
-def borrowing(covariance: ScoreCovariance, small: Array, rows: Array) -> ScoreCovariance:
-    """Give the `small` groups the others' average covariance per row, in place of their own."""
+def _by_slope(model: LocalModel, beta: Array) -> Array:
+    """How each group's parts move with its own slopes."""
+    own = model.own
+    others = np.stack([2 * own.grams @ beta, 2 * own.cross, 0 * own.cross], axis=1)
+    return np.concatenate([own.grams, others], axis=1)
+
+
+def _borrowing(covariance: ScoreCovariance, small: Array, rows: Array) -> ScoreCovariance:
+    """Give the `small` groups the others' average covariance per row, in place of their own rows'."""
     if not small.any():
         return covariance
+    own_rows = covariance.mapped(lambda part: replace(part, loadings=0 * part.loadings))
     per_row = np.average(
-        covariance.combined(Influence.blocks)[~small] * rows[~small, None, None], 0, rows[~small]
+        own_rows.combined(Influence.blocks)[~small] * rows[~small, None, None], 0, rows[~small]
     )
-    lent = from_blocks(per_row * (small / rows)[:, None, None], rows)
-    kept = covariance.mapped(lambda part: part.scaled(1.0 * ~small))
+    lent = Influence.of_blocks(per_row * (small / rows)[:, None, None], rows)
+    kept = covariance.mapped(lambda part: replace(part, values=part.values * ~small[part.group, None]))
     return replace(kept, ways=[*kept.ways, lent])
+
+
+def loss_errors(model: LocalModel, expansion: Expansion, beta: Array) -> LossErrors:
+    """The sampling error of the groups' losses, expanded about `beta`."""
+    own = model.own
+    scores = Scores.within(partial(_loss_scores, expansion, own.mass), len(own.mass), len(beta) + 3)
+    about_one_mean = model.sample.center == "pooled"
+    if about_one_mean:
+        scores = _about_estimated_centre(model, scores, beta)
+    covariance = model.covariance(model.with_spillover(scores, _by_slope(model, beta)))
+    model.dependence.require_units(covariance.counts[~own.set_aside])
+    slopes = np.full(len(own.mass), len(beta) + about_one_mean)
+    small = (covariance.counts < FEWEST_UNITS) | (own.rows - slopes < 2) | own.set_aside
+    if small.all():
+        raise NotAvailable(
+            "Every group has too few rows for its coefficients. Use larger groups or fewer columns."
+        )
+    df = np.minimum(covariance.counts - 1, own.rows - slopes)
+    corrected = corrections.for_inference(model, covariance, slopes)
+    return LossErrors(_borrowing(corrected, small, model.counts), np.where(small, df[~small].min(), df))

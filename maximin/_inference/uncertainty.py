@@ -16,7 +16,8 @@ _BIAS_MULTIPLE = 3
 # A posterior holds half its prior mass at equal slopes, and takes the shape of their spread as known,
 # so its plain quantiles cover too seldom. A shrunk fit's tails are this share of the nominal ones; an
 # exact fit's interval goes beyond the quantile by this share of the posterior's distance.
-_TAIL_SHARE, _OVERSHOOT = 0.4, 0.2
+_TAIL_SHARE = 0.4
+_OVERSHOOT = 0.2
 #: Beyond this many draws from either end, a posterior's quantiles are continued as a normal's.
 _TAIL_DRAWS = 5
 _LEAST_PVALUE = 1e-100
@@ -75,9 +76,11 @@ def _combined(deviations: Array, contrast: Array | None) -> Array:
 
 def _upper_quantile(draws: Array, tail: Array) -> Array:
     """For each column, the value that a share `tail` of its draws exceed."""
-    ordered, least = np.sort(draws, axis=0), _TAIL_DRAWS / len(draws)
+    ordered = np.sort(draws, axis=0)
+    least = _TAIL_DRAWS / len(draws)
     place = (1 - np.maximum(tail, least)) * (len(draws) - 1)
-    below, columns = place.astype(int), np.arange(draws.shape[1])
+    below = place.astype(int)
+    columns = np.arange(draws.shape[1])
     value = ordered[below, columns] + (place - below) * (
         ordered[below + 1, columns] - ordered[below, columns]
     )
@@ -115,7 +118,9 @@ class PerturbedFits:
     def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
         """How far each interval reaches below the estimate, and above it."""
         size = self._kinds[0].shape[1] if contrast is None else len(contrast)
-        below, above, tail = np.zeros(size), np.zeros(size), np.broadcast_to(alpha, size) / 2
+        below = np.zeros(size)
+        above = np.zeros(size)
+        tail = np.broadcast_to(alpha, size) / 2
         if self.deviations is not None:
             refits = _combined(self.deviations, contrast)
             below = above = -special.stdtrit(self.df, tail) * refits.std(axis=0) + _BIAS_MULTIPLE * np.abs(
@@ -128,14 +133,10 @@ class PerturbedFits:
             below = np.maximum(below, _upper_quantile(-draws, tail) - np.minimum(beyond, 0))
             above = np.maximum(above, _upper_quantile(draws, tail) + np.maximum(beyond, 0))
         if self.if_equal is not None:
-            shift, half = (
-                _combined(self.if_equal[0][None], contrast)[0],
-                self.if_equal[1].reach(alpha, contrast)[0],
-            )
-            below, above = (
-                np.maximum(below, np.nan_to_num(half - shift)),
-                np.maximum(above, np.nan_to_num(half + shift)),
-            )
+            shift = _combined(self.if_equal[0][None], contrast)[0]
+            half = self.if_equal[1].reach(alpha, contrast)[0]
+            below = np.maximum(below, np.nan_to_num(half - shift))
+            above = np.maximum(above, np.nan_to_num(half + shift))
         return below, above
 
     def pvalues(self, estimates: Array) -> Array:
@@ -144,11 +145,13 @@ class PerturbedFits:
             return (estimates - below > 0) | (estimates + above < 0)
 
         # Intervals shrink as alpha grows, so bisect on its logarithm.
-        low, high = np.full(len(estimates), np.log(_LEAST_PVALUE)), np.zeros(len(estimates))
+        low = np.full(len(estimates), np.log(_LEAST_PVALUE))
+        high = np.zeros(len(estimates))
         for _ in range(45):
             middle = (low + high) / 2
             excluded = excludes_zero(np.exp(middle))
-            low, high = np.where(excluded, low, middle), np.where(excluded, middle, high)
+            low = np.where(excluded, low, middle)
+            high = np.where(excluded, middle, high)
         return np.where(np.isnan(self.standard_errors()), np.nan, np.exp(high))
 
 

@@ -27,7 +27,9 @@ def _p(value: float) -> str:
 
 def verdict(tests: SlopeTests, record: FitRecord) -> str:
     """Which case the user has, and what to do next."""
-    equal, noise, shrunk = _p(tests.pvalue), _p(tests.noise_pvalue), record.method == "shrunk"
+    equal = _p(tests.pvalue)
+    noise = _p(tests.noise_pvalue)
+    shrunk = record.method == "shrunk"
     if (tried := _searched_counts(record)) > 1:
         equal += f", for the best of {tried} numbers of groups"
     fit = "the exact fit" if shrunk else "this fit"

@@ -1,7 +1,8 @@
 """A lower confidence bound on the worst group's explained variance on new rows."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,84 +10,115 @@ from scipy import special
 
 from .._common import Array, listing
 from .._fitting.preparation import PreparedFit, naming_groups
-from .._groups.ranges import RowLayout
-from .._linalg import one_thread
+from .._groups.ranges import RowLayout, rows_by_code
+from .._groups.rules import Grouping
+from .._linalg import generic_weights, inverse_root, one_thread
 from .._matrices.observations import Observations
 from .._moments.base import GroupScores, Sample
 from .._solvers.certificate import Solution
-from .units import FEWEST_UNITS, RowDependence, SamplingUnits, clustered, independent_units, merged_clusters
-
-_FOLDS = 10
-#: A group's units are merged into at most this many; with two ways of clustering, each way into the second.
-_MOST_UNITS, _MOST_CROSSED = 400, 30
-
-
-def _cells_and_ways(prepared: PreparedFit, dependence: RowDependence) -> tuple[SamplingUnits, list[Array]]:
-    """The finest cells, and each cell's unit in each way of clustering, the coarsest way first."""
-    if len(dependence.clusters) < 2:
-        (units,) = independent_units(prepared, dependence, _MOST_UNITS)
-        return units, [units.unit]
-    first, second = sorted(merged_clusters(dependence, _MOST_CROSSED), key=np.max)
-    units = clustered(prepared, first * _MOST_CROSSED + second)
-    return units, list(np.divmod(units.unit, _MOST_CROSSED))
-
-
-def _variance(group: Array, unit: Array, parts: Array) -> tuple[Array, Array]:
-    """The variance of each group's sum of `parts`, which are independent between units; and their count."""
-    pairs, cell = np.unique(group * (unit.max() + 1) + unit, return_inverse=True)
-    owner = pairs // (unit.max() + 1)
-    counts = np.bincount(owner)
-    return np.bincount(owner, np.bincount(cell, parts) ** 2) * counts / np.maximum(counts - 1, 1), counts
+from .._solvers.losses import binding
+from . import corrections
+from .dependence import (
+    FEWEST_UNITS,
+    GroupedRows,
+    RowBlock,
+    RowDependence,
+    grouped_rows,
+    row_blocks,
+    sampling_units,
+)
+from .folds import FOLDS, assign_folds
+from .influence import ScoreCovariance
+from .sandwich import Scores, sandwich
 
 
-def _residuals(data: Observations, rows: Array, group: Array, beta: Array, scores: GroupScores) -> Array:
-    residuals = (data.response - data.rows.times(beta))[rows] - scores.intercepts[group]
-    if data.controls is not None and scores.control_slopes is not None:
-        residuals -= np.einsum("ij,ij->i", data.controls.block(rows), scores.control_slopes[group])
-    return residuals
+@dataclass(frozen=True)
+class _Residuals:
+    """The residuals of some slopes, with each group's intercept and controls fitted to them."""
+
+    beta: Array
+    scores: GroupScores
+
+    @classmethod
+    def of(cls, sample: Sample, beta: Array) -> "_Residuals":
+        return cls(beta, sample.scores(beta, sample.groups))
+
+    def __call__(self, block: RowBlock) -> Array:
+        data = block.data
+        fitted = data.rows.subset(block.rows).times(self.beta) + self.scores.intercepts[block.group]
+        if data.controls is not None and self.scores.control_slopes is not None:
+            slopes = self.scores.control_slopes[block.group]
+            fitted += np.einsum("ij,ij->i", data.controls.block(block.rows), slopes)
+        return data.response[block.rows] - fitted
 
 
-def _cell_gains(
-    units: SamplingUnits,
-    fold: Array,
-    fits: Sequence[tuple[Array, GroupScores]],
-    data: Observations,
-    layout: RowLayout,
-) -> Array:
-    """Each cell's weight, and the loss that its fold's fit removes there. The last of `fits` is zero."""
-    rows, cells = units.assign(layout)
-    group, weights = units.group[cells], data.weights_at(rows)
-    gains = _residuals(data, rows, group, *fits[-1]) ** 2
-    for number, fit in enumerate(fits[:-1]):
-        held = fold[cells] == number
-        gains[held] -= _residuals(data, rows[held], group[held], *fit) ** 2
-    return np.array([np.bincount(cells, values, len(fold)) for values in (weights, weights * gains)])
+def _row_key(residuals: _Residuals, scale: float, typical_weight: float, block: RowBlock) -> Array:
+    parts = [residuals(part) for part in row_blocks(block)]
+    return np.concatenate([np.zeros(0), *parts]) / scale + block.weights / typical_weight
 
 
-def _cross_fits(prepared: PreparedFit, solution: Solution, units: SamplingUnits, fold: Array) -> list[Array]:
+def _telling_rows_apart(sample: Sample) -> Callable[[RowBlock], Array]:
+    """A key for each row, from the residuals of arbitrary slopes in standard units."""
+    scale = np.sqrt(sample.variance) or 1.0
+    varying = np.setdiff1d(np.arange(len(sample.quadratics.diagonal)), sample.quadratics.flat_columns)
+    beta = np.zeros(len(sample.quadratics.diagonal))
+    beta[varying] = scale * generic_weights(len(varying)) * inverse_root(sample.quadratics.diagonal[varying])
+    typical_weight = sample.groups.mass.sum() / sample.groups.counts.sum()
+    return partial(_row_key, _Residuals.of(sample, beta), scale, typical_weight)
+
+
+@dataclass(frozen=True)
+class _HeldOutGains:
+    """The weighted loss that each row's fold's fit removes there, less its group's `mean`."""
+
+    fold_of: Callable[[GroupedRows], Array]
+    fits: Sequence[_Residuals]
+    null: _Residuals
+    mean: Array
+
+    def __call__(self, block: RowBlock) -> Array:
+        gains = self.null(block) ** 2 - self.mean[block.group]
+        folds = self.fold_of(block)
+        for fold, fit in enumerate(self.fits):
+            if (held := folds == fold).any():
+                gains[held] -= fit(block.part(held)) ** 2
+        return (block.weights * gains)[:, None]
+
+
+def _summed(grouping: Grouping, gains: _HeldOutGains, data: Observations, layout: RowLayout) -> Array:
+    sums = np.zeros(len(gains.mean))
+    for block in row_blocks(grouped_rows(grouping, data, layout)):
+        sums += np.bincount(block.group, gains(block)[:, 0], len(sums))
+    return sums
+
+
+def _fold_cells(
+    grouping: Grouping, groups: int, fold_of: Callable[[GroupedRows], Array], layout: RowLayout
+) -> list[Array]:
+    """As a cell picker: each group's rows in each fold."""
+    everything = GroupedRows.of(grouping, layout)
+    codes = everything.group * FOLDS + fold_of(everything)
+    return [everything.rows[places] for places in rows_by_code(codes, groups * FOLDS)]
+
+
+def _cross_fits(
+    prepared: PreparedFit, solution: Solution, fold_of: Callable[[GroupedRows], Array]
+) -> list[Array]:
     """The coefficients without each fold."""
-    source, groups, folds, betas = prepared.source, len(prepared.labels), fold.max() + 1, []
-    merged = SamplingUnits(
-        partial(_merged_cells, units, units.group * folds + fold),
-        np.arange(groups).repeat(folds),
-        np.tile(np.arange(folds), groups),
-    )
-    cells = next(
-        source.moments(
-            [merged], source.uses_grams(groups * folds, not isinstance(prepared.estimator.lam, str))
-        )
-    )
+    source = prepared.source
+    groups = len(prepared.labels)
+    grams = source.uses_grams(groups * FOLDS, not isinstance(prepared.estimator.lam, str))
+    cells = next(source.moments([partial(_fold_cells, prepared.grouping, groups, fold_of)], grams))
+    filled = cells.counts.reshape(groups, FOLDS) > 0
+    betas = []
     with naming_groups(prepared.active_labels), one_thread:
-        for held in range(folds):
-            kept = [cell[(merged.unit[cell] != held) & (cells.counts[cell] > 0)] for cell in merged.members]
+        for held in range(FOLDS):
+            kept = [
+                g * FOLDS + np.flatnonzero(row & (np.arange(FOLDS) != held)) for g, row in enumerate(filled)
+            ]
             train = Sample(cells.merge([cell for cell in kept if len(cell)]), prepared.sample.center)
             betas.append(prepared.estimator.fit(train, solution).beta)
     return betas
-
-
-def _merged_cells(units: SamplingUnits, into: Array, layout: RowLayout) -> tuple[Array, Array]:
-    rows, cells = units.assign(layout)
-    return rows, into[cells]
 
 
 def worst_case_lower(
@@ -101,25 +133,21 @@ def worst_case_lower(
     """
     if not solution.beta.any():
         return 0.0
-    sample, active = prepared.sample, ~prepared.sample.set_aside
-    units, ways = _cells_and_ways(prepared, dependence)
-    fewest = np.min([_variance(units.group, way, np.zeros(len(way)))[1] for way in ways], axis=0)
-    if (few := (fewest < FEWEST_UNITS) & active).any():
+    sample = prepared.sample
+    mass = sample.groups.mass
+    active = ~sample.set_aside
+    counts = [np.bincount(way.group) for way in sampling_units(prepared, dependence)]
+    units = np.min([sample.groups.counts, *counts], axis=0)
+    if (few := (units < FEWEST_UNITS) & active).any():
         raise dependence.too_few(f"the group {listing(prepared.labels[few])} has fewer than {FEWEST_UNITS}")
-    fold = np.unique(ways[0], return_inverse=True)[1] % _FOLDS
-    betas = [*_cross_fits(prepared, solution, units, fold), 0 * solution.beta]
-    fits = [(beta, sample.scores(beta, sample.groups)) for beta in betas]
-    mass, gains = prepared.source.gather(partial(_cell_gains, units, fold, fits), operator.add)
-    total, filled = np.bincount(units.group, mass), mass > 0
-    held_out = np.bincount(units.group, gains) / total
-    parts = (gains - mass * held_out[units.group]) / total[units.group]
+    fold_of = assign_folds(prepared, dependence, _telling_rows_apart(sample))
+    fits = [_Residuals.of(sample, beta) for beta in _cross_fits(prepared, solution, fold_of)]
+    gains = _HeldOutGains(fold_of, fits, _Residuals.of(sample, 0 * solution.beta), np.zeros(len(mass)))
+    held_out = prepared.source.gather(partial(_summed, prepared.grouping, gains), operator.add) / mass
+    covariance = sandwich(prepared, dependence, Scores.within(replace(gains, mean=held_out), len(mass), 1))
     # Two ways of clustering count their overlap twice, which errs on the safe side.
-    variances, counts = zip(
-        *(_variance(units.group[filled], way[filled], parts[filled]) for way in ways), strict=True
-    )
-    variance, pieces = np.sum(variances, axis=0), np.min(counts, axis=0)
-    if pieces[active].min() < 2:
-        raise ValueError("Sampling error cannot be measured with groups this small. Use larger ones.")
+    variances = corrections.by_group(ScoreCovariance(covariance.ways), 1 / mass**2).variances()[:, 0]
     level = np.minimum(held_out, sample.score(solution.beta, sample.groups))
-    quantiles = special.stdtrit(np.maximum(pieces - 1, 1), 1 - alpha / np.count_nonzero(solution.weights))
-    return float((level - quantiles * np.sqrt(variance))[active].min())
+    binding_groups = np.count_nonzero(binding(solution.weights, sample.mean_square))
+    quantiles = special.stdtrit(np.maximum(units - 1, 1), 1 - alpha / binding_groups)
+    return float((level - quantiles * np.sqrt(variances))[active].min())

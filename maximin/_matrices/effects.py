@@ -2,24 +2,30 @@
 
 One factor is removed by its means, and the groups' slopes by their small Gram matrices. What is left
 is a system with a row for each level of the other factors, which SciPy factors or, if it is large,
-solves by conjugate gradients. No dense dummy columns are formed.
+solves by conjugate gradients. No dense dummy columns are formed. Where the data leave those
+other effects open, they are the least in weighted mean square, whatever the levels are called.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from .._common import Array, SparseMatrix
-from .._linalg import TINY, generalised_inverses, pivoted_cholesky
+from .._linalg import TINY, generalised_inverses, inverse_root, pivoted_cholesky
 
 #: Up to this many levels beside the first factor's, the system is factored.
 _DIRECT_LEVELS = 2_000
 #: A level that keeps a smaller share of its weight is a combination of the others.
 _REDUNDANT = 1e-11
+_REDUNDANT_AFTER_ITERATION = 1e-8
+#: In a large system, factors with up to this many levels are checked one level at a time.
+_FEW_LEVELS = 200
 _ACCURACY = 1e-13
 _MOST_ITERATIONS = 10_000
 
@@ -31,6 +37,73 @@ def incidence(factors: Sequence[Array], count: int) -> SparseMatrix:
     return sparse.csr_array(
         (np.ones(len(columns)), columns, np.arange(count + 1) * len(factors)), shape=(count, starts[-1])
     )
+
+
+def _linked_sets(first: Array, second: Array) -> Array:
+    """For each level of the second factor, the set of levels that rows link it to through the first."""
+    levels = first.max() + 1
+    side = levels + second.max() + 1
+    links = sparse.coo_array((np.ones(len(first)), (first, levels + second)), shape=(side, side))
+    return csgraph.connected_components(links, directed=False)[1][levels:]
+
+
+def _independent(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """A pivoted Cholesky factor of a matrix whose diagonal is at most 1, and the order of its rows."""
+    if matrix.diagonal().max(initial=0.0) <= tolerance:
+        return np.zeros((len(matrix), 0)), np.arange(len(matrix))
+    return pivoted_cholesky(matrix, tolerance)
+
+
+@dataclass(frozen=True)
+class _Factored:
+    """A Cholesky factor of the system on the levels `used`, and an orthonormal basis of its null space.
+
+    Both are for levels that are scaled to unit weight.
+    """
+
+    factor: Array
+    used: Array
+    null: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "_Factored":
+        factor, order = _independent(matrix, _REDUNDANT)
+        rank = factor.shape[1]
+        null = np.zeros((len(order), len(order) - rank))
+        null[order[rank:]] = np.eye(null.shape[1])
+        if rank:
+            null[order[:rank]] = -linalg.solve_triangular(
+                factor[:rank], factor[rank:].T, lower=True, trans="T"
+            )
+        return cls(factor[:rank], order[:rank], np.linalg.qr(null)[0])
+
+    def solve(self, sums: Array) -> Array:
+        """The shortest solution."""
+        effects = np.zeros(sums.shape)
+        if len(self.used):
+            effects[self.used] = linalg.cho_solve((self.factor, True), sums[self.used])
+        return effects - self.null @ (self.null.T @ effects)
+
+
+@dataclass(frozen=True)
+class Spillover:
+    """How each row's weighted error moves the groups' slopes by way of the effects.
+
+    It moves a few combinations of the effects by `of_rows`, and those move the slopes by `loadings`.
+    """
+
+    loadings: Array
+    #: For a row: the combinations by its other levels, less those by its first level and own columns.
+    by_level: Array
+    by_first: Array
+    by_own: Array
+    regression: "EffectsRegression"
+
+    def of_rows(self, rows: Array) -> Array:
+        """A row of the combinations for each of some rows."""
+        fit = self.regression
+        by_first = self.by_first[fit._factors[0][rows]]
+        return fit._rest[rows] @ self.by_level - by_first - fit._own[rows] @ self.by_own
 
 
 @dataclass(frozen=True)
@@ -57,7 +130,11 @@ class EffectsRegression:
         self._first_cross = (self._first.T @ weighted_rest).tocsr()
         self._own, self._own_inverse = self._blocks(own)
         self._own_cross = (self._own.T @ weighted_rest).tocsr()
-        self._factor = self._factored() if len(self._rest_mass) <= _DIRECT_LEVELS else None
+        self._own_columns = own
+        self._scale = 1 / np.sqrt(self._rest_mass)
+        self._factor = None
+        if len(self._scale) <= _DIRECT_LEVELS:
+            self._factor = _Factored.of(self._scaled_columns(np.arange(len(self._scale))))
 
     def _blocks(self, own: OwnColumns | None) -> tuple[SparseMatrix, SparseMatrix]:
         """The own columns spread over the groups, and the inverse of their Gram matrix."""
@@ -79,34 +156,63 @@ class EffectsRegression:
         slopes = self._own_inverse @ (self._own_cross @ values)
         return self._rest_gram @ values - self._first_cross.T @ means - self._own_cross.T @ slopes
 
-    def _factored(self) -> tuple[Array, Array]:
-        scale = 1 / np.sqrt(self._rest_mass)
-        matrix = (
-            self._reduced(sparse.diags_array(scale).tocsr()).toarray() * scale[:, None]
-            if len(scale)
-            else np.zeros((0, 0))
-        )
-        if matrix.diagonal().max(initial=0.0) <= _REDUNDANT:
-            return np.zeros((0, 0)), np.zeros(0, int)
-        factor, order = pivoted_cholesky(matrix, _REDUNDANT)
-        used = order[: factor.shape[1]]
-        return factor[: len(used)] / scale[used, None], used
+    def _scaled_columns(self, levels: Array) -> Array:
+        """Some columns of the system, with every level scaled to unit weight."""
+        if not len(levels):
+            return np.zeros((len(self._scale), 0))
+        picked = sparse.diags_array(self._scale).tocsc()[:, levels].tocsr()
+        return self._reduced(picked).toarray() * self._scale[:, None]
+
+    def _by_factor(self, values: Array) -> list[Array]:
+        """Values for the levels of all factors but the first, cut into one part for each."""
+        return np.split(values, np.cumsum([codes.max() + 1 for codes in self._factors[1:]]))[:-1]
+
+    @cached_property
+    def free_levels(self) -> list[Array]:
+        """For each factor, a mark on each level that is no combination of the other marked ones."""
+        if self._factor is None:
+            free = self._free_in_large_system()
+        else:
+            free = np.isin(np.arange(len(self._scale)), self._factor.used)
+        return [np.ones(len(self._first_mass), bool), *self._by_factor(free)]
+
+    def _free_in_large_system(self) -> Array:
+        """A large factor loses a level in each set that is linked through an earlier one.
+
+        That is exact for two large factors. With more it can leave too many levels, which is cautious.
+        """
+        free = np.ones(len(self._scale), bool)
+        small = np.zeros(len(self._scale), bool)
+        large = [self._factors[0]]
+        for codes, marks, is_small in zip(
+            self._factors[1:], self._by_factor(free), self._by_factor(small), strict=True
+        ):
+            if len(marks) <= _FEW_LEVELS:
+                is_small[:] = True
+                continue
+            firsts = [np.unique(_linked_sets(earlier, codes), return_index=True)[1] for earlier in large]
+            marks[max(firsts, key=len)] = False
+            large.append(codes)
+        if small.any():
+            columns = self._scaled_columns(np.flatnonzero(small))
+            inner = EffectsRegression(large, self.weights, self._own_columns)
+            sums = columns[~small] / self._scale[~small, None]
+            left = columns[small] - sums.T @ inner._solve(sums, np.ones(sums.shape[1]))
+            factor, order = _independent(left, _REDUNDANT_AFTER_ITERATION)
+            free[np.flatnonzero(small)[order[factor.shape[1] :]]] = False
+        return free
 
     @property
     def rank(self) -> int:
-        """How many of the levels are free; in a large system, assuming that all are connected."""
-        rest = len(self._rest_mass) - len(self._factors) + 1 if self._factor is None else len(self._factor[1])
-        return len(self._first_mass) + rest
+        """How many of the levels are free."""
+        return sum(int(free.sum()) for free in self.free_levels)
 
     def _solve(self, sums: Array, sizes: Array) -> Array:
         """The other factors' effects. `sizes` are the weighted norms of the columns that gave the sums."""
-        effects = np.zeros(sums.shape)
+        scale = self._scale
         if self._factor is not None:
-            factor, used = self._factor
-            if len(used):
-                effects[used] = linalg.cho_solve((factor, True), sums[used])
-            return effects
-        scale = 1 / np.sqrt(self._rest_mass)
+            return scale[:, None] * self._factor.solve(scale[:, None] * sums)
+        effects = np.zeros(sums.shape)
         system = sparse_linalg.LinearOperator(
             (len(scale),) * 2, lambda v: scale * self._reduced(scale * v), dtype=float
         )
@@ -141,17 +247,25 @@ class EffectsRegression:
         overlap = self._first_cross @ effects / self._first_mass[:, None]
         centred -= self._rest @ effects - overlap[self._factors[0]]
         slopes = self._slopes(centred)
-        others = np.split(effects, np.cumsum([codes.max() + 1 for codes in self._factors[1:]]))[:-1]
-        return EffectsFit([means - overlap, *others], slopes, centred, centred - self._own @ slopes)
+        return EffectsFit(
+            [means - overlap, *self._by_factor(effects)], slopes, centred, centred - self._own @ slopes
+        )
 
-    def slope_weights(self, slopes: Array) -> Callable[[Array], Array]:
-        """For some of the own slopes, what each row's weighted error adds to them; as a function of rows."""
-        direct = self._own_inverse[:, slopes].toarray()
-        effects = self._solve(self._own_cross.T @ direct, np.sqrt(direct[slopes, np.arange(len(slopes))]))
-        on_own = direct + self._own_inverse @ (self._own_cross @ effects)
-        on_first = self._first_cross @ effects / self._first_mass[:, None]
-        return lambda rows: (
-            self._own[rows] @ on_own - self._rest[rows] @ effects + on_first[self._factors[0][rows]]
+    def spillover(self, slopes: Array, shared_levels: int) -> Spillover:
+        """For some own slopes, numbered in a row for each group. The last levels are the shared ones."""
+        spreads = np.sqrt(self._own_inverse.diagonal()[slopes.ravel()])
+        moves = (self._own_inverse[slopes.ravel()] @ self._own_cross)[:, -shared_levels:].toarray()
+        moves *= inverse_root(spreads**2)[:, None]
+        axes = np.eye(len(moves)) if len(moves) <= shared_levels else linalg.orth(moves, _REDUNDANT)
+        combinations = np.zeros((len(self._scale), axes.shape[1]))
+        combinations[-shared_levels:] = moves.T @ axes
+        effects = self._solve(combinations, np.ones(axes.shape[1]))
+        return Spillover(
+            loadings=(-spreads[:, None] * axes).reshape(*slopes.shape, axes.shape[1]),
+            by_level=effects,
+            by_first=self._first_cross @ effects / self._first_mass[:, None],
+            by_own=self._own_inverse @ (self._own_cross @ effects),
+            regression=self,
         )
 
 

@@ -12,7 +12,7 @@ from typing import NoReturn, TypeAlias
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, NotAvailable
 from .._linalg import TINY, solve_gram, whitening
 from .._moments.families import Huber
 from .._moments.family_cells import CAUTION_FALL, LEAST_CAUTION, FamilyCells
@@ -44,7 +44,7 @@ _STILL_MOVING = 0.3
 _NO_CURVATURE = 1e-8
 
 
-class SeparationError(ValueError):
+class SeparationError(NotAvailable):
     """The best coefficients are infinite."""
 
 

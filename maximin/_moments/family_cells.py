@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, NotAvailable
 from .._groups.ranges import CellPicker, RowLayout
 from .._linalg import TINY, generalised_inverses
 from .._matrices.observations import ColumnNames, Observations
@@ -184,7 +184,7 @@ class FamilyCells:
                 found = found + ((trial[:, -len(prior) :] @ prior) * trial[:, -len(prior) :]).sum(axis=1)
             if first is None:
                 if not np.isfinite(found).all():
-                    raise ValueError(
+                    raise NotAvailable(
                         f"The {self.family.name} mean overflows in some rows. Check the offset, and rescale "
                         "or trim extreme predictors."
                     )
@@ -209,7 +209,7 @@ class FamilyCells:
                 own = own + unseen[:, None] * step
                 values = values - unseen * promised
                 return OwnFit(replace(start, own=own), values / mass, squares / mass, step)
-        raise ValueError(
+        raise NotAvailable(
             f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "
             "and rescale or trim extreme predictors."
         )
@@ -241,6 +241,14 @@ class FamilyCells:
                 last = self.fit_each(self._start(beta))
             self._last = last
         return last
+
+    def intercepts(self, beta: Array) -> Point:
+        """The best intercepts for some slopes, with any controls held at zero."""
+        if self.names.controls is None:
+            return self.profile(beta).point
+        own = self._start(beta).own
+        own[:, :1] = self.fit_each(Point(beta, own[:, :1])).point.own
+        return Point(beta, own)
 
     def project(self, beta: Array) -> PredictionMoments:
         fit = self.profile(beta)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from .._common import Array
-from .._linalg import DENSE_SIDE, MAX_SIDE, inverse_root, pivoted_cholesky
+from .._linalg import DENSE_SIDE, MAX_SIDE, generic_weights, inverse_root, pivoted_cholesky
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING, DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
@@ -37,7 +37,7 @@ class ProductCache:
         means = self._rows.combine(everything.matrix(count))
         squares = self._rows.squares_about_means(everything, means)
         scale = inverse_root(squares * (squares > ROUNDING * means[0] ** 2))
-        return self._rows.times(scale * np.random.default_rng(0).uniform(1, 2, size))
+        return self._rows.times(scale * generic_weights(size))
 
     def stretch(self, direction: Array, length: float) -> Array:
         """`direction * length`, whose product is then known too."""

@@ -1,12 +1,12 @@
 """Every group's own least-squares regression at once, from its moments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from .._common import Array
-from .._linalg import TINY, generalised_inverses, solve_gram
+from .._linalg import TINY, generalised_inverses, generic_weights, inverse_root, solve_gram
 from .._moments.base import Sample
 from .._moments.gram import GramQuadratics
 
@@ -56,6 +56,21 @@ class GroupRegressions:
             groups.counts - sample.centred_away,
             sample.set_aside,
         )
+
+    def only(self, groups: Array) -> "GroupRegressions":
+        """Some of the groups, in the order given."""
+        return GroupRegressions(*(getattr(self, field.name)[groups] for field in fields(self)))
+
+    @cached_property
+    def canonical_order(self) -> Array:
+        """An order of the groups that follows from their moments alone, for handing out random numbers."""
+        variance = self.share @ self.mean_square
+        direction = generic_weights(self.cross.shape[1]) * inverse_root(
+            self.pooled_gram.diagonal() * variance
+        )
+        spread = self.grams @ direction @ direction * variance
+        keys = self.cross @ direction + self.mean_square / (variance or 1.0) + spread / np.pi + self.share
+        return np.argsort(keys, kind="stable")
 
     @cached_property
     def share(self) -> Array:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, check_probability
+from .._common import Array, Labelled, NotAvailable, check_probability
 from .._compatibility import BOUNDS, require_compatible
 from .._fitting.preparation import group_labels
 from .._groups.rules import Grouping, Rule
@@ -82,6 +82,7 @@ class MaximinResults(LinearFit):
         self._rows: dict[bool, Labelled] = {}
 
     def _uncertainty(self) -> Uncertainty:
+        self._record.warn_if_spoilt("intervals")
         return self._analysis.draws()
 
     @property
@@ -247,7 +248,7 @@ class MaximinResults(LinearFit):
         if intervals:
             try:
                 limits = np.vstack([np.asarray(self.bse), np.asarray(self.conf_int(alpha)).T])
-            except ValueError as error:
+            except NotAvailable as error:
                 limits = str(error)
         return summarise(self._record, self._analysis.quick_answers(), limits, alpha)
 
@@ -354,7 +355,9 @@ class MaximinResults(LinearFit):
 
     @classmethod
     def _restore(cls, contents: Mapping[str, Any], variables: Mapping[str, Any]) -> "MaximinResults":
-        return cls(_storage.restore(contents, variables))
+        analysis = _storage.restore(contents, variables)
+        analysis.record.warn_if_spoilt("estimates")
+        return cls(analysis)
 
 
 def _group_table(

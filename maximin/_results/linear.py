@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, check_choice, check_probability, counted, listing, warn
+from .._common import Array, Labelled, NotAvailable, check_choice, check_probability, counted, listing, warn
 from .._fitting.record import Effects, FitRecord
 from .._frames.labels import CodedLabels, code_labels, read_offset
 from .._frames.table import is_dask
@@ -87,6 +87,11 @@ def _predict(
         _places(found, known, "absorbed level", "no prediction")
         for found, known in zip(new.effects, record.absorbed_levels, strict=True)
     ]
+    for homes, places in zip(record.absorbed_homes, levels, strict=True):
+        if homes is not None:  # a level that lies within one group says which
+            group = np.where(places >= 0, homes[places], -1 if group is None else group)
+    if group is None:
+        record.warn_if_spoilt("predictions without groups")
     values = np.full(len(new.complete), np.nan)
     values[new.complete] = effects.predictor(new.rows, new.controls, group, levels)
     if offset is not None:
@@ -120,7 +125,7 @@ class LinearFit(ABC):
 
     @abstractmethod
     def _uncertainty(self) -> Uncertainty:
-        """The sampling error; a ValueError says why there is none."""
+        """The sampling error; NotAvailable says why there is none."""
 
     if not TYPE_CHECKING:  # so that type checkers still notice a misspelt name
 
@@ -255,7 +260,7 @@ class LinearFit(ABC):
         table = pd.DataFrame({"term": self.model.exog_names, "estimate": self._parameters})
         try:
             return table.assign(**self._inference(alpha))
-        except ValueError as error:
+        except NotAvailable as error:
             warn(str(error))
             return table.reindex(
                 columns=[*table, "std.error", "statistic", "p.value", "conf.low", "conf.high"]
@@ -286,7 +291,8 @@ class LinearFit(ABC):
         groups : str, list of str or array_like, optional
             The rows' groups. Under ``center="group"`` a row of a training group then gets that
             group's own intercept and coefficients of the controls. Other rows, and all rows by
-            default, get those that fit all training rows.
+            default, get those that fit all training rows. An absorbed level that lies within one
+            group stands for that group.
         controls : array_like or DataFrame, optional
             For a model on arrays, its controls, unless they are columns of `data`.
         offset : str or array_like, optional
@@ -346,7 +352,7 @@ class PooledResults(LinearFit):
         inference: dict[str, Array] | str
         try:
             inference = self._inference(alpha)
-        except ValueError as error:
+        except NotAvailable as error:
             inference = str(error)
         return summarise_pooled(self._record, self._effects, inference, alpha)
 

@@ -10,7 +10,7 @@ from .._compatibility import require_compatible, setting
 from .._groups.rules import Blocks
 from .._inference.analysis import Analysis
 from .._inference.cross_products import cross_products, subset_sums
-from .._inference.evidence import OwnSlopes
+from .._inference.errors import OwnSlopes
 from .._matrices.observations import ColumnNames
 from .._sources.arguments import ModelArguments
 from .._sources.base import Source

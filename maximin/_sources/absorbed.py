@@ -5,7 +5,6 @@ predictors by a shared factor instead would give a never-treated group a slope o
 mix the other groups' effects into each.
 """
 
-import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +17,8 @@ from .._frames.labels import CodedLabels, RowAttributes
 from .._frames.table import Table
 from .._groups.rules import Grouping, group_codes
 from .._linalg import DENSE_SIDE, dependent_columns, solve_gram
-from .._matrices.effects import EffectsRegression, OwnColumns, incidence
+from .._matrices.effects import EffectsRegression, OwnColumns, Spillover, incidence
+from .._matrices.factors import AbsorbedFactors
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
 from .._matrices.rows import ROUNDING, DenseRows
@@ -33,19 +33,11 @@ _DEMEANED_AWAY = 1e-18
 _MOST_VALUES = 4e8
 
 
-def _nested(codes: Array, outer: Array) -> bool:
-    """Whether each level of a factor lies within one level of another."""
-    home = np.empty(codes.max() + 1, outer.dtype)
-    home[codes] = outer
-    return bool((home[codes] == outer).all())
-
-
-def _largest_first(factors: Sequence[Array]) -> list[int]:
-    return sorted(range(len(factors)), key=lambda number: -factors[number].max())
-
-
 class AbsorbedSource(MemorySource):
-    """`data` holds the rows as the maximin problem sees them, and `raw` as they were given."""
+    """`raw` holds the rows as they were given, and `data` as the maximin problem sees them.
+
+    There the response has lost the shared effects, and every column how the nested ones vary in its group.
+    """
 
     def __init__(
         self,
@@ -65,31 +57,20 @@ class AbsorbedSource(MemorySource):
         if self.grouping.rule is not None:
             groups._check(self.nobs, groups.count)
         self.group = group_codes(self.grouping, self.layout)
+        self.factors = AbsorbedFactors([effect.codes.astype(int) for effect in effects], self.group)
+        self.absorbed_homes = self.factors.homes[:-1]
         self._weights = raw.weights_at(np.arange(self.nobs))
-        self.codes = [effect.codes.astype(int) for effect in effects]
-        #: The factors: the user's, and then the groups unless one of those is nested in them.
-        self.factors = list(self.codes)
-        nested = [_nested(codes, self.group) for codes in self.codes]
-        if not any(nested):
-            self.factors = [*self.codes, self.group]
-            nested = [*nested, True]
-        self._order = sorted(_largest_first(self.factors), key=lambda number: not nested[number])
-        self._nested_count = sum(nested)
-        self._within = EffectsRegression(self._ordered[: self._nested_count], self._weights)
+        self._within = self.factors.within(self._weights)
         self._transform()
-
-    @property
-    def _ordered(self) -> list[Array]:
-        """The nested factors, the largest first, and then the shared ones."""
-        return [self.factors[number] for number in self._order]
 
     @property
     def binary_response(self) -> bool:
         return False  # no other family takes absorbed effects
 
-    def regression(self, own: Array) -> EffectsRegression:
-        """The regression on all effects, and on a slope in each group for columns that are centred within."""
-        return EffectsRegression(self._ordered, self._weights, OwnColumns(own, self.group))
+    def _group_means(self, columns: Array) -> Array:
+        """Each group's weighted means."""
+        weighted = incidence([self.group], self.nobs).T @ (columns * self._weights[:, None])
+        return weighted / np.bincount(self.group, self._weights)[:, None]
 
     def _centred(self, columns: Array) -> Array:
         """Columns centred within the nested factors, and exactly zero in a group where nothing is left."""
@@ -111,22 +92,31 @@ class AbsorbedSource(MemorySource):
                 f"Absorbed effects need each group's own slopes, and {width:,} columns are too many for that "
                 "with these rows and groups. Move factors behind the bar, or use controls= alone."
             )
-        own = self._centred(raw.rows.joined(raw.controls).block(everything))
-        x = own[:, :size]
-        controls = own[:, size:]
-        self._pooled_regression = self.regression(controls)
-        #: The predictors and the response as the pooled fit sees them.
-        self.demeaned = self._pooled_regression.fit(np.column_stack([x, raw.response])).residuals
-        lost = self._lost_columns(x)
-        x[:, lost] = self.demeaned[:, lost] = 0.0
-        regression = self.regression(own)
-        self._refuse_undetermined(regression, controls)
-        found = regression.fit(raw.response[:, None])
-        self._effects = found.effects
-        self.rank = self._pooled_regression.rank
+        given = raw.rows.joined(raw.controls).block(everything)
+        own = self._centred(given)
+        response = raw.response[:, None]
+        #: The effects of the shared factors, under the groups' own slopes.
+        self._shared_effects: list[Array] = []
+        if self.factors.shared:
+            self._pooled_regression = self.factors.regression(self._weights, own[:, size:])
+            #: The predictors and the response as the pooled fit sees them.
+            self.demeaned = self._pooled_regression.fit(np.hstack([own[:, :size], response])).residuals
+            lost = self._lost_columns(own[:, :size])
+            own[:, lost] = self.demeaned[:, lost] = 0.0
+            self._regression = self.factors.regression(self._weights, own)
+            self._refuse_undetermined(own[:, size:])
+            found = self._regression.fit(response)
+            self.own_residuals = found.residuals[:, 0]
+            self._shared_effects = self._shared_part(found.effects)
+            response = response - self.factors.total(self.factors.shared, self._shared_effects)[:, None]
+        own = own + self._group_means(given)[self.group]
+        response = self._centred(response) + self._group_means(response)[self.group]
         self.data = replace(
-            raw, rows=DenseRows(x), response=found.without_effects[:, 0], controls=DenseRows(controls)
+            raw, rows=DenseRows(own[:, :size]), response=response[:, 0], controls=DenseRows(own[:, size:])
         )
+
+    def _shared_part(self, effects: Sequence[Array]) -> list[Array]:
+        return [values[:, 0] for values in effects[len(self.factors.nested) :]]
 
     def _lost_columns(self, x: Array) -> Array:
         """The predictors that the shared effects explain, alone or with earlier predictors."""
@@ -135,13 +125,13 @@ class AbsorbedSource(MemorySource):
         lost = dependent_columns(after * left * left[:, None])[0]
         return np.union1d(np.flatnonzero(~left), np.setdiff1d(lost, dependent_columns(before)[0])).astype(int)
 
-    def _refuse_undetermined(self, regression: EffectsRegression, controls: Array) -> None:
+    def _refuse_undetermined(self, controls: Array) -> None:
         """Raise if the groups' slopes can stand in for the shared effects. Made-up effects show that."""
         generator = np.random.default_rng(0)
         made_up = np.sum(
-            [generator.standard_normal(codes.max() + 1)[codes] for codes in self.factors], axis=0
+            [generator.standard_normal(codes.max() + 1)[codes] for codes in self.factors.codes], axis=0
         )
-        taken = regression.fit(made_up[:, None]).without_effects[:, 0]
+        taken = self._regression.fit(made_up[:, None]).without_effects[:, 0]
         if controls.shape[1]:  # what the controls take is taken out again in any case
             own = OwnColumns(controls, self.group)
             taken = EffectsRegression([self.group], self._weights, own).fit(taken[:, None]).residuals[:, 0]
@@ -160,60 +150,59 @@ class AbsorbedSource(MemorySource):
         return self._with_effects(super().gram_sample(grouping, center))
 
     @cached_property
-    def _pooled_moments(self) -> GramMoments:
+    def _pooled_moments(self) -> GramMoments | None:
+        if not self.factors.shared:
+            return None
         data = Observations(DenseRows(self.demeaned[:, :-1]), self.demeaned[:, -1], self.raw.weights)
         return accumulate(data, [np.arange(self.nobs)])
 
-    @cached_property
-    def _nested_levels(self) -> Array:
-        homes = [
-            self.group[np.unique(codes, return_index=True)[1]]
-            for codes in self._ordered[: self._nested_count]
-        ]
-        return np.sum([np.bincount(home) - 1 for home in homes], axis=0) + 1
-
     def _with_effects(self, sample: Sample) -> Sample:
-        return replace(sample, demeaned=self._pooled_moments, nested_levels=self._nested_levels)
+        return replace(sample, demeaned=self._pooled_moments, nested_levels=self.factors.nested_ranks)
 
-    def nested_in(self, clusters: Sequence[Array]) -> int:
-        """How many free levels lie within clusters, and so cost clustered errors no degree of freedom."""
-        return sum(codes.max() for codes in self.factors if any(_nested(codes, outer) for outer in clusters))
+    @cached_property
+    def shared_rank(self) -> int:
+        """How many coefficients the shared effects take, beside the nested ones and the controls."""
+        if not self.factors.shared:
+            return 0
+        return self._pooled_regression.rank - int(self.factors.nested_ranks.sum())
+
+    def spillover(self, columns: Array) -> Spillover:
+        """How the rows' errors move the groups' slopes on some columns, by way of the shared effects."""
+        slopes = np.arange(self.factors.groups)[:, None] * (self.width - 1) + columns
+        return self._regression.spillover(slopes, self.factors.shared_levels)
 
     def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
-        """The effects that go with slopes that were fitted to `data`, or with the pooled fit's."""
+        """The effects that go with slopes that were fitted to `data`, or with the pooled fit's.
+
+        A shared factor's effects average zero over the rows, and a nested one's in each group.
+        """
         raw = self.raw
-        groups = self.group.max() + 1
-        slopes = within.control_slopes
-        effects = self._effects
-        assert raw.controls is not None and slopes is not None
+        factors = self.factors
+        assert raw.controls is not None and within.control_slopes is not None
         left = raw.response - raw.rows.times(within.beta)
         controls = raw.controls.block(np.arange(self.nobs))
-        slopes = slopes[:-1]
-        if pooled:
+        slopes = within.control_slopes[:-1]
+        shared = self._shared_effects
+        if pooled and factors.shared:
             found = self._pooled_regression.fit(left[:, None])
-            effects = found.effects
-            slopes = found.slopes.reshape(groups, controls.shape[1])
-        explained = np.einsum("ij,ij->i", controls, slopes[self.group])
-        shared = [values[:, 0] for values in effects[self._nested_count :]]
-        for values, codes in zip(shared, self._ordered[self._nested_count :], strict=True):
-            left = left - values[codes]
-        nested = [values[:, 0] for values in self._within.fit((left - explained)[:, None]).effects]
-        by_factor = [
-            values
-            for _, values in sorted(
-                zip(self._order, nested + shared, strict=True), key=operator.itemgetter(0)
-            )
-        ]
-        intercepts = by_factor.pop() if len(by_factor) > len(self.codes) else np.zeros(groups)
-        for number in self._order[: self._nested_count]:
-            if number < len(self.codes):
-                left = left - by_factor[number][self.codes[number]]
+            slopes = found.slopes.reshape(slopes.shape)
+            shared = self._shared_part(found.effects)
+        left = left - factors.total(factors.shared, shared)
+        unexplained = (left - np.einsum("ij,ij->i", controls, slopes[self.group]))[:, None]
+        intercepts = self._group_means(unexplained)
+        nested = [values[:, 0] for values in self._within.fit(unexplained - intercepts[self.group]).effects]
         # Rows of no known group get the one regression of what is left on the controls.
+        left = left - factors.total(factors.nested, nested)
         whole = accumulate(Observations(DenseRows(controls), left, raw.weights), [np.arange(self.nobs)])
         common = solve_gram(whole.scatter[0, :-1, :-1], whole.scatter[0, -1, :-1])[0]
-        intercepts = np.append(intercepts, whole.means[0] @ np.append(-common, 1.0))
-        return LinearPredictor(within.beta, intercepts, np.vstack([slopes, common]), by_factor)
+        fitted = dict(zip(factors.nested + factors.shared, nested + shared, strict=True))
+        return LinearPredictor(
+            within.beta,
+            np.append(intercepts, whole.means[0] @ np.append(-common, 1.0)),
+            np.vstack([slopes, common]),
+            [fitted.get(number, np.zeros(len(levels))) for number, levels in enumerate(self.absorbed_levels)],
+        )
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
-        fitted = predictor(self.raw.rows, self.raw.controls, self.group, self.codes)
+        fitted = predictor(self.raw.rows, self.raw.controls, self.group, self.factors.codes[:-1])
         return self._labelled(fitted_rows(self.raw, fitted, None, residual))

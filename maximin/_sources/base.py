@@ -67,6 +67,8 @@ class Source:
     offset: str | bool = False
     #: The levels of each absorbed effect.
     absorbed_levels: Sequence[pd.Index] = ()
+    #: For each of those that is nested in the groups, the group of each level.
+    absorbed_homes: Sequence[Array | None] = ()
 
     def __init__(
         self, design: Design, labels: pd.Index | None, sizes: Array, nobs: int, notes: list[str]

@@ -17,7 +17,7 @@ from .._common import Array
 from .migration import migrated
 from .values import decode, encode
 
-FORMAT = 2
+FORMAT = 3
 _DOCUMENT = "maximin.json"
 
 

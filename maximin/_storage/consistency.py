@@ -61,6 +61,11 @@ def check_record(record: FitRecord) -> None:
     """A fit's values must agree on the numbers of groups, columns and rows."""
     check_effects(record.effects, record)
     require_shapes("the groups", (len(record.labels),), record.counts, record.mean_square, record.weights)
+    require(len(record.absorbed_homes) == len(record.absorbed_levels), "the absorbed levels' groups")
+    for homes, levels in zip(record.absorbed_homes, record.absorbed_levels, strict=True):
+        if homes is not None:
+            require_shapes("the absorbed levels' groups", (len(levels),), homes)
+            require(np.isin(homes, np.arange(len(record.labels))).all(), "the absorbed levels' groups")
     require(record.labels.is_unique and record.center in CENTRINGS, "the labels or the centring")
     require(record.overlaps or record.counts.sum() == record.nobs, "the numbers of rows")
     require(

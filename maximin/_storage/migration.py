@@ -32,8 +32,42 @@ def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
         contents["refitting"] |= {"seed": 0, "nested_levels": None, "noise": {"factor": 1.0, "common": None}}
 
 
+def _spoilt_by_1_1(contents: dict[str, Any]) -> dict[str, str]:
+    """The answers that release 1.1.0 got wrong for this kind of fit, with a warning for each."""
+    spoilt = {}
+    opening = "This fit was saved by maximin 1.1.0, whose"
+    remedy = "Fit it again; the manual's page on upgrading says more."
+    absorbed = bool(contents["absorbed_levels"])
+    robust_family = contents["family"] is not None and contents["cov_type"] == "robust"
+    # The posterior of these fits took a covariance in the wrong units.
+    if robust_family or (contents["cov_type"] == "HAC" and not absorbed):
+        fault = "depend on the units of the response and of the weights, and can be far too"
+        if contents["draws"] is not None and contents["draws"]["posterior"] is not None:
+            spoilt["intervals"] = f"{opening} errors, intervals and p-values for it {fault} wide. {remedy}"
+        if contents["method"] == "shrunk":
+            spoilt["estimates"] = f"{opening} shrunk estimates under cov_type='HAC' {fault} small. {remedy}"
+    # A nested factor's effects held the groups' intercepts, which are then all zero.
+    if absorbed and contents["design"]["controls"]["count"] and not contents["maximin"]["intercepts"].any():
+        spoilt["predictions without groups"] = (
+            f"{opening} predictions without groups= depend on the origin of the controls. Pass groups=, or "
+            "fit it again."
+        )
+    return spoilt
+
+
+def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
+    if kind != "results":
+        return
+    contents["spoilt"] = _spoilt_by_1_1(contents)
+    contents["absorbed_homes"] = [None] * len(contents["absorbed_levels"])
+    if contents["cv"] is not None:
+        contents["cv"]["rounding"] = 0.0
+
+
 def migrated(kind: str, contents: dict[str, Any], version: int) -> dict[str, Any]:
     """The contents as the current release would have written them."""
     if version == 1:
         _from_format_1(kind, contents)
+    if version <= 2:
+        _from_format_2(kind, contents)
     return contents

@@ -11,7 +11,7 @@ from .._fitting.record import Effects, FitRecord
 from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
 from .._inference.analysis import Analysis, Answers
-from .._inference.evidence import OwnSlopes
+from .._inference.errors import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
 from .._inference.uncertainty import PerturbedFits, PooledCovariance
 from .._methods.estimator import Estimator
@@ -70,6 +70,8 @@ _PLAIN = {
     "notes": "notes",
     "offset": "offset",
     "worst_share": "worst_share",
+    "absorbed_homes": "absorbed_homes",
+    "spoilt": "spoilt",
 }
 
 
@@ -143,11 +145,11 @@ def _restore_refitting(stored: Fields, record: FitRecord) -> PreparedFit:
 
 def _store_scores(scores: CVScores) -> Fields:
     table = {name: column.to_numpy() for name, column in scores.table.items()}
-    return {"table": table, "scheme": scores.scheme, "splits": scores.splits}
+    return {"table": table, "scheme": scores.scheme, "splits": scores.splits, "rounding": scores.rounding}
 
 
 def _restore_scores(stored: Fields) -> CVScores:
-    return CVScores(pd.DataFrame(stored["table"]), stored["scheme"], stored["splits"])
+    return CVScores(pd.DataFrame(stored["table"]), stored["scheme"], stored["splits"], stored["rounding"])
 
 
 def _store_draws(draws: PerturbedFits) -> Fields:

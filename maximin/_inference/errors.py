@@ -1,0 +1,132 @@
+"""Standard errors of the groups' own slopes, and of the pooled fit."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._common import Array
+from .._linalg import generalised_inverses, times_by_group
+from . import corrections
+from .dependence import RowBlock
+from .influence import Influence, ScoreCovariance
+from .local_model import Expansion, LocalModel, TermsOfRows
+from .sandwich import Scores
+from .shared_effects import SharedEffects
+from .uncertainty import PooledCovariance, as_parameters
+
+#: However far out a row lies, its residual is taken to keep this share of its error's variance.
+_LEAST_SHARE_LEFT = 0.05
+
+
+@dataclass(frozen=True)
+class OwnSlopes:
+    """Each group's own slopes on `columns`, NaN where it does not determine one."""
+
+    columns: Array
+    values: Array
+    #: Their standard errors and each group's degrees of freedom; None where there are no rows.
+    errors: Array | None = None
+    df: Array | None = None
+
+
+@dataclass(frozen=True)
+class SlopeErrors:
+    """The covariance of the groups' own slopes, and each group's degrees of freedom; 0 if it has none."""
+
+    covariance: ScoreCovariance
+    df: Array
+
+    @classmethod
+    def of(cls, model: LocalModel, covariance: ScoreCovariance) -> "SlopeErrors":
+        return cls(covariance, np.minimum(covariance.counts - 1, model.own.df))
+
+    def standard_errors(self) -> Array:
+        """Each group's standard errors; NaN where it does not measure them."""
+        variances = self.covariance.variances()
+        return np.sqrt(np.where((self.df > 0)[:, None] & (variances >= 0), variances, np.nan))
+
+
+def _slope_scores(terms: TermsOfRows, inverses: Array, leverage: bool, block: RowBlock) -> Array:
+    """Each row's effect on its group's own slopes; with `leverage`, undoing how a fit hugs its rows (HC2)."""
+    found = terms(block)
+    effects = times_by_group(found.x, inverses, block.group)
+    residual = found.residual
+    if leverage:
+        left = 1 - found.curvature * np.einsum("ij,ij->i", effects, found.x)
+        residual = residual / np.sqrt(np.maximum(left, _LEAST_SHARE_LEFT))
+    return effects * residual[:, None]
+
+
+def _slope_covariance(model: LocalModel, leverage: bool) -> ScoreCovariance:
+    own = model.own
+    of_rows = partial(_slope_scores, model.own_terms, own.inverses / own.mass[:, None, None], leverage)
+    scores = Scores.within(of_rows, *own.cross.shape)
+    return model.covariance(model.with_spillover(scores, np.eye(scores.size)))
+
+
+def cautious_errors(model: LocalModel) -> SlopeErrors:
+    """The own slopes' errors for claims about small groups. They allow for each row's leverage."""
+    leverage = model.shared is None  # otherwise a row's leverage is not its group's affair alone
+    slopes = 0 * model.own.ranks if leverage else model.own.ranks
+    return SlopeErrors.of(model, corrections.for_inference(model, _slope_covariance(model, leverage), slopes))
+
+
+def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
+    """The groups' own slopes as users get them. The `errors` are those of the regression that gave them."""
+    model = model.as_reported
+    slopes = OwnSlopes(model.columns, model.own_slopes)
+    if not errors:
+        return slopes
+    covariance = _slope_covariance(model, leverage=False)
+    if model.shared is not None:
+        covariance = corrections.as_one_regression(model, covariance, int(model.own.ranks.sum()))
+    elif corrections.is_customary(model):
+        covariance = corrections.for_inference(model, covariance, model.own.ranks)
+    found = SlopeErrors.of(model, covariance)
+    known = model.own.determined & ~np.isnan(slopes.values)
+    return replace(slopes, errors=np.where(known, found.standard_errors(), np.nan), df=found.df)
+
+
+def _pooled_scores(
+    expansion: Expansion, inverse: Array, whole_weight: float | None, block: RowBlock
+) -> Array:
+    """Each row's effect on the pooled slopes and, last, on the intercept."""
+    terms = expansion.terms(block)
+    slopes = terms.x @ inverse * terms.residual[:, None]
+    intercept = terms.intercept if whole_weight is None else terms.residual / whole_weight
+    return np.column_stack([slopes, intercept - slopes @ expansion.intercept_slopes])
+
+
+def _demeaned_scores(shared: SharedEffects, inverse: Array, block: RowBlock) -> Array:
+    """The same beside shared effects, where no intercept is reported."""
+    slopes = shared.pooled_design[block.rows] @ inverse * shared.pooled_residuals[block.rows, None]
+    return np.column_stack([slopes, np.zeros(len(slopes))])
+
+
+def pooled_covariance(model: LocalModel) -> PooledCovariance:
+    """The sandwich covariance of the unpenalised pooled fit, as for a regression with dummies."""
+    size = len(model.columns)
+    if model.shared is not None:
+        inverse = generalised_inverses(model.shared.pooled_information[None])[0][0]
+        of_rows = partial(_demeaned_scores, model.shared, inverse)
+    else:
+        mass = model.sample.groups.mass
+        inverse = generalised_inverses(np.tensordot(mass, model.at_pooled.grams, 1)[None])[0][0]
+        # About one overall mean, the intercept takes each row's whole residual.
+        whole_weight = float(mass.sum()) if model.sample.center == "pooled" else None
+        of_rows = partial(_pooled_scores, model.at_pooled, inverse, whole_weight)
+    covariance = model.covariance(Scores.within(of_rows, len(model.counts), size + 1))
+    dependence = model.dependence
+    df: float = corrections.whole_df(model, size)
+    if covariance.total < 2 or df < 1:
+        raise dependence.too_few("there are none to spare")
+    if dependence.kind == "robust" and model.sample.family is not None:
+        df = np.inf
+    elif dependence.kind != "robust" and dependence.lags is None:
+        df = covariance.total - 1
+    matrix = corrections.as_one_regression(model, covariance, size).combined(Influence.summed)
+    # The rows of the identity, as parameters, say where each entry belongs.
+    identity = np.eye(size + 1)
+    places = as_parameters(model.prepared, model.columns, identity[:, :-1], identity[:, -1])
+    return PooledCovariance(places.T @ matrix @ places, df)

@@ -1,0 +1,182 @@
+"""What inference needs of a model: each group's loss as a local quadratic, and each row's part in it.
+
+Least squares and the families each provide that. Errors, tests and intervals are written once on it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import numpy as np
+
+from .._common import Array, NotAvailable
+from .._fitting.preparation import PreparedFit
+from .._linalg import DENSE_SIDE
+from .._methods.estimator import identified, scaled_penalty
+from .._moments.gram import GramQuadratics
+from .._regressions.stacked import GroupRegressions
+from .._sources.absorbed import AbsorbedSource
+from .._sources.base import NeedsRows
+from .dependence import RowBlock, RowDependence
+from .influence import ScoreCovariance
+from .sandwich import Scores, sandwich
+from .shared_effects import SharedEffects
+
+#: The groups' Gram matrices together may hold this many numbers.
+_MOST_VALUES = 5e7
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """Some rows' parts in their groups' sums. All but `x` carry the rows' weights."""
+
+    #: The predictors, centred.
+    x: Array
+    #: The weight of a row in the Gram matrix, and what `x` is multiplied by in half the gradient.
+    curvature: Array
+    residual: Array
+    #: The loss that the coefficients remove, and the loss without them.
+    gain: Array
+    null: Array
+    #: The row's effect on the overall intercept at fixed slopes.
+    intercept: Array
+
+
+#: It must pickle.
+TermsOfRows: TypeAlias = Callable[[RowBlock], RowTerms]
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """V_g(b + d) = explained + 2 gradient'd - d' grams d, about some slopes b."""
+
+    grams: Array
+    gradient: Array
+    explained: Array
+    #: Each group's loss without slopes.
+    mean_square: Array
+    terms: TermsOfRows
+    #: By how much the overall intercept falls as each slope rises.
+    intercept_slopes: Array
+
+
+def too_large(prepared: PreparedFit) -> str | None:
+    """Why the groups cannot be fitted one by one, if so."""
+    size = prepared.source.design.names.count
+    if size > min(DENSE_SIDE, prepared.source.nobs):
+        return f"that is limited to {DENSE_SIDE:,} columns and to fewer columns than rows"
+    if len(prepared.labels) * size**2 > _MOST_VALUES:
+        return f"that is limited to {_MOST_VALUES:,.0f} for the groups times the squared columns"
+    return None
+
+
+def _beside(own: Callable[[RowBlock], Array], common: Callable[[RowBlock], Array], block: RowBlock) -> Array:
+    return np.hstack([own(block), common(block)])
+
+
+def with_common(scores: Scores, common: Callable[[RowBlock], Array], loadings: Array) -> Scores:
+    """Scores with further estimates that all groups share."""
+    return Scores(
+        partial(_beside, scores.of_rows, common), np.concatenate([scores.loadings, loadings], axis=2)
+    )
+
+
+class LocalModel(ABC):
+    """The groups' unpenalised losses. `dependence` is None where there are no rows."""
+
+    def __init__(self, prepared: PreparedFit, dependence: RowDependence | None) -> None:
+        if reason := too_large(prepared):
+            raise NotAvailable(f"Each group's own fit is needed for this, and {reason}.")
+        self.prepared = prepared
+        self._dependence = dependence
+        self.sample = prepared.sample
+        if not isinstance(self.sample.quadratics, GramQuadratics):
+            self.sample = prepared.source.gram_sample(prepared.grouping, self.sample.center)
+        #: How many columns the design has, and which of them have slopes.
+        self.size = prepared.source.design.names.count
+        live = scaled_penalty(self.sample.quadratics, 2.0, np.zeros(self.size), False)
+        self.columns = identified(live, self.sample.quadratics)[0].free
+        #: Each group's rows.
+        self.counts = self.sample.groups.counts
+
+    @property
+    @abstractmethod
+    def own(self) -> GroupRegressions:
+        """The groups' quadratics about their own slopes."""
+
+    @property
+    @abstractmethod
+    def own_terms(self) -> TermsOfRows:
+        """The rows' terms at those slopes."""
+
+    @property
+    @abstractmethod
+    def pooled(self) -> Array:
+        """The unpenalised pooled slopes."""
+
+    @abstractmethod
+    def expansion(self, beta: Array) -> Expansion:
+        """The expansion about one set of slopes."""
+
+    @property
+    def as_reported(self) -> "LocalModel":
+        """The model whose own slopes users get. This one's may be steadied, for the sake of tests."""
+        return self
+
+    @property
+    def own_slopes(self) -> Array:
+        """Each group's own slopes, NaN where it does not determine one."""
+        return np.where(self.own.determined, self.own.slopes, np.nan)
+
+    @cached_property
+    def at_pooled(self) -> Expansion:
+        """The expansion about the pooled slopes."""
+        return self.expansion(self.pooled)
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether sampling error can be measured from rows."""
+        return self._dependence is not None and self.prepared.source.has_rows
+
+    @property
+    def dependence(self) -> RowDependence:
+        """How the rows depend on each other. Raises if there are none."""
+        if self._dependence is None or not self.has_rows:
+            raise NeedsRows("Measuring sampling error")
+        return self._dependence
+
+    @property
+    def absorbed(self) -> AbsorbedSource | None:
+        """The rows, if they have absorbed effects."""
+        source = self.prepared.source
+        return source if isinstance(source, AbsorbedSource) else None
+
+    @cached_property
+    def shared(self) -> SharedEffects | None:
+        """The absorbed effects that tie the groups together, if there are any."""
+        if self.absorbed is None or not self.absorbed.shared_rank:
+            return None
+        return SharedEffects(self.absorbed, self.columns, self.pooled)
+
+    def with_spillover(self, scores: Scores, by_slope: Array, pooled: bool = False) -> Scores:
+        """Add what each row does to all groups by way of the shared effects.
+
+        `by_slope` says how each group's sums move with its own slopes. The rows' errors are the
+        residuals of the groups' own slopes, or else of the `pooled` fit.
+        """
+        if self.shared is None:
+            return scores
+        errors = self.shared.pooled_residuals if pooled else self.shared.own_residuals
+        return with_common(scores, partial(self.shared.scores, errors), by_slope @ self.shared.loadings)
+
+    def covariance(self, scores: Scores, flipping: bool = False) -> ScoreCovariance:
+        """The covariance of the groups' sums of some scores, without any small-sample correction."""
+        return sandwich(self.prepared, self.dependence, scores, flipping)
+
+    def widened(self, slopes: Array) -> Array:
+        """Slopes on `columns`, as coefficients of all columns."""
+        beta = np.zeros((*slopes.shape[:-1], self.size))
+        beta[..., self.columns] = slopes
+        return beta

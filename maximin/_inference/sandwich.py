@@ -1,0 +1,252 @@
+"""The one sandwich estimator: from each row's scores to the covariance of each group's sums of them.
+
+Rows are added up into independent units, as `cov_type` says: rows, clusters, blocks, or the
+overlapping windows whose cross products are Newey and West's estimate.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import numpy as np
+
+from .._common import Array
+from .._fitting.preparation import PreparedFit
+from .._groups.ranges import RowLayout
+from .._groups.rules import Grouping
+from .._linalg import generalised_inverses, inverse_root, symmetric_root
+from .._matrices.observations import Observations
+from .._memory import require_room
+from .dependence import (
+    RowBlock,
+    RowDependence,
+    SamplingUnits,
+    clusters,
+    crossed_codes,
+    grouped_rows,
+    row_blocks,
+    sampling_units,
+)
+from .influence import JOINT_SIDE, Influence, ScoreCovariance, products_by_group, sums_by_code
+
+#: A wild bootstrap flips the units of groups with up to this many. In a larger group the flipped sum
+#: is as good as normal. So it is beyond the second number, if all flipped units would exceed the third.
+_MOST_FLIPPED = 200
+_ALWAYS_FLIPPED = 20
+_ALL_FLIPPED = 50_000
+#: A direction with a smaller share of the scores' variance is rounding error.
+_NO_VARIANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Scores:
+    """What each row adds to its own group's sums and, in further columns, to estimates that all share."""
+
+    #: It must pickle.
+    of_rows: Callable[[RowBlock], Array]
+    #: For each group and sum, how it moves with each of those shared estimates.
+    loadings: Array
+
+    @classmethod
+    def within(cls, of_rows: Callable[[RowBlock], Array], groups: int, size: int) -> "Scores":
+        """Scores by which no row moves another group's sums."""
+        return cls(of_rows, np.zeros((groups, size, 0)))
+
+    @property
+    def size(self) -> int:
+        """How many sums a group has."""
+        return self.loadings.shape[1]
+
+    @property
+    def width(self) -> int:
+        """How many scores a row has."""
+        return self.size + self.loadings.shape[2]
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """Units that lie within one group each. Most are reduced to cross products, and some are listed."""
+
+    #: Each group's products of its own scores with all; and all groups' products of the common ones.
+    own: Array
+    common: Array
+    #: The listed units: their scores, and their group and place in it.
+    values: Array
+    places: Array
+
+    @classmethod
+    def of(cls, scores: Scores, values: Array, group: Array, place: Array, listed: Array) -> "_Tally":
+        size = scores.size
+        rest = values[~listed] if listed.any() else values
+        return cls(
+            products_by_group(rest[:, :size], rest, group[~listed], len(scores.loadings)),
+            rest[:, size:].T @ rest[:, size:],
+            values[listed],
+            np.column_stack([group[listed], place[listed]]),
+        )
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(
+            self.own + other.own,
+            self.common + other.common,
+            np.vstack([self.values, other.values]),
+            np.vstack([self.places, other.places]),
+        )
+
+    def influence(self, loadings: Array, counts: Array) -> Influence:
+        """The listed units, and stand-ins for the others."""
+        size, width = self.own.shape[1:]
+        blocks = self.own[:, :, :size]
+        used = np.flatnonzero(blocks.any(axis=(1, 2)))
+        roots = symmetric_root(blocks[used])
+        with_common = np.zeros((len(used), size, 0))
+        if width > size:
+            with_common = roots @ generalised_inverses(blocks[used])[0] @ self.own[used, :, size:]
+        stand_ins = np.concatenate([roots, with_common], axis=2).reshape(-1, width)
+        rest = _principal_rows(self.common, stand_ins[:, size:], loadings, blocks)
+        values = np.vstack([self.values, stand_ins])
+        group = np.append(self.places[:, 0], used.repeat(size))
+        order = np.argsort(group, kind="stable")
+        return Influence(
+            values=values[order, :size],
+            group=group[order],
+            unit=order,
+            common=np.vstack([values[:, size:], rest]),
+            loadings=loadings,
+            real=np.arange(len(values) + len(rest)) < len(self.values),
+            counts=counts,
+            total=int(counts.sum()),
+        )
+
+
+def _principal_rows(products: Array, taken: Array, loadings: Array, blocks: Array) -> Array:
+    """Rows that make up `products` beside those `taken`, the same in any basis of the shared estimates."""
+    if not products.any():
+        return np.zeros((0, len(products)))
+    scale = inverse_root(np.einsum("gii->i", blocks))
+    scaled = (loadings * scale[:, None]).reshape(-1, len(products))
+    metric = scaled.T @ scaled
+    root = symmetric_root(products - taken.T @ taken)
+    variances, axes = np.linalg.eigh(root @ metric @ root.T)
+    return axes[:, variances > _NO_VARIANCE * (metric * products).sum()].T @ root
+
+
+def _flipped_groups(counts: Array) -> Array:
+    sizes = np.sort(counts)
+    unaffordable = sizes[np.cumsum(sizes) > _ALL_FLIPPED].min(initial=_MOST_FLIPPED + 1)
+    return counts <= max(min(unaffordable - 1, _MOST_FLIPPED), _ALWAYS_FLIPPED)
+
+
+def _row_tally(
+    grouping: Grouping, scores: Scores, flipped: Array, data: Observations, layout: RowLayout
+) -> _Tally:
+    everything = grouped_rows(grouping, data, layout)
+    groups = len(flipped)
+    own = np.zeros((groups, scores.size, scores.width))
+    common = np.zeros((scores.width - scores.size,) * 2)
+    listed = [(np.zeros((0, scores.width)), np.zeros((0, 2), int))]
+    for block in row_blocks(everything, scores.width):
+        span = slice(block.group[0], block.group[-1] + 1)
+        present = replace(scores, loadings=scores.loadings[span])
+        part = _Tally.of(
+            present, scores.of_rows(block), block.group - span.start, block.place, flipped[block.group]
+        )
+        own[span] += part.own
+        common += part.common
+        listed.append((part.values, part.places + np.array([span.start, 0])))
+    return _Tally(own, common, *map(np.vstack, zip(*listed, strict=True)))
+
+
+def _window_tally(
+    grouping: Grouping, scores: Scores, lags: int, data: Observations, layout: RowLayout
+) -> _Tally:
+    """Sums over each window of lags + 1 rows. Those that may reach another partition are listed."""
+    everything = grouped_rows(grouping, data, layout)
+    values = np.zeros((len(everything.rows), scores.width))
+    if len(values):
+        values = np.vstack([scores.of_rows(block) for block in row_blocks(everything, scores.width)])
+    sizes = np.bincount(everything.group, minlength=len(scores.loadings))
+    present = np.flatnonzero(sizes)
+    # A group of n rows has n + lags windows. The one at `end` holds the rows from end - lags to end.
+    windows = sizes[present] + lags
+    group = present.repeat(windows)
+    end = np.arange(len(group)) - (np.cumsum(windows) - windows).repeat(windows)
+    first = (np.cumsum(sizes) - sizes)[group]
+    # Running totals start afresh in each group, so that one on a large scale costs the others no digits.
+    totals = np.vstack([np.cumsum(part, axis=0) for part in np.split(values, np.cumsum(sizes[present])[:-1])])
+    sums = totals[first + np.minimum(end, sizes[group] - 1)]
+    sums[end > lags] -= totals[(first + end - lags - 1)[end > lags]]
+    cut = (end < lags) | (end >= sizes[group])
+    return _Tally.of(scores, sums / np.sqrt(lags + 1), group, everything.place[first] + end, cut)
+
+
+def _newey_west(prepared: PreparedFit, scores: Scores, lags: int) -> Influence:
+    tally = prepared.source.gather(partial(_window_tally, prepared.grouping, scores, lags), operator.add)
+    places, window = np.unique(tally.places, axis=0, return_inverse=True)
+    joined = sums_by_code(tally.values, window.ravel(), len(places))
+    whole = _Tally.of(scores, joined, places[:, 0], places[:, 1], np.zeros(len(places), bool))
+    tally = whole + replace(tally, values=whole.values, places=whole.places)
+    return tally.influence(scores.loadings, np.maximum(prepared.sample.groups.counts // (lags + 1), 1))
+
+
+def _cell_totals(
+    grouping: Grouping, units: SamplingUnits, scores: Scores, data: Observations, layout: RowLayout
+) -> Array:
+    totals = np.zeros((len(units.group), scores.width))
+    for block in row_blocks(grouped_rows(grouping, data, layout), scores.width):
+        cells = units.cell_of(block)
+        first = cells.min()
+        totals[first : cells.max() + 1] += sums_by_code(
+            scores.of_rows(block), cells - first, np.ptp(cells) + 1
+        )
+    return totals
+
+
+def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, flipping: bool) -> Influence:
+    require_room(
+        2.0 * len(units.group) * scores.width,
+        f"The scores of {len(units.group):,} clusters or blocks",
+        "Use fewer groups, or coarser clusters.",
+    )
+    totals = prepared.source.gather(partial(_cell_totals, prepared.grouping, units, scores), operator.add)
+    counts = np.bincount(units.group)
+    total = int(units.unit.max()) + 1
+    if total == len(units.unit):  # no unit spans groups
+        listed = (_flipped_groups(counts) & flipping)[units.group]
+        return _Tally.of(scores, totals, units.group, units.unit, listed).influence(scores.loadings, counts)
+    influence = Influence(
+        values=totals[:, : scores.size],
+        group=units.group,
+        unit=units.unit,
+        common=sums_by_code(totals[:, scores.size :], units.unit, total),
+        loadings=scores.loadings,
+        real=np.ones(total, bool),
+        counts=counts,
+        total=total,
+    )
+    side = len(counts) * scores.size
+    many = counts.min() > _MOST_FLIPPED and side <= min(total, JOINT_SIDE)
+    return influence.with_joint(influence.joint()) if many else influence
+
+
+def sandwich(
+    prepared: PreparedFit, dependence: RowDependence, scores: Scores, flipping: bool = False
+) -> ScoreCovariance:
+    """The covariance of the groups' sums of scores, without any small-sample correction.
+
+    With `flipping` it serves a wild bootstrap: small groups keep their units, and those do not overlap.
+    """
+    if dependence.kind == "robust":
+        counts = prepared.sample.groups.counts
+        tally = partial(_row_tally, prepared.grouping, scores, _flipped_groups(counts) & flipping)
+        return ScoreCovariance(
+            [prepared.source.gather(tally, operator.add).influence(scores.loadings, counts)]
+        )
+    if dependence.lags is not None and not flipping:
+        return ScoreCovariance([_newey_west(prepared, scores, dependence.lags)])
+    ways = [_by_unit(prepared, units, scores, flipping) for units in sampling_units(prepared, dependence)]
+    if len(ways) == 1 or flipping:
+        return ScoreCovariance(ways)
+    crossed = clusters(prepared, reduce(crossed_codes, dependence.clusters))
+    return ScoreCovariance(ways, _by_unit(prepared, crossed, scores, False))
