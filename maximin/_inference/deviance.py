@@ -174,7 +174,7 @@ class DevianceModel(LocalModel):
         return Expansion(
             grams=groups.grams,
             gradient=groups.cross - groups.grams @ beta,
-            explained=null - sums.deviance / self.cells.mass,
+            explained=(null - sums.deviance / self.cells.mass) * beta.any(),
             mean_square=null,
             terms=self._terms(point, sums, overall),
             intercept_slopes=overall.slopes,

@@ -37,6 +37,8 @@ _ALWAYS_FLIPPED = 20
 _ALL_FLIPPED = 50_000
 #: A direction with a smaller share of the scores' variance is rounding error.
 _NO_VARIANCE = 1e-11
+#: And so is a sum that is a smaller share of its terms.
+_CANCELLED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -193,23 +195,26 @@ def _newey_west(prepared: PreparedFit, scores: Scores, lags: int) -> Influence:
 def _cell_totals(
     grouping: Grouping, units: SamplingUnits, scores: Scores, data: Observations, layout: RowLayout
 ) -> Array:
-    totals = np.zeros((len(units.group), scores.width))
+    """Each cell's sums of the scores, and of their absolute values."""
+    totals = np.zeros((len(units.group), 2, scores.width))
     for block in row_blocks(grouped_rows(grouping, data, layout), scores.width):
+        values = scores.of_rows(block)
         cells = units.cell_of(block)
         first = cells.min()
-        totals[first : cells.max() + 1] += sums_by_code(
-            scores.of_rows(block), cells - first, np.ptp(cells) + 1
-        )
+        sums = sums_by_code(np.hstack([values, np.abs(values)]), cells - first, np.ptp(cells) + 1)
+        totals[first : first + len(sums)] += sums.reshape(len(sums), 2, -1)
     return totals
 
 
 def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, flipping: bool) -> Influence:
     require_room(
-        2.0 * len(units.group) * scores.width,
+        4.0 * len(units.group) * scores.width,
         f"The scores of {len(units.group):,} clusters or blocks",
         "Use fewer groups, or coarser clusters.",
     )
-    totals = prepared.source.gather(partial(_cell_totals, prepared.grouping, units, scores), operator.add)
+    sums = prepared.source.gather(partial(_cell_totals, prepared.grouping, units, scores), operator.add)
+    # An effect that is nested in clusters makes some sums zero. Rounding must not pass for noise there.
+    totals = np.where(np.abs(sums[:, 0]) > _CANCELLED * sums[:, 1], sums[:, 0], 0.0)
     counts = np.bincount(units.group)
     total = int(units.unit.max()) + 1
     if total == len(units.unit):  # no unit spans groups
