@@ -65,7 +65,7 @@ def _coefficients(joint: JointColumns, options: Options, label: str) -> Array:
     with progress_bar(size, label, None) as bar:
         for column in range(size):
             source = ColumnOnOthers(joint, column)
-            prepared = choose(FitPreparer(source, "group", options))[0]
+            prepared = choose(FitPreparer(source, "group", options)).prepared
             solution = prepared.estimator.fit(prepared.sample)
             if not solution.converged(options.tol):
                 warn_unconverged(solution, f"The fit of {joint.names[column]!r}")

@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -96,19 +96,33 @@ def whitening(gram: Array) -> Array:
     return scale[:, None] * (axes / np.sqrt(np.maximum(variances, np.finfo(float).eps))) @ axes.T
 
 
-def inverse_roots(grams: Array) -> tuple[Array, Array, Array]:
-    """For a stack of Gram matrices: an R with R R' an inverse, the rank, and what coefficients are fixed."""
+class Inverted(NamedTuple):
+    """A matrix for each of a stack of Gram matrices, with their ranks."""
+
+    matrices: Array
+    ranks: Array
+    #: Which coefficients each Gram matrix fixes.
+    determined: Array
+
+
+def inverse_roots(grams: Array) -> Inverted:
+    """For each Gram matrix, an R such that R R' is a generalised inverse."""
     scale = inverse_root(np.diagonal(grams, axis1=1, axis2=2))
     variances, axes = np.linalg.eigh(grams * scale[:, None, :] * scale[:, :, None])
     kept = variances > 1e-12
     roots = scale[:, :, None] * axes * inverse_root(variances * kept)[:, None, :]
-    return roots, kept.sum(axis=1), (axes**2 * ~kept[:, None, :]).sum(axis=2) < 1e-8
+    return Inverted(roots, kept.sum(axis=1), (axes**2 * ~kept[:, None, :]).sum(axis=2) < 1e-8)
 
 
-def generalised_inverses(grams: Array) -> tuple[Array, Array, Array]:
-    """As `inverse_roots`, with the inverses themselves."""
-    roots, ranks, determined = inverse_roots(grams)
-    return roots @ roots.swapaxes(1, 2), ranks, determined
+def generalised_inverses(grams: Array) -> Inverted:
+    """A generalised inverse of each Gram matrix."""
+    roots = inverse_roots(grams)
+    return roots._replace(matrices=roots.matrices @ roots.matrices.swapaxes(1, 2))
+
+
+def generalised_inverse(gram: Array) -> Array:
+    """That of a single one."""
+    return generalised_inverses(gram[None]).matrices[0]
 
 
 def symmetric_products(matrices: Array, vector: Array) -> Array:

@@ -180,7 +180,7 @@ def groups_for_jumps(n: int, delta: float, n_regimes: int, gamma: float) -> int:
     if visits < needed:
         _common.warn(
             f"The second condition fails: each regime is expected {max(visits, 0):.3g} times, and "
-            f"{needed:.3g} are needed, so one may never occur. No number of groups mends that; only more "
+            f"{needed:.3g} are needed, so one may never occur. No number of groups fixes that; only more "
             "rows do."
         )
     if 2 * count > n:

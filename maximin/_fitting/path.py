@@ -36,7 +36,7 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
         f"A path of {points:,} points",
         "Use fewer values of lam, or fewer columns.",
     )
-    prepared = choose(preparer)[0]
+    prepared = choose(preparer).prepared
     options = preparer.options
     effects = []
     solutions = []

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,13 +33,28 @@ _LAMS_CROSSED = 20
 #: Shares of that grid: the points between checks for an early stop, and those that halve lam.
 _ROUND_SHARE = 0.12
 _PAST_SHARE = 0.1
-#: A count of groups, the estimator for it, a training sample and the test groups.
-_Task: TypeAlias = tuple[int, Estimator, Sample, Moments]
 #: Scores are equal if they differ by less than this share of the response's variance.
 _EQUAL_SCORES = 1e-12
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
 _ZETAS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
+
+
+class _Task(NamedTuple):
+    """What to fit and test, for one split and one number of groups."""
+
+    groups: int
+    estimator: Estimator
+    train: Sample
+    test: Moments
+
+
+class Choice(NamedTuple):
+    """The fit to make; and if anything was searched, the scores and notes on the search."""
+
+    prepared: PreparedFit
+    scores: "CVScores | None"
+    notes: list[str]
 
 
 def lam_grid(lam_max: float, count: int) -> Array:
@@ -227,7 +242,7 @@ class _CandidateSearch:
                 train = split.sample(moved, count, prepared.sample.center)
                 if not (filled := train.groups.counts > 0).all():  # a small overlapping group
                     train = replace(train, groups=train.only(np.flatnonzero(filled)).groups)
-                yield (
+                yield _Task(
                     count,
                     estimator,
                     self.source.for_fitting(train, self.preparer.grams),
@@ -340,13 +355,13 @@ def _edges(selection: CVScores) -> list[str]:
     return notes
 
 
-def choose(preparer: FitPreparer) -> tuple[PreparedFit, CVScores | None, list[str]]:
+def choose(preparer: FitPreparer) -> Choice:
     """The fit to make, cross-validated if anything is open, with notes on the search."""
     options = preparer.options
     if not options.searched:
         count = 0 if options.rule is None else options.rule.count
         assert isinstance(count, int)
-        return preparer.prepare(count), None, []
+        return Choice(preparer.prepare(count), None, [])
     search = _CandidateSearch(preparer)
     selection, notes = search.run()
     best = selection.best
@@ -355,7 +370,7 @@ def choose(preparer: FitPreparer) -> tuple[PreparedFit, CVScores | None, list[st
         if "n_groups" in best
         else next(iter(search.prepared_fits.values()))
     )
-    return (
+    return Choice(
         prepared.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best}),
         selection,
         notes + _edges(selection),

@@ -9,7 +9,7 @@ from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._methods.estimator import Estimator
 from .._moments.base import Sample
-from .._moments.families import Family, Huber
+from .._moments.families import Family, Huber, RowLoss
 from .._moments.family_cells import FamilyCells, OwnFit
 from .._moments.gram import Centring
 from .._moments.passes import PassSums, Point, working_pass
@@ -60,14 +60,16 @@ class _DevianceTerms:
         y = block.data.response[block.rows]
         weight = block.weights
 
-        def terms(point: Point) -> tuple[Array, Array, Array]:
+        def terms(point: Point) -> RowLoss:
             return self.family.terms(y, _linear_predictor(block, x, point), _CAUTION)
 
         deviance, residual, curvature = terms(self.point)
-        null = terms(self.null)[0]
+        null = terms(self.null).deviance
         intercept = np.zeros(len(y))
         if (overall := self.overall) is not None:
-            intercept = (terms(overall.point)[1] - overall.mean_residuals[block.group]) / overall.curvature
+            intercept = (
+                terms(overall.point).residual - overall.mean_residuals[block.group]
+            ) / overall.curvature
         centred = self.centring.applied(block.data, block.rows, block.group)[:, self.columns]
         return RowTerms(
             centred, *(weight * part for part in (curvature, residual, null - deviance, null, intercept))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._common import Array
-from .._linalg import generalised_inverses, times_by_group
+from .._linalg import generalised_inverse, times_by_group
 from . import corrections
 from .dependence import RowBlock
 from .influence import Influence, ScoreCovariance
@@ -108,11 +108,11 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
     """The sandwich covariance of the unpenalised pooled fit, as for a regression with dummies."""
     size = len(model.columns)
     if model.shared is not None:
-        inverse = generalised_inverses(model.shared.pooled_information[None])[0][0]
+        inverse = generalised_inverse(model.shared.pooled_information)
         of_rows = partial(_demeaned_scores, model.shared, inverse)
     else:
         mass = model.sample.groups.mass
-        inverse = generalised_inverses(np.tensordot(mass, model.at_pooled.grams, 1)[None])[0][0]
+        inverse = generalised_inverse(np.tensordot(mass, model.at_pooled.grams, 1))
         # About one overall mean, the intercept takes each row's whole residual.
         whole_weight = float(mass.sum()) if model.sample.center == "pooled" else None
         of_rows = partial(_pooled_scores, model.at_pooled, inverse, whole_weight)

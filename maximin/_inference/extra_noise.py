@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._common import Array
-from .._linalg import generalised_inverses, symmetric_root
+from .._linalg import generalised_inverse, symmetric_root
 from .._regressions.posterior import ExtraNoise
 from . import corrections
 from .dependence import RowBlock
@@ -44,7 +44,7 @@ def extra_noise(model: LocalModel) -> ExtraNoise:
     covariance = errors.covariance.semidefinite()
     precisions = own.precisions * (errors.df > 0)[:, None, None]
     # The covariance of the precision-weighted mean of the slopes: as assumed, and as measured.
-    assumed = generalised_inverses(precisions.sum(axis=0)[None])[0][0]
+    assumed = generalised_inverse(precisions.sum(axis=0))
     of_sum = covariance.mapped(lambda part: part.transformed(precisions)).combined(Influence.summed)
     measured = [assumed @ of_sum @ assumed]
     if model.shared is None:  # otherwise the effects' errors dominate it, and the own errors hold those

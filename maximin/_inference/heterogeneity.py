@@ -14,7 +14,7 @@ from scipy import stats
 from .._common import Array, NotAvailable
 from .._compatibility import TESTS, objection
 from .._fitting.preparation import PreparedFit
-from .._linalg import TINY, generalised_inverses, inverse_root, one_thread
+from .._linalg import TINY, generalised_inverse, inverse_root, one_thread
 from .._methods.estimator import Estimator
 from .._moments.base import Sample
 from .._moments.gram import GramMoments
@@ -99,7 +99,7 @@ class _Bootstrap:
         mass = self.groups.mass
         self.observed = expansion.gradient * mass[:, None]
         self._information = expansion.grams * mass[:, None, None]
-        self._pooled_inverse = generalised_inverses(self._information.sum(axis=0)[None])[0][0]
+        self._pooled_inverse = generalised_inverse(self._information.sum(axis=0))
         self._inverses = self.groups.inverses / mass[:, None, None]
         self._covariance = _null_covariance(model, self._information, self._pooled_inverse)
         if (self._covariance.counts < 2).all():

@@ -104,7 +104,7 @@ class _Tally:
         roots = symmetric_root(blocks[used])
         with_common = np.zeros((len(used), size, 0))
         if width > size:
-            with_common = roots @ generalised_inverses(blocks[used])[0] @ self.own[used, :, size:]
+            with_common = roots @ generalised_inverses(blocks[used]).matrices @ self.own[used, :, size:]
         stand_ins = np.concatenate([roots, with_common], axis=2).reshape(-1, width)
         rest = _principal_rows(self.common, stand_ins[:, size:], loadings, blocks)
         values = np.vstack([self.values, stand_ins])

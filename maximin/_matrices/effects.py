@@ -147,7 +147,7 @@ class EffectsRegression:
             (own.values.ravel(), columns, np.arange(count + 1) * size), shape=(count, groups * size)
         )
         grams = (spread.T @ (own.values * self.weights[:, None])).reshape(groups, size, size)
-        blocks = (generalised_inverses(grams)[0], np.arange(groups), np.arange(groups + 1))
+        blocks = (generalised_inverses(grams).matrices, np.arange(groups), np.arange(groups + 1))
         return spread, sparse.bsr_array(blocks).tocsr()
 
     def _reduced(self, values: Any) -> Any:

@@ -9,6 +9,11 @@ from .._common import Array
 from .rows import Rows
 
 
+def reported_intercepts(intercepts: Array, homes: Sequence[Array | None]) -> Array:
+    """Intercepts as results show them: 0 beside a nested factor, whose effects are taken to hold them."""
+    return intercepts if all(home is None for home in homes) else np.zeros(intercepts.shape)
+
+
 @dataclass(frozen=True)
 class LinearPredictor:
     """Slopes, with intercepts and controls' coefficients for each group and, last, for any other row."""

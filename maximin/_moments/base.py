@@ -145,6 +145,9 @@ class Moments(Protocol):
     def project(self, beta: Array) -> PredictionMoments:
         """The moments of y and X beta."""
 
+    def scores(self, beta: Array, center: str, training: tuple[float, float]) -> GroupScores:
+        """How `beta` does in each set under a centring; `training` is what `Sample.means` gives."""
+
     def set_aside(self) -> Array:
         """The sets in which controls or absorbed effects leave no predictor varying."""
 
@@ -246,13 +249,15 @@ class Sample:
         """The means of y and X beta that new rows are centred by; zero without centring."""
         if self.center == "none":
             return 0.0, 0.0
+        if self.family is not None:  # its intercept stands in for them
+            return float(self.scores(beta, self.whole).intercepts[0]), 0.0
         projection = self.whole.project(beta)
         return float(projection.mean_y[0]), float(projection.mean_f[0])
 
     def scores(self, beta: Array, held_out: Moments) -> GroupScores:
         """How `beta` does in other sets of rows."""
         training = self.means(beta) if self.center == "pooled" else (0.0, 0.0)
-        return held_out.project(beta).scores(self.center, training)
+        return held_out.scores(beta, self.center, training)
 
     def score(self, beta: Array, held_out: Moments) -> Array:
         """The explained variance of `beta` in other sets of rows."""

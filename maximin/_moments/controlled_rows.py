@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +25,21 @@ def row_moments(data: Observations, cells: Sequence[Array]) -> RowMoments:
     return RowMoments(data, cells) if data.controls is None else ControlledRowMoments(data, cells)
 
 
+class _ControlBasis(NamedTuple):
+    """An orthonormal basis of each set's centred controls."""
+
+    columns: Array
+    #: For each set, the matrix that turns its centred controls into the basis.
+    roots: Array
+    ranks: Array
+    means: Array
+
+
 class ControlledRowMoments(RowMoments):
     """`RowMoments` whose `split` also takes out each set's regression on the controls."""
 
     @cached_property
-    def _regressions(self) -> tuple[Array, Array, Array, Array]:
-        """An orthonormal basis of each set's centred controls; its coefficients, its rank, and the means."""
+    def _regressions(self) -> _ControlBasis:
         assert self.data.controls is not None
         weighted = self.weighted_rows
         size = self.data.controls.shape[1]
@@ -47,12 +57,12 @@ class ControlledRowMoments(RowMoments):
         grams = np.array([part.T @ part for part in parts])
         real = np.einsum("gii->gi", grams) > ROUNDING * means**2
         roots, ranks, _ = inverse_roots(grams * (real[:, :, None] & real[:, None, :]))
-        return times_by_group(centred, roots, weighted.label), roots, ranks, means
+        return _ControlBasis(times_by_group(centred, roots, weighted.label), roots, ranks, means)
 
     @property
     def basis(self) -> Array:
         """Columns that are orthonormal in each set, and span its centred controls."""
-        return self._regressions[0]
+        return self._regressions.columns
 
     def _loads(self, deviations: Array) -> Array:
         sums = [self.weighted_rows.sums(column * deviations) for column in self.basis.T]
@@ -70,7 +80,7 @@ class ControlledRowMoments(RowMoments):
         return self.weighted_rows.sums(self.split(self.predict.of_any_column)[1] ** 2) == 0
 
     def control_ranks(self) -> Array:
-        return self._regressions[2]
+        return self._regressions.ranks
 
     def project(self, beta: Array) -> PredictionMoments:
         found = super().project(beta)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,15 @@ class ControlledCentring(Centring):
         return joint * self.varying[sets]
 
 
+class _Partialled(NamedTuple):
+    """What is left of (x, y) beside the controls."""
+
+    #: The residuals' moments, which are a Schur complement.
+    residuals: GramMoments
+    centring: ControlledCentring
+    control_ranks: Array
+
+
 @dataclass(frozen=True)
 class ControlledMoments(GramMoments):
     """Joint moments of (x, controls, y). They merge as they are, and are partialled only when used."""
@@ -45,8 +55,7 @@ class ControlledMoments(GramMoments):
         return np.append(np.arange(last - self.controls), last), np.arange(last - self.controls, last)
 
     @cached_property
-    def _regressions(self) -> tuple[GramMoments, ControlledCentring, Array]:
-        """The residuals' moments, which are a Schur complement; the map to them; and the controls' ranks."""
+    def _regressions(self) -> _Partialled:
         kept, controls = self._split
         real = np.diagonal(self.scatter, axis1=1, axis2=2) > ROUNDING * self.mass[:, None] * self.means**2
         scatter = self.scatter * (real[:, :, None] & real[:, None, :])
@@ -58,13 +67,13 @@ class ControlledMoments(GramMoments):
         varying &= (self.counts > ranks + 1)[:, None]
         left *= varying[:, :, None] & varying[:, None, :]
         centring = ControlledCentring(self.means[:, kept], self.means[:, controls], roots @ loads, varying)
-        return GramMoments(self.counts, self.mass, centring.centres, left), centring, ranks
+        return _Partialled(GramMoments(self.counts, self.mass, centring.centres, left), centring, ranks)
 
     def set_aside(self) -> Array:
-        return self._regressions[1].varying[:, :-1].sum(axis=1) == 0
+        return self._regressions.centring.varying[:, :-1].sum(axis=1) == 0
 
     def control_ranks(self) -> Array:
-        return self._regressions[2]
+        return self._regressions.control_ranks
 
     def project(self, beta: Array) -> PredictionMoments:
         residuals, centring, _ = self._regressions
@@ -77,8 +86,8 @@ class ControlledMoments(GramMoments):
         return np.zeros(0, int), np.zeros(0)  # no column stands for the intercept
 
     def centring(self, center: str, whole: Moments) -> Centring:
-        return self._regressions[1]
+        return self._regressions.centring
 
     def centred(self, center: str, whole: Moments) -> GramQuadratics:
-        residuals = self._regressions[0]
+        residuals = self._regressions.residuals
         return residuals.centred("group", residuals)

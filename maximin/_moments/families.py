@@ -6,7 +6,7 @@ Throughout, `eta` is the linear predictor, and the residual is minus half the de
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,15 @@ from .._linalg import TINY
 
 #: Huber's threshold in standard deviations, which is 95% efficient for normal noise.
 HUBER_TUNING = 1.345
+
+
+class RowLoss(NamedTuple):
+    """Each row's loss near a linear predictor."""
+
+    deviance: Array
+    residual: Array
+    #: Half the deviance's second derivative.
+    curvature: Array
 
 
 class Family(ABC):
@@ -32,8 +41,8 @@ class Family(ABC):
         """The linear predictor that gives a mean; finite even at the ends of the mean's range."""
 
     @abstractmethod
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> tuple[Array, Array, Array]:
-        """The deviance, the residual, and half the curvature.
+    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
+        """Each row's loss.
 
         A `caution` near 1 raises the curvature where it is too flat to trust, which shortens a step.
         """
@@ -78,13 +87,13 @@ class Binomial(Family):
     def link(self, mean: Array) -> Array:
         return special.logit(mean.clip(_EDGE, 1 - _EDGE))
 
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> tuple[Array, Array, Array]:
+    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
         odds = np.exp(-np.abs(eta))
         rarer = odds / (1 + odds)
         positive = eta > 0
         residual = np.where(positive, y - 1 + rarer, y - rarer)
         deviance = 2 * (np.log1p(odds) + eta * (positive - y) - self._saturated(y))
-        return deviance, residual, np.maximum(rarer * (1 - rarer), caution / 4 * np.abs(residual))
+        return RowLoss(deviance, residual, np.maximum(rarer * (1 - rarer), caution / 4 * np.abs(residual)))
 
     @staticmethod
     def _saturated(y: Array) -> Array | float:
@@ -116,10 +125,10 @@ class Poisson(Family):
     def link(self, mean: Array) -> Array:
         return np.log(mean.clip(min=TINY))
 
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> tuple[Array, Array, Array]:
+    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
         mean = np.exp(eta)
         deviance = 2 * (y * (np.log(y + (y == 0)) - eta) - y + mean)
-        return deviance, y - mean, np.maximum(mean, caution / 4 * (y - mean))
+        return RowLoss(deviance, y - mean, np.maximum(mean, caution / 4 * (y - mean)))
 
     def conjugate(self, y: Array, residual: Array) -> Array:
         return 2 * (_entropy(y - residual) - special.entr(y) - residual)
@@ -153,13 +162,13 @@ class Huber(Family):
     def link(self, mean: Array) -> Array:
         return mean
 
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> tuple[Array, Array, Array]:
+    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
         error = y - eta
         residual = error.clip(-self.threshold, self.threshold)
         size = np.abs(error)
         # At a caution of 1 these are the weights of iteratively reweighted least squares.
         curvature = np.where(size <= self.threshold, 1.0, caution * self.threshold / np.maximum(size, TINY))
-        return residual * (2 * error - residual), residual, curvature
+        return RowLoss(residual * (2 * error - residual), residual, curvature)
 
     def conjugate(self, y: Array, residual: Array) -> Array:
         return np.where(

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -59,18 +59,6 @@ class OwnFit:
     squares: Array
     #: The last step, which stays large where the best coefficients are infinite.
     step: Array
-
-
-@dataclass(frozen=True)
-class _Profile(PredictionMoments):
-    """Scores under a family. `mean_y` is each set's intercept and `var_y` its null deviance."""
-
-    explained: Array = field(default_factory=lambda: np.zeros(0))
-    row_variance: Array = field(default_factory=lambda: np.zeros(0))
-
-    def scores(self, center: str, training: tuple[float, float]) -> GroupScores:
-        explained = np.where(self.set_aside, np.nan, self.explained)
-        return GroupScores(explained, self.var_y, self.mean_y, self.row_variance, self.control_slopes)
 
 
 class FamilyCells:
@@ -153,7 +141,9 @@ class FamilyCells:
             pull[:, size - len(prior) :] -= own[:, -len(prior) :] @ prior
         real = np.einsum("gii->gi", grams) > ROUNDING * moments.mass[:, None] * moments.means[:, :-1] ** 2
         slopes = (
-            (generalised_inverses(grams * (real[:, :, None] & real[:, None, :]))[0] @ pull[..., None])[..., 0]
+            (generalised_inverses(grams * (real[:, :, None] & real[:, None, :])).matrices @ pull[..., None])[
+                ..., 0
+            ]
             if size
             else pull
         )
@@ -251,14 +241,16 @@ class FamilyCells:
         return Point(beta, own)
 
     def project(self, beta: Array) -> PredictionMoments:
+        return self.plain.project(beta)
+
+    def scores(self, beta: Array, center: str, training: tuple[float, float]) -> GroupScores:
         fit = self.profile(beta)
-        zero = np.zeros(len(self.counts))
-        own = fit.point.own
-        null = self.null.deviance
-        slopes = None if self.names.controls is None else own[:, 1:]
-        row_variance = 4 * fit.squares * self.plain.project(beta).var_f
-        return _Profile(
-            own[:, 0], zero, null, zero, zero, slopes, self.set_aside(), null - fit.deviance, row_variance
+        return GroupScores(
+            explained=np.where(self.set_aside(), np.nan, self.null.deviance - fit.deviance),
+            mean_square=self.null.deviance,
+            intercepts=fit.point.own[:, 0],
+            row_variance=4 * fit.squares * self.plain.project(beta).var_f,
+            control_slopes=None if self.names.controls is None else fit.point.own[:, 1:],
         )
 
 

@@ -11,7 +11,7 @@ from .._common import Array
 from .._linalg import LARGE_SIDE, inverse_root, solve_gram, symmetric_products, unit_diagonal
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING
-from .base import PROBES, Moments, PredictionMoments, Sample
+from .base import PROBES, GroupScores, Moments, PredictionMoments, Sample
 
 
 class GramQuadratics:
@@ -186,6 +186,9 @@ class GramMoments:
             var_f=products[:, :-1] @ beta,
             covariance=products[:, -1],
         )
+
+    def scores(self, beta: Array, center: str, training: tuple[float, float]) -> GroupScores:
+        return self.project(beta).scores(center, training)
 
     def constants(self) -> tuple[Array, Array]:
         means = self.means[0, :-1]

@@ -12,7 +12,7 @@ from .._linalg import DENSE_SIDE, MAX_SIDE, generic_weights, inverse_root, pivot
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING, DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
-from .base import PROBES, Moments, PredictionMoments
+from .base import PROBES, GroupScores, Moments, PredictionMoments
 
 
 class ProductCache:
@@ -98,6 +98,9 @@ class RowMoments:
         (mean_f, f) = self.split(self.predict(beta))
         sums = self.weighted_rows.sums
         return PredictionMoments(mean_y, mean_f, sums(y * y), sums(f * f), sums(y * f))
+
+    def scores(self, beta: Array, center: str, training: tuple[float, float]) -> GroupScores:
+        return self.project(beta).scores(center, training)
 
     def constants(self) -> tuple[Array, Array]:
         columns = self.data.rows.constant_columns(self.weighted_rows)

@@ -15,7 +15,7 @@ from .._matrices.rows import DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
 from .base import Moments
 from .controlled_rows import row_moments
-from .families import Family
+from .families import Family, RowLoss
 from .gram import GramMoments
 
 
@@ -97,25 +97,20 @@ class PassSums:
 
 def fitted_point(moments: Moments, beta: Array) -> Point:
     """Some slopes, with the intercepts and controls that least squares on these moments fits to them."""
-    scores = moments.project(beta).scores("group", (0.0, 0.0))
+    scores = moments.scores(beta, "group", (0.0, 0.0))
     controls = [] if scores.control_slopes is None else [scores.control_slopes]
     return Point(beta, np.column_stack([scores.intercepts, *controls]))
 
 
-def _terms(
-    family: Family, point: Point, caution: Array | float, rows: SetRows
-) -> tuple[Array, Array, Array, Array]:
-    eta = rows.eta(point)
+def _terms(family: Family, eta: Array, caution: Array | float, rows: SetRows) -> RowLoss:
     with np.errstate(over="ignore", invalid="ignore"):
-        deviance, residual, curvature = family.terms(
-            rows.y, eta, caution[rows.sets] if isinstance(caution, np.ndarray) else caution
-        )
-    return eta, deviance, residual, np.maximum(curvature, 1e-100)
+        loss = family.terms(rows.y, eta, caution[rows.sets] if isinstance(caution, np.ndarray) else caution)
+    return loss._replace(curvature=np.maximum(loss.curvature, 1e-100))
 
 
 def own_pass(family: Family, point: Point, caution: Array, rows: SetRows) -> PassSums:
     """For a step in each set's own coefficients: the moments of their columns and the working residual."""
-    _, deviance, residual, curvature = _terms(family, point, caution, rows)
+    deviance, residual, curvature = _terms(family, rows.eta(point), caution, rows)
     if (overflows := ~(deviance < 1e150)).any():  # such a set's step is refused whatever its moments
         deviance = np.where(overflows, np.inf, deviance)
         residual = np.where(overflows, 0, residual)
@@ -158,7 +153,8 @@ def working_pass(
 
     With `kept`, an earlier pass's curvature and Gram matrices serve again, which costs far less.
     """
-    eta, deviance, residual, curvature = _terms(family, point, caution, rows)
+    eta = rows.eta(point)
+    deviance, residual, curvature = _terms(family, eta, caution, rows)
     if not (deviance < 1e150).all():
         return PassSums(np.full(rows.count, np.inf), np.zeros(rows.count), np.zeros(rows.count), None)
     if kept is not None and kept.curvature is not None:
@@ -193,7 +189,8 @@ def dual_pass(
 
     After those comes, negated, the largest share that is feasible in the sets that are `used`.
     """
-    eta, _, residual, fresh = _terms(family, at, caution, rows)
+    eta = rows.eta(at)
+    _, residual, fresh = _terms(family, eta, caution, rows)
     residual = (residual - (fresh if curvature is None else curvature) * (rows.eta(to) - eta)) * used[
         rows.sets
     ]

@@ -8,6 +8,7 @@ coordinates where the pooled Gram matrix is the identity and the common slopes a
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -81,6 +82,24 @@ def _grid(precisions: Array, estimates: Array, effect: float) -> tuple[Array, Ar
     return np.append(0.0, spreads**2), np.log(np.append(_EQUAL_CHANCE, mass))
 
 
+class _Conditional(NamedTuple):
+    """The posterior given the groups' components."""
+
+    #: That of t, added up along the grid.
+    cumulative: Array
+    #: For each t, the mean of mu and a root of its covariance.
+    means: Array
+    roots: Array
+
+
+class _Chain(NamedTuple):
+    """Draws of the grid point, of mu, and of which groups are wide."""
+
+    points: Array
+    mus: Array
+    wides: Array
+
+
 class _Sampler:
     """Gibbs sampling of t and mu given the components, and of the components given those."""
 
@@ -100,10 +119,9 @@ class _Sampler:
         ).sum(axis=-1)
         self.log_odds = special.logit(_OUTLIER_CHANCE / groups)
         self._sums = [part[:, 0].sum(axis=1) for part in (self.marginals, self.pulls, self.misfits)]
-        self._given: dict[bytes, tuple[Array, Array, Array]] = {}
+        self._given: dict[bytes, _Conditional] = {}
 
-    def _given_components(self, wide: Array) -> tuple[Array, Array, Array]:
-        """The cumulative posterior of t, and for each t the mean of mu and a root of its covariance."""
+    def _given_components(self, wide: Array) -> _Conditional:
         if (key := wide.tobytes()) not in self._given:
             precision, pull, misfit = (
                 total + (part[:, 1, wide] - part[:, 0, wide]).sum(axis=1)
@@ -116,11 +134,10 @@ class _Sampler:
             log_mass = (
                 self.log_prior - (misfit - (pull * means).sum(axis=1) + np.log(variances).sum(axis=1)) / 2
             )
-            self._given[key] = (np.cumsum(special.softmax(log_mass)), means, roots)
+            self._given[key] = _Conditional(np.cumsum(special.softmax(log_mass)), means, roots)
         return self._given[key]
 
-    def chain(self, count: int, generator: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Draws of the grid point, of mu, and of which groups are wide."""
+    def chain(self, count: int, generator: np.random.Generator) -> _Chain:
         groups, size = self.estimates.shape
         points = np.zeros(_BURN_IN + count, int)
         mus = np.zeros((_BURN_IN + count, size))
@@ -133,7 +150,7 @@ class _Sampler:
             misfit = self.misfits[point] + (self.marginals[point] @ mu - 2 * self.pulls[point]) @ mu
             wides[draw] = generator.logistic(size=groups) < self.log_odds + (misfit[0] - misfit[1]) / 2
             wide = np.flatnonzero(wides[draw])
-        return points[_BURN_IN:], mus[_BURN_IN:], wides[_BURN_IN:]
+        return _Chain(points[_BURN_IN:], mus[_BURN_IN:], wides[_BURN_IN:])
 
     def slopes(self, points: Array, mus: Array, wides: Array, generator: np.random.Generator) -> Array:
         """Every group's slopes for some draws: one from the prior, corrected by the data's news on it."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._common import Array
-from .._linalg import TINY, generalised_inverses, generic_weights, inverse_root, solve_gram
+from .._linalg import TINY, Inverted, generalised_inverses, generic_weights, inverse_root, solve_gram
 from .._moments.base import Sample
 from .._moments.gram import GramQuadratics
 
@@ -88,23 +88,23 @@ class GroupRegressions:
         return solve_gram(self.pooled_gram, self.share @ self.cross)[0]
 
     @cached_property
-    def _inverted(self) -> tuple[Array, Array, Array]:
+    def _inverted(self) -> Inverted:
         return generalised_inverses(self.grams)
 
     @property
     def inverses(self) -> Array:
         """A generalised inverse of each Gram matrix."""
-        return self._inverted[0]
+        return self._inverted.matrices
 
     @property
     def ranks(self) -> Array:
         """How many combinations of slopes each group determines."""
-        return self._inverted[1]
+        return self._inverted.ranks
 
     @property
     def determined(self) -> Array:
         """Which slopes each group determines."""
-        return self._inverted[2]
+        return self._inverted.determined
 
     @cached_property
     def slopes(self) -> Array:

@@ -1,7 +1,7 @@
 """Linear combinations of parameters, in the forms that users write them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,22 @@ from .._formula.patsy_bridge import linear_combinations
 from .._matrices.observations import ColumnNames
 
 
-def contrast_matrix(contrast: Any, names: ColumnNames) -> tuple[Array, Array, Sequence[Any]]:
-    """A row for each contrast, a constant to subtract from each, and a label for each."""
+class Contrasts(NamedTuple):
+    """The combinations `matrix @ params - constants`, with a label for each."""
+
+    matrix: Array
+    constants: Array
+    labels: Sequence[Any]
+
+
+def contrast_matrix(contrast: Any, names: ColumnNames) -> Contrasts:
+    """Read one contrast or several."""
     texts = [contrast] if isinstance(contrast, str) else contrast
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         matrix, constants = linear_combinations(
             texts, [str(name) for name in names.of(np.arange(names.count))]
         )
-        return (
+        return Contrasts(
             matrix,
             constants,
             list(texts) if len(texts) == len(matrix) else [f"c{row}" for row in range(len(matrix))],
@@ -35,7 +43,7 @@ def contrast_matrix(contrast: Any, names: ColumnNames) -> tuple[Array, Array, Se
             f"contrast must have a finite number for each of the {names.count} parameters, or be text such "
             "as 'x1 - x2', or a dict such as {'x1': 1, 'x2': -1}."
         )
-    return (
+    return Contrasts(
         matrix,
         np.zeros(len(matrix)),
         [f"c{row}" for row in range(len(matrix))] if index is None else list(index),

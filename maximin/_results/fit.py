@@ -17,6 +17,7 @@ from .._inference.bounds import paper_bounds
 from .._inference.holdout import held_out_scores, holdout_verdict
 from .._inference.uncertainty import Uncertainty
 from .._inference.worst_case import worst_case_lower
+from .._matrices.predictor import reported_intercepts
 from .._moments.families import Huber
 from .._sources.arguments import ModelArguments
 from .._sources.base import NeedsRows
@@ -118,7 +119,7 @@ class MaximinResults(LinearFit):
             record.counts,
             record.mean_square,
             effects.explained,
-            effects.intercepts,
+            reported_intercepts(effects.intercepts, record.absorbed_homes),
             pooled.explained,
         )
         table.insert(3, "weight", record.weights)
@@ -178,14 +179,14 @@ class MaximinResults(LinearFit):
         moments = source.sample(grouping, self.center, grams=False).groups
         ours = self._effects
         pooled = self.pooled._effects
-        scores = moments.project(ours.beta).scores(self.center, ours.means)
+        scores = moments.scores(ours.beta, self.center, ours.means)
         return _group_table(
             group_labels(source, grouping),
             moments.counts,
             scores.mean_square,
             scores.explained,
-            scores.intercepts,
-            moments.project(pooled.beta).scores(self.center, pooled.means).explained,
+            reported_intercepts(scores.intercepts, source.absorbed_homes),
+            moments.scores(pooled.beta, self.center, pooled.means).explained,
         )
 
     def _by_group(self, values: Array, columns: Array) -> pd.DataFrame:
@@ -234,7 +235,7 @@ class MaximinResults(LinearFit):
         intervals : bool, default False
             Whether to add standard errors and confidence intervals, or a note on why there are none.
         alpha : float, default 0.05
-            One less their coverage.
+            The level: 0.05 gives 95% intervals.
 
         Returns
         -------

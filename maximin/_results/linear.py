@@ -15,6 +15,7 @@ from .._frames.table import is_dask
 from .._groups.rules import Rule
 from .._inference.analysis import Analysis
 from .._inference.uncertainty import Uncertainty
+from .._matrices.predictor import reported_intercepts
 from .contrasts import contrast_matrix
 
 if TYPE_CHECKING:
@@ -160,8 +161,11 @@ class LinearFit(ABC):
 
     @property
     def intercept(self) -> float:
-        """The one intercept that fits all rows best, given the slopes; 0 without centring."""
-        return self._effects.intercept
+        """The one intercept that fits all rows best, given the slopes; 0 without centring.
+
+        It is 0 too beside an absorbed factor that is nested in the groups, whose effects hold it.
+        """
+        return float(reported_intercepts(np.array(self._effects.intercept), self._record.absorbed_homes))
 
     @property
     def explained_variance(self) -> pd.Series:
@@ -205,7 +209,7 @@ class LinearFit(ABC):
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the coverage.
+            The level: 0.05 gives 95% intervals.
         contrast : str, list of str, array_like, dict, Series or DataFrame, optional
             A linear combination of `params`: as text such as ``"a - b"``, as a number for each, or by
             name; or several, one in each row.
@@ -248,7 +252,7 @@ class LinearFit(ABC):
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the intervals' coverage.
+            The level: 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -339,7 +343,7 @@ class PooledResults(LinearFit):
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the intervals' coverage.
+            The level: 0.05 gives 95% intervals.
 
         Returns
         -------

@@ -55,7 +55,9 @@ class LossDraws:
         elif criterion == "mse":
             offset = mean_squares
         elif criterion == "regret":
-            offset = np.einsum("bgi,gij,bgj->bg", cross, generalised_inverses(grams)[0], cross, optimize=True)
+            offset = np.einsum(
+                "bgi,gij,bgj->bg", cross, generalised_inverses(grams).matrices, cross, optimize=True
+            )
         return cls(grams, share, mean_squares.mean(axis=0), cross, scale, offset)
 
     def without(self, groups: Array) -> "LossDraws":

@@ -137,7 +137,7 @@ class Losses:
         return self.quadratics.gram(self.to_groups(weights), columns, first)
 
     def join(self, values: Array) -> float:
-        """The maximum of the losses; a soft one less log(G) / zeta, to stay exact for small zeta."""
+        """The maximum of the losses; or a soft one minus log(G) / zeta, to stay exact for small zeta."""
         top = values.max()
         if not self.soft:
             return float(top)

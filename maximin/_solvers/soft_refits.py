@@ -5,6 +5,7 @@ steps within an orthant, taken side by side, finish nearly all. The usual solver
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,15 @@ _RIDGE = 1e-11
 _ROUNDING = 1e-13
 
 
+class _State(NamedTuple):
+    """For each problem: its coefficients, its objective, the losses' weights, and their gradients."""
+
+    betas: Array
+    objective: Array
+    weights: Array
+    gradients: Array
+
+
 @dataclass(frozen=True)
 class _SoftProblems:
     """Losses offset - 2 cross'b + b' gram b, in units where they and the columns are near one."""
@@ -35,8 +45,7 @@ class _SoftProblems:
     zeta: float
     costs: Array
 
-    def at(self, betas: Array, without: Array) -> tuple[Array, Array, Array]:
-        """For each problem: its objective, the losses' weights, and their gradients."""
+    def at(self, betas: Array, without: Array) -> _State:
         count, size = self.cross.shape
         residuals = (betas @ self.grams.reshape(count * size, size).T).reshape(-1, count, size) - self.cross
         values = self.offset + np.einsum("bgj,bj->bg", residuals - self.cross, betas)
@@ -45,7 +54,7 @@ class _SoftProblems:
         weights = np.exp(self.zeta * (values - top[:, None]))
         total = weights.sum(axis=1)
         objective = top + np.log(total / (count - 1)) / self.zeta + np.abs(betas) @ self.costs
-        return objective, weights / total[:, None], 2 * residuals
+        return _State(betas, objective, weights / total[:, None], 2 * residuals)
 
     def hessians(self, weights: Array, gradients: Array, mean: Array) -> Array:
         count, size = self.cross.shape
@@ -58,7 +67,7 @@ class _SoftProblems:
         found = np.full((len(without), len(start)), np.nan)
         places = np.arange(len(without))
         betas = np.tile(start, (len(without), 1))
-        objective, weights, gradients = self.at(betas, without)
+        _, objective, weights, gradients = self.at(betas, without)
         for _ in range(_MOST_STEPS):
             mean = (weights[:, None] @ gradients)[:, 0]
             signs = np.sign(np.where(betas != 0, betas, -mean))
@@ -81,19 +90,17 @@ class _SoftProblems:
             )
         return found
 
-    def _search(
-        self, betas: Array, steps: Array, signs: Array, before: Array, without: Array
-    ) -> tuple[Array, Array, Array, Array]:
+    def _search(self, betas: Array, steps: Array, signs: Array, before: Array, without: Array) -> _State:
         """Halve each step until it does no harm. A penalised coefficient stops at zero."""
 
-        def tried(which: Array, size: float) -> tuple[Array, Array, Array, Array]:
+        def tried(which: Array, size: float) -> _State:
             moved = betas[which] + size * steps[which]
             moved[moved * signs[which] * self.costs < 0] = 0.0
-            return moved, *self.at(moved, without[which])
+            return self.at(moved, without[which])
 
         state = tried(np.arange(len(betas)), 1.0)
         for halvings in range(1, _MOST_HALVINGS):
-            worse = np.flatnonzero(~(state[1] <= before + _ROUNDING * (1 + 1 / self.zeta)))
+            worse = np.flatnonzero(~(state.objective <= before + _ROUNDING * (1 + 1 / self.zeta)))
             if not len(worse):
                 break
             for whole, part in zip(state, tried(worse, 0.5**halvings), strict=True):

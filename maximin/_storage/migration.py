@@ -45,7 +45,9 @@ def _spoilt_by_1_1(contents: dict[str, Any]) -> dict[str, str]:
         if contents["draws"] is not None and contents["draws"]["posterior"] is not None:
             spoilt["intervals"] = f"{opening} errors, intervals and p-values for it {fault} wide. {remedy}"
         if contents["method"] == "shrunk":
-            spoilt["estimates"] = f"{opening} shrunk estimates under cov_type='HAC' {fault} small. {remedy}"
+            spoilt["estimates"] = (
+                f"{opening} shrunk estimates under cov_type='HAC' {fault} near zero. {remedy}"
+            )
     # A nested factor's effects held the groups' intercepts, which are then all zero.
     if absorbed and contents["design"]["controls"]["count"] and not contents["maximin"]["intercepts"].any():
         spoilt["predictions without groups"] = (
