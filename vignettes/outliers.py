@@ -58,7 +58,7 @@ for name, rows in {"opposite sign": opposed, "in the noise": noisy}.items():
 # %% [markdown]
 # So the estimate errs towards zero.
 #
-# ## Huber's loss mends outliers in the noise
+# ## Huber's loss fixes outliers in the noise
 #
 # With `family="huber"` a residual counts only linearly beyond a threshold, so no single row can
 # make its group the worst. It then takes no small groups to avoid the outliers.

@@ -60,9 +60,8 @@ def test_equal_to_explicit_dummies(seed, effects, nested, shared, controls, dire
     assert_allclose(res.pooled.predict(data, "g"), pooled.fittedvalues, atol=1e-8)
     names = [f"C(g)[{g}]:{column}" for g in range(3) for column in "xv"]
     assert_allclose(res.group_params.to_numpy().ravel(), own.params[names])
-    if direct:  # otherwise the rank of redundant effects is not known
-        assert_allclose(res.pooled.bse, pooled.bse[["x", "v"]])
-        assert_allclose(res.group_bse.to_numpy().ravel(), own.bse[names])
+    assert_allclose(res.pooled.bse, pooled.bse[["x", "v"]])
+    assert_allclose(res.group_bse.to_numpy().ravel(), own.bse[names])
 
     def within(values):
         formula = f"values ~ {nested}" + (" + C(g):z" if controls else "")

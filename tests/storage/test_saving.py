@@ -47,8 +47,12 @@ def test_format_2_opens_whole():
         assert_series_equal(old.params, new.params, rtol=1e-4, obj=name)
         assert_frame_equal(old.group_table, new.group_table, rtol=1e-3, atol=1e-6, obj=name)
         assert "Maximin Regression Results" in str(old.summary())
-        if name not in ("lasso", "share"):
+        if name in ("controls", "binomial", "huber"):
+            with pytest.warns(UserWarning, match="saved by maximin 1.1.0.*units of the response"):
+                assert (old.conf_int()[0] < old.params).all()
+        elif name not in ("lasso", "share"):
             assert_allclose(old.bse, new.bse, rtol=0.05, err_msg=name)
+        if name not in ("lasso", "share"):
             assert old.heterogeneity().pvalue == pytest.approx(new.heterogeneity().pvalue, abs=0.01)
     assert mm.load(folder / "moments.maximin").nobs == len(data)
 
