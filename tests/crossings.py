@@ -413,10 +413,8 @@ def accepted(rng):
         case = draw(rng)
         try:
             return case, fit(case)
-        except ValueError as error:
-            # Reweighting needs a pooled fit that helps every group; rows can be too few for folds.
-            if not isinstance(error, NotAvailable) and "reweighted" not in str(error):
-                raise
+        except NotAvailable:
+            continue
 
 
 def check(seed, twins=3):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, NotAvailable
 from .._linalg import DENSE_SIDE, dependent_columns
 from .._methods.estimator import Estimator
 from .._moments.base import GroupScores, Sample
@@ -32,7 +32,7 @@ class LeftOutFits:
         self, estimator: Estimator, sample: Sample, lams: Sequence[Any], start: Solution | None = None
     ) -> None:
         if len(sample.groups.counts) < 2:
-            raise ValueError("Leaving out a group needs at least two groups.")
+            raise NotAvailable("Leaving out a group needs at least two groups.")
         self.sample = sample
         self.estimators = [replace(estimator, lam=lam) for lam in lams]
         self.unconverged = 0
@@ -41,7 +41,7 @@ class LeftOutFits:
         linear = self._separable and estimator.worst_share is None and estimator.method in ("exact", "pooled")
         groups, columns = sample.quadratics.cross.shape
         if not linear and groups**2 * min(columns, DENSE_SIDE) * len(lams) > _MOST_WORK:
-            raise ValueError(
+            raise NotAvailable(
                 f"Leaving out each of {groups:,} groups takes a refit on all the others with this method, "
                 "which "
                 "would take hours. Merge the groups into fewer; or, to cross-validate, hold out rows with "

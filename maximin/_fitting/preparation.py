@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, listing, warn
+from .._common import Array, NotAvailable, listing, warn
 from .._compatibility import PENALTY, setting
 from .._formula.formula import FormulaDesign
 from .._frames.table import is_dask
@@ -39,7 +39,7 @@ def naming_groups(labels: pd.Index) -> Iterator[None]:
     try:
         yield
     except GroupError as error:
-        raise ValueError(error.message.format(f"the group {listing(labels[error.groups])}")) from None
+        raise NotAvailable(error.message.format(f"the group {listing(labels[error.groups])}")) from None
 
 
 def group_labels(source: Source, grouping: Grouping) -> pd.Index:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._common import Array, counted, warn
+from .._common import Array, NotAvailable, counted, warn
 from .._linalg import MAX_SIDE, one_thread
 from .._methods.estimator import Estimator
 from .._methods.family_loop import SeparationError
@@ -114,6 +114,7 @@ class _CandidateSearch:
         self._check_fits(len(counts) * len(self.zetas) * len(self.lams))
         self.unconverged = 0
         self.failure = ""
+        self.separated = False
         #: For each count and zeta: the last split's first solution, and where each split's path has got to.
         self._starts: dict[tuple[int, Any], Solution] = {}
         self._reached: dict[tuple[int, Any], tuple[Solution, Array]] = {}
@@ -170,6 +171,7 @@ class _CandidateSearch:
             self.failure = error.message.format("some training groups")
         except SeparationError as error:
             self.failure = str(error)
+            self.separated = True
 
     def _start(self, number: int, count: int, zeta: Any, size: int) -> Solution | None:
         if (number, zeta) not in self._reached:
@@ -306,7 +308,7 @@ class _CandidateSearch:
         scores = scores.reshape(len(scores), math.prod(scores.shape[1:]))
         scores = scores[~np.isinf(scores).any(axis=1)]  # splits in which no group had rows to test on
         if np.isnan(scores).any(axis=0).all():
-            raise ValueError(
+            raise (SeparationError if self.separated else NotAvailable)(
                 f"No candidate could be cross-validated. {self.failure or 'The groups are too small.'}"
             )
         if self.failure:

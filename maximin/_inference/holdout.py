@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import Array, listing
+from .._common import Array, NotAvailable, listing
 from .._compatibility import LEAVING_OUT, require_compatible
 from .._fitting.leaving_out import LeftOutFits
 from .._fitting.preparation import PreparedFit
@@ -66,7 +66,9 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
                 found = [next(fits.scores(g)) for fits in refits]
             except GroupError as error:
                 others = f"the group {listing(labels.delete(g)[error.groups])}"
-                raise ValueError(f"Without {listing(labels[[g]])}: {error.message.format(others)}") from None
+                raise NotAvailable(
+                    f"Without {listing(labels[[g]])}: {error.message.format(others)}"
+                ) from None
             for fit, scores in enumerate(found):
                 explained[fit, g] = scores.explained[0]
                 variances[fit, g] = scores.row_variance[0]
