@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
-from ._common import Array, check_choice
+from ._common import Array, check_choice, listing
 from ._fitting.options import Options
 from ._fitting.preparation import FitPreparer
 from ._fitting.progress import progress_bar
@@ -16,7 +17,7 @@ from ._fitting.record import warn_unconverged
 from ._fitting.selection import choose
 from ._formula.syntax import quote
 from ._frames.conversion import clean
-from ._frames.labels import check_labels, defining_columns
+from ._frames.labels import defining_columns
 from ._frames.table import Table, is_dask
 from ._frames.text import refuse_disguised
 from ._groups.rules import Grouping, Rule
@@ -28,28 +29,32 @@ from ._sources.reading import from_formula
 _MOST_COLUMNS = 1_000
 
 
-def _numeric_columns(data: Any, groups: Any) -> list[str]:
+def _numeric_columns(data: Any, groups: Any) -> tuple[dict[str, str], list[str]]:
+    """The term for each column of numbers or booleans, and the names of the other columns."""
     table = Table(data._meta if is_dask(data) else data)
     named = groups.name if is_dask(groups) else groups
     reserved = defining_columns(table, named, None)
-    names = []
+    terms = {}
+    others = []
     for name in table.columns:
         if name not in reserved and isinstance(column := table.raw(name), pd.Series):
             column = clean(column)
-            if column.dtype in (np.float64, np.int64):
-                names.append(name)
-            elif not isinstance(column.dtype, pd.CategoricalDtype):
+            if types.is_bool_dtype(column) or column.dtype in (np.float64, np.int64):
+                terms[name] = f"I(1.0 * {quote(name)})" if types.is_bool_dtype(column) else quote(name)
+                continue
+            others.append(name)
+            if not isinstance(column.dtype, pd.CategoricalDtype):
                 refuse_disguised(
                     name,
                     [value for value in column.dropna().iloc[:1000] if not _is_date(value)],
                     override=False,
                 )
-    if not 2 <= len(names) <= _MOST_COLUMNS:
+    if not 2 <= len(terms) <= _MOST_COLUMNS:
         raise ValueError(
             f"A graph needs from 2 to {_MOST_COLUMNS:,} numeric columns beside the groups; got "
-            f"{len(names):,}."
+            f"{len(terms):,}."
         )
-    return names
+    return terms, others
 
 
 def _is_date(value: Any) -> bool:
@@ -84,7 +89,8 @@ def graph(data: Any, groups: Any, *, lam: float | str | Sequence[float] = "cv", 
     Parameters
     ----------
     data : DataFrame, dict of arrays, Polars frame, Arrow table or Dask DataFrame
-        The data. Columns that are not numeric are passed over, and incomplete rows are dropped.
+        The data. Booleans count as 0 and 1. Other columns that are not numeric are passed over, with
+        a note, and incomplete rows are dropped.
     groups : str, list of str, array_like, pandas.Grouper, Blocks or RandomGroups
         As for `maximin`, with one number of groups.
     lam : float, list of float or "cv", default "cv"
@@ -116,9 +122,13 @@ def graph(data: Any, groups: Any, *, lam: float | str | Sequence[float] = "cv", 
     pooled = Options(forming, penalty="lasso", lam=lam, progress=False, method="soft", zeta=0.0)
     pooled.worst_share = 1.0
 
-    *predictors, response = map(quote, names := _numeric_columns(data, groups))
+    terms, others = _numeric_columns(data, groups)
+    names = list(terms)
+    *predictors, response = terms.values()
     source = from_formula(f"{response} ~ 0 + {' + '.join(predictors)}", data, ModelArguments(groups))
-    notes = source.notes + ([] if source.labels is None else check_labels(source.labels, source.sizes))
+    notes = source.notes + ([] if source.labels is None else source.check_groups())
+    if others:
+        notes.append(f"Passed over, as they hold no numbers: {listing(others)}.")
     if forming is not None:
         forming._check(source.nobs, count)
     joint = JointColumns(source, Grouping(forming, count, ours.seed))

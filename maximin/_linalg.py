@@ -39,7 +39,8 @@ class _OneThread:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._pools = self._pools or ThreadpoolController().select(user_api="blas")
+                if self._pools is None:  # not `or`: a controller that found no BLAS is falsy
+                    self._pools = ThreadpoolController().select(user_api="blas")
                 self._limit = self._pools.limit(limits=1)
             self._users += 1
 

@@ -13,7 +13,6 @@ from ._fitting.options import CV, Options, refuse_unknown
 from ._fitting.path import follow
 from ._fitting.preparation import FitPreparer
 from ._formula.patsy_bridge import caller_variables
-from ._frames.labels import check_labels
 from ._group_moments import GroupMoments
 from ._groups.rules import Rule
 from ._inference.analysis import Analysis, measure_noise
@@ -86,6 +85,14 @@ class Maximin:
         arguments = ModelArguments(groups, weights, missing, controls, read_family(family), offset)
         self._bind(reading.from_arrays(endog, exog, arguments), groups, center, weights)
 
+    @classmethod
+    def _of_features(cls, y: Any, X: Any, groups: Any, center: str, weights: Any, family: str) -> "Maximin":
+        """The model that scikit-learn expects: every feature gets a coefficient, and no row is dropped."""
+        arguments = ModelArguments(groups, weights, "raise", family=read_family(family), all_predictors=True)
+        model = cls.__new__(cls)._bind(reading.from_arrays(y, X, arguments), groups, center, weights)
+        model._interpolates = True
+        return model
+
     def _bind(self, source: Source, groups: Any, center: str | None, weights: Any) -> "Maximin":
         check_choice("center", center, (None, *CENTRINGS))
         require_compatible({setting("center", center), *source.features})
@@ -95,7 +102,7 @@ class Maximin:
         self._weight_column = weights if isinstance(weights, str) else None
         self._notes = list(source.notes)
         if source.labels is not None:
-            self._notes += check_labels(source.labels, source.sizes)
+            self._notes += source.check_groups()
         if source.family is None and source.binary_response:
             self._notes.append(
                 "The response holds only 0 and 1, and is fitted by least squares. family='binomial' fits "
@@ -304,7 +311,7 @@ class Maximin:
         )
         preparer = FitPreparer(self._source, self._center, options, self._interpolates)
         dependence = RowDependence.read(self._source, options)
-        notes = self._notes + dependence.notes
+        notes = [*self._notes, *dependence.notes]
         fit = fit_once(preparer, notes, self._weight_column, partial(measure_noise, dependence))
         return MaximinResults(Analysis.of(fit, dependence), self)
 

@@ -68,8 +68,7 @@ class _MaximinEstimator(BaseEstimator):
             )
             rule = _Blocks(1)
         groups = rule if groups is None else groups
-        model = _Maximin(y, X, groups, center=center, weights=sample_weight, missing="raise", family=family)
-        model._interpolates = True
+        model = _Maximin._of_features(y, X, groups, center, sample_weight, family)
         if isinstance(options["cv"], list) and not _Options(model._rule, **options | {"cv": None}).searched:
             options["cv"] = None  # scikit-learn's tools may set explicit splits, and nothing needs them
         return model, options

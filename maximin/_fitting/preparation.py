@@ -12,6 +12,7 @@ import pandas as pd
 from .._common import Array, NotAvailable, listing, warn
 from .._compatibility import PENALTY, setting
 from .._formula.formula import FormulaDesign
+from .._frames.dropped_rows import on_missing_values
 from .._frames.table import is_dask
 from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
@@ -154,10 +155,11 @@ class FitPreparer:
 
     def _check_room(self, columns: int) -> None:
         if columns > self._room:
+            dropped = on_missing_values(self.source.notes)
             limit = f"rows ({self.source.nobs:,})" if columns > self.source.nobs else f"{MAX_SIDE:,}"
             raise ValueError(
                 f"An unpenalised fit cannot have more columns ({columns:,}) than {limit}. Use "
-                "penalty='lasso' or penalty='ridge', with a positive lam."
+                f"penalty='lasso' or penalty='ridge', with a positive lam. {dropped or ''}".strip()
             )
 
     def _check_size(self, penalty: Penalty) -> None:

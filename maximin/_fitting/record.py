@@ -73,6 +73,10 @@ class Effects:
         """The least explained variance."""
         return float(np.nanmin(self.explained))
 
+    def equals(self, other: "Effects") -> bool:
+        """Whether the slopes are another fit's, but for rounding."""
+        return bool(np.allclose(self.beta, other.beta, rtol=1e-6, atol=0))
+
     def parameters(self, constant: tuple[int, float] | None) -> Array:
         """The slopes, with the intercept in the constant column if there is one."""
         parameters = self.beta + 0.0

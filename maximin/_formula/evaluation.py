@@ -9,12 +9,13 @@ import pandas as pd
 from pandas.api import types
 
 from .._common import Array, counted, listing, warn
+from .._frames.checks import sentinel_in
 from .._frames.conversion import clean
 from .._frames.labels import CodedLabels
 from .._frames.table import Table
 from .._frames.text import refuse_disguised, sentinel, time_trend
 from .expressions import Expression, expression
-from .patsy_bridge import transform_kind
+from .patsy_bridge import CategoricalMark, categorical_mark, transform_kind
 from .scope import Scope, Unsaved, log
 from .transforms import State, TransformCall
 
@@ -71,6 +72,8 @@ class FactorValue:
     outside: Array | None = None
     #: A number such as -999 that probably marks missing values.
     sentinel: float | None = None
+    #: What patsy's own C() says of it, where a function has returned that.
+    mark: CategoricalMark | None = None
 
 
 def _union(*masks: Array | None) -> Array | None:
@@ -234,7 +237,9 @@ class Evaluation:
 
     def option(self, code: str, part: str) -> Any:
         """The contrast or levels argument of C()."""
-        return self._run(_Hooks(self, expression(code)), part)
+        given = self._run(_Hooks(self, expression(code)), part)
+        mark = self[code].mark
+        return getattr(mark, part) if given is None and mark is not None else given
 
     def _run(self, hooks: _Hooks, part: str = "data") -> Any:
         try:
@@ -261,7 +266,12 @@ class Evaluation:
     def _evaluate(self, code: Expression) -> FactorValue:
         hooks = _Hooks(self, code)
         try:
-            value = self._interpret(hooks, self._run(hooks))
+            result = self._run(hooks)
+            mark = categorical_mark(result)
+            value = self._interpret(
+                hooks, result if mark is None else mark.data, code.categorical or bool(mark)
+            )
+            value.mark = mark
         except UnlearntTransform as unlearnt:
             infinite = _union(*(_in_rows(np.isinf(x)) for x in unlearnt.call.data))
             value = FactorValue(unlearnt, _union(*map(_gaps, unlearnt.call.data)), infinite)
@@ -279,10 +289,10 @@ class Evaluation:
             value.missing = _union(value.missing, hooks.unknown, absent if in_step else None)
         for column in columns:
             if getattr(column, "dtype", None) in (np.float64, np.int64) and len(column):
-                value.sentinel = value.sentinel or _sentinel(np.asarray(column))
+                value.sentinel = value.sentinel or sentinel_in(np.asarray(column))
         return value
 
-    def _interpret(self, hooks: _Hooks, result: Any) -> FactorValue:
+    def _interpret(self, hooks: _Hooks, result: Any, categorical: bool) -> FactorValue:
         code = hooks.code
         table = self.table
         if callable(result) and code.bare:
@@ -302,10 +312,10 @@ class Evaluation:
             if np.shape(result)[1] != 1:
                 return _numbers(pd.DataFrame(result).to_numpy(dtype=float, na_value=np.nan))
             result = pd.DataFrame(result).iloc[:, 0]
-        column = clean(pd.Series(result), exact=code.categorical)
-        if not code.categorical and column.dtype in (np.float64, np.int64):
+        column = clean(pd.Series(result), exact=categorical)
+        if not categorical and column.dtype in (np.float64, np.int64):
             return _numbers(column.to_numpy(), code.bare)
-        if not code.categorical and not isinstance(column.dtype, pd.CategoricalDtype):
+        if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
             if trend := time_trend(code.code, column):
                 raise ValueError(
                     f"The term {code.name} holds dates or times. Use a numeric trend, such as {trend}, or "
@@ -326,10 +336,6 @@ class Evaluation:
         return FactorValue(coded, _union(coded.codes < 0))
 
 
-def _sentinel(values: Array) -> float | None:
-    return sentinel(values, np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
-
-
 def _numbers(values: Array, look_for_sentinel: bool = False) -> FactorValue:
     if not values.size:
         return FactorValue(values)
@@ -339,7 +345,7 @@ def _numbers(values: Array, look_for_sentinel: bool = False) -> FactorValue:
         return FactorValue(values, sentinel=sentinel(values, low, high) if look_for_sentinel else None)
     missing = _union(_gaps(values))
     infinite = _union(_in_rows(np.isinf(values)))
-    return FactorValue(values, missing, infinite, sentinel=_sentinel(values) if look_for_sentinel else None)
+    return FactorValue(values, missing, infinite, sentinel=sentinel_in(values) if look_for_sentinel else None)
 
 
 def refuse_infinite(name: str, rows: int) -> None:

@@ -17,9 +17,10 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing, warn
+from .._frames.checks import warn_of_sentinels
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import CodedLabels, RowAttributes, as_outcomes, merge_levels, two_outcomes
-from .._frames.text import doubt_labels, refuse_disguised
+from .._frames.text import refuse_disguised, warn_of_labels
 from .._matrices.observations import ColumnNames, Observations
 from . import patsy_bridge, transforms
 from .contrasts import on_used_levels
@@ -96,7 +97,7 @@ class Partition:
     def findings(self) -> PartitionFindings:
         """Describe the kept rows."""
         dropped, keep = self._final
-        findings = PartitionFindings(dropped, {}, Counter(), {})
+        findings = PartitionFindings(dropped, {}, Counter(), self.attributes.sentinels)
         for code in self.formula.codes:
             value = self.evaluation[code]
             if isinstance(value.content, CodedLabels):
@@ -115,7 +116,7 @@ class Partition:
                 inside = self.attributes.complete if value.outside is None else ~value.outside
                 findings.faults[code, "undefined"] = count(value.undefined, inside)
             if value.sentinel is not None:
-                findings.sentinels[code] = value.sentinel
+                findings.sentinels[expression(code).name] = value.sentinel
         return findings
 
     def observations(self, design: FormulaDesign) -> Observations:
@@ -169,14 +170,7 @@ def check_findings(
         refuse_outside(name, faults[code, "outside"])
         refuse_infinite(f"The term {name}", faults[code, "infinite"])
         notes += warn_undefined(name, faults[code, "undefined"], "they are dropped")
-        if code in sentinels:
-            value = f"{sentinels[code]:.0f}"
-            notes.append(
-                warn(
-                    f"The data for {name} hold {value}, far from all other values. If it marks a missing "
-                    f"value, read them with read_csv(..., na_values=[{value}])."
-                )
-            )
+    notes += warn_of_sentinels(sentinels.items())
     notes += reduce(add, (findings.dropped for findings in findings_by_partition)).report(missing)
     width = next(findings for findings in findings_by_partition if findings.dropped.kept).shapes[
         formula.response
@@ -184,6 +178,12 @@ def check_findings(
     if isinstance(width, int) and width != 1:
         raise ValueError(f"The response {formula.response} has {width} columns; it must have one.")
     return notes
+
+
+def _in_declared_order(name: str, levels: Sequence[Any], declared: Sequence[Any]) -> list[Any]:
+    if extra := [level for level in levels if level not in declared]:
+        raise ValueError(f"{name} has the value {listing(extra)}, which its levels= lacks. Add it.")
+    return [level for level in declared if level in levels]
 
 
 def _factor_shape(
@@ -195,7 +195,7 @@ def _factor_shape(
     if not coded:
         return patsy_bridge.FactorShape(parsed.name, width=max(s for s in shapes if isinstance(s, int))), []
     levels = merge_levels([(met.used, met.order) for met in coded]).tolist()
-    if not parsed.categorical:
+    if not (parsed.categorical or evaluation[code].mark):
         # Many levels are thinned out, but values of other types sort first or last.
         sample = levels if len(levels) < 20_000 else [*levels[:: len(levels) // 10_000], levels[-1]]
         refuse_disguised(parsed.name, sample, labelled=coded[0].declared)
@@ -207,11 +207,7 @@ def _factor_shape(
     every = merge_levels([(met.every, met.order) for met in anywhere if isinstance(met, LevelsMet)]).tolist()
     if (wanted := evaluation.option(code, "levels")) is not None:
         every = list(wanted)
-        if extra := [level for level in levels if level not in every]:
-            raise ValueError(
-                f"{parsed.name} has the value {listing(extra)}, which its levels= lacks. Add it."
-            )
-        levels = [level for level in every if level in levels]
+        levels = _in_declared_order(parsed.name, levels, every)
     contrast, notes = on_used_levels(parsed.name, evaluation.option(code, "contrast"), every, levels)
     return patsy_bridge.FactorShape(parsed.name, levels=levels, contrast=contrast), notes
 
@@ -256,6 +252,27 @@ def _coded(
     return products, ColumnNames("", len(columns), columns, spans)
 
 
+def _outcomes(
+    code: str, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation
+) -> Sequence[Any] | None:
+    """The labels of a binomial response in their declared order, a reference first; None for numbers."""
+    shapes = [findings.shapes[code] for findings in findings_by_partition if findings.dropped.kept]
+    if not (met := [(shape.used, shape.order) for shape in shapes if isinstance(shape, LevelsMet)]):
+        return None
+    name = expression(code).name
+    outcomes = merge_levels(met).tolist()
+    every = outcomes
+    if (wanted := evaluation.option(code, "levels")) is not None:
+        every = list(wanted)
+        outcomes = _in_declared_order(name, outcomes, every)
+    contrast = on_used_levels(name, evaluation.option(code, "contrast"), every, outcomes)[0]
+    if (reference := getattr(contrast, "reference", None)) is not None:
+        outcomes.sort(key=lambda outcome: outcome != reference)
+    if all(isinstance(outcome, bool) for outcome in outcomes) and outcomes == sorted(outcomes):
+        return None
+    return two_outcomes(name, outcomes)
+
+
 def settle(
     formula: Formula, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation, binary: bool
 ) -> tuple[FormulaDesign, list[str]]:
@@ -265,7 +282,7 @@ def settle(
     notes = [note for _, notes in shaped for note in notes]
     _refuse_huge(formula, factors)
     for factor in factors:
-        notes += doubt_labels(factor.label, factor.levels or ())
+        notes += warn_of_labels(factor.label, factor.levels or ())
         if factor.levels is not None and len(factor.levels) == 1:
             notes.append(warn(f"{factor.label} has the one level {factor.levels[0]!r}, so it has no effect."))
     products, names = _coded(factors, formula.terms, intercept=formula.control_terms is None)
@@ -274,12 +291,7 @@ def settle(
     if formula.control_terms is not None:
         control_products, controls = _coded(factors, formula.control_terms, intercept=False)
     names = replace(names, response=expression(formula.response).name, controls=controls)
-    shapes = [
-        findings.shapes[formula.response] for findings in findings_by_partition if findings.dropped.kept
-    ]
-    if binary and (met := [(shape.used, shape.order) for shape in shapes if isinstance(shape, LevelsMet)]):
-        outcomes = merge_levels(met).tolist()
-        if not all(isinstance(outcome, bool) for outcome in outcomes):
-            names = replace(names, outcomes=two_outcomes(names.response, outcomes))
+    if binary:
+        names = replace(names, outcomes=_outcomes(formula.response, findings_by_partition, evaluation))
     levels: list[Any] = [factor.levels for factor in factors]
     return FormulaDesign(formula, evaluation.states, levels, products, names, None, control_products), notes

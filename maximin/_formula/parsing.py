@@ -7,14 +7,18 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from .._common import listing, warn
+from .._frames.labels import CodedLabels
 from .._frames.table import Table
 from . import patsy_bridge, syntax
+from .bar import parse_effects
 from .evaluation import Evaluation
 from .expressions import expression
 from .formula import Formula
 from .scope import Scope, is_default
 
 Terms: TypeAlias = list[tuple[str, ...]]
+#: A column with no more distinct values may well be a factor, such as a dose.
+_FEW_LEVELS = 12
 
 
 def _sides(text: str) -> tuple[Terms, Terms]:
@@ -49,6 +53,8 @@ class _Parser:
         self.table = table
         self.variables = variables
         self.notes: list[str] = []
+        #: The absorbed factors that the user did not wrap in C().
+        self.undeclared: set[str] = set()
 
     def standardised(self, side: str, others: list[str] | None = None) -> str:
         return syntax.standardise(
@@ -118,26 +124,38 @@ class _Parser:
             raise ValueError(
                 "A formula takes one bar, as in 'y ~ x | firm + year'. Instruments are not offered."
             )
-        effects = [
-            syntax.split_outside_brackets(effect, "^:")
-            for text in after
-            for effect in syntax.split_outside_brackets(text, "+")
-        ]
-        return side, [[self._absorbed_factor(part.strip()) for part in parts] for parts in effects]
+        effects = [effect for text in after for effect in parse_effects(text)]
+        return side, [list(map(self._absorbed_factor, effect)) for effect in effects]
 
     def _absorbed_factor(self, text: str) -> str:
-        if (
-            not text
-            or text.isdigit()
-            or text.endswith("]")
-            or len(syntax.split_outside_brackets(text, "*/-")) > 1
-        ):
-            raise ValueError(
-                f"After the bar, {text!r} is no factor. Add factors with +, and cross them with ^ or :. For "
-                "slopes that differ between the groups, such as trends, use controls=."
-            )
         code = self.standardised(text)
-        return code if expression(code).categorical else f"C({code})"
+        parsed = expression(code)
+        if parsed.categorical:
+            return code
+        self.undeclared.add(f"C({code})")
+        return f"C({code})"
+
+    def _holds_whole_numbers(self, name: str) -> bool:
+        return name in self.table.names and self.table.raw(name).dtype.kind in "iub"
+
+    def warn_of_continuous_effects(self, evaluation: Evaluation) -> None:
+        """Warn of a column behind the bar that holds measurements, as an instrument in R's ivreg would."""
+        for code in sorted(self.undeclared):
+            parsed = expression(code)
+            if len(parsed.values) == 1 and not parsed.words and self._holds_whole_numbers(parsed.values[0]):
+                continue
+            coded = evaluation[code].content
+            if not isinstance(coded, CodedLabels) or coded.levels.dtype.kind != "f":
+                continue
+            if len(coded.levels) > _FEW_LEVELS and (coded.levels % 1 != 0).any():
+                name = expression(code).name
+                self.notes.append(
+                    warn(
+                        f"After the bar, {name[2:-1]} is absorbed as a factor of {len(coded.levels):,} "
+                        "levels, though it looks continuous. Instruments are not offered, and a continuous "
+                        f"control belongs in controls=. If its values are labels, write {name}."
+                    )
+                )
 
     def scope(self, codes: Sequence[str]) -> tuple[Scope, dict[str, Any], frozenset[str]]:
         """The variables that factors use, the caller's arrays that act as columns, and all columns read."""
@@ -198,6 +216,7 @@ def parse_formula(
         return [[numbers[code] for code in term] for term in terms]
 
     scope, outside, columns = parser.scope([response, *numbers, *_factors(absorbed)])
+    parser.warn_of_continuous_effects(Evaluation(table, scope, columns, {}, outside))
     notes = parser.notes + [
         warn(
             f"The dot takes in column {name!r}, which looks like a saved row number or a stray separator. "

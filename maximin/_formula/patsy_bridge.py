@@ -43,6 +43,22 @@ def transform_kind(function: Any) -> str | type | None:
     return _TRANSFORMS.get(kind, kind)
 
 
+@dataclass(frozen=True)
+class CategoricalMark:
+    """The arguments of a call of patsy's own C()."""
+
+    data: Any
+    contrast: Any
+    levels: Any
+
+
+def categorical_mark(value: Any) -> CategoricalMark | None:
+    """Those, if the value is what such a call returns."""
+    if not isinstance(value, type(patsy.builtins.C(()))):
+        return None
+    return CategoricalMark(value.data, value.contrast, value.levels)
+
+
 def caller_variables(eval_env: Any, depth: int) -> Mapping[str, Any]:
     """The variables `depth` frames above our caller, or those of an environment or a dict."""
     if isinstance(eval_env, Mapping | patsy.eval.VarLookupDict):

@@ -1,5 +1,6 @@
 """R's habits in a formula: the dot, the caret, and names that Python cannot spell."""
 
+import itertools
 import keyword
 import re
 import unicodedata
@@ -86,6 +87,22 @@ def split_outside_brackets(code: str, marks: str) -> list[str]:
             parts.append(code[start:place])
             start = place + 1
     return [*parts, code[start:]]
+
+
+def is_balanced(code: str) -> bool:
+    """Whether every bracket that closes in some code has opened in it."""
+    masked = _TOKEN.sub(lambda match: "_", code)
+    return min(itertools.accumulate((mark in "([{") - (mark in ")]}") for mark in f" {masked}")) >= 0
+
+
+def as_python(code: str) -> str:
+    """Some code with the same structure, in which every name is one that Python can parse."""
+
+    def replace(match: re.Match[str]) -> str:
+        odd = match["quoted"] is not None or (match["name"] and not _python_spells(match[0]))
+        return "_" if odd and match[0] not in _OPERATOR_WORDS else match[0]
+
+    return _TOKEN.sub(replace, code)
 
 
 class Aliases:

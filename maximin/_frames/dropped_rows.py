@@ -1,12 +1,22 @@
 """Which rows a fit keeps, and what the user must be told of the others."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._common import Array, counted, listing
+from .._common import Array, counted, listing, warn
+
+#: How the note on rows without a group begins. Summaries put it first.
+NO_GROUP = "The group label is missing in"
+#: From this share of the rows on, it is a warning too.
+_MANY_WITHOUT_GROUP = 0.05
+
+
+def on_missing_values(notes: Sequence[str]) -> str | None:
+    """Among a source's notes, the one on rows that were dropped for missing values."""
+    return next((note for note in notes if note.startswith("Dropped") and "missing values" in note), None)
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,13 @@ class DroppedRows:
             cause = f"a missing value, in {where}" if dropped else "a weight of zero"
             raise ValueError(f"No rows are left to fit: every row has {cause}.")
         notes = []
+        if unlabelled := self.gaps["groups"]:
+            note = (
+                f"{NO_GROUP} {counted(unlabelled, 'row')}, which the fit leaves out. If that has a meaning, "
+                "such as 'never treated', the results can change or reverse: give those rows a label of "
+                "their own, with fillna."
+            )
+            notes.append(warn(note) if unlabelled >= _MANY_WITHOUT_GROUP * self.given else note)
         if dropped:
             notes.append(f"Dropped {counted(dropped, 'row')} with missing values in {where}.")
         if self.unweighted:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._common import Array, counted, listing
+from .._common import Array, counted, is_number, listing
 from .._groups.rules import Rule
+from .checks import as_floats, sentinel_in
 from .conversion import clean, decoded, is_foreign_column
 from .table import Table
-from .text import as_text, doubt_labels, refuse_disguised
+from .text import as_text, warn_of_labels
 
 
 def in_order(values: Sequence[Any]) -> list[int]:
@@ -164,39 +165,46 @@ def code_labels(table: Table, groups: Any, role: str = "groups") -> CodedLabels:
     return CodedLabels.crossed([code_key(table, key, role) for key in group_keys(table, groups)])
 
 
-def check_labels(labels: pd.Index, sizes: Array) -> list[str]:
-    """Refuse one-row groups, and warn of labels that look mistyped."""
+def warn_of_levels(role: str, levels: pd.Index) -> list[str]:
+    """Warn of labels that look mistyped, in each of the columns that the levels cross."""
     notes = []
-    for level in range(labels.nlevels):
-        values = labels.get_level_values(level).unique()
-        notes += doubt_labels(f"the groups {values.name!r}" if values.name else "groups", values.tolist())
+    for part in range(levels.nlevels):
+        values = levels.get_level_values(part).unique()
+        notes += warn_of_labels(f"the {role} {values.name!r}" if values.name else role, values)
+    return notes
+
+
+def check_labels(labels: pd.Index, sizes: Array, dropped: str | None = None) -> list[str]:
+    """Refuse one-row groups, and warn of labels that look mistyped.
+
+    `dropped` says what rows were dropped, unless it is known that they made no group so small.
+    """
+    notes = warn_of_levels("groups", labels)
     if (sizes < 2).any():
-        raise ValueError(
-            f"A group needs at least two rows, but only one row is in {listing(labels[sizes < 2])}. Correct "
-            "a mistyped label, merge such groups or drop their rows; bin a continuous variable with "
+        remedy = (
+            "Correct a mistyped label, merge such groups or drop their rows; bin a continuous variable with "
             "pandas.cut."
+        )
+        if dropped is not None:
+            remedy = f"{dropped} Fill the gaps or leave that column out; or else merge or drop such groups."
+        raise ValueError(
+            f"A group needs at least two rows, but only one row is in {listing(labels[sizes < 2])}. {remedy}"
         )
     return notes
 
 
-def _numbers(table: Table, values: Any, role: str) -> Array:
-    column = clean(table.lookup(values, role))
-    if not (types.is_numeric_dtype(column) or types.is_bool_dtype(column)):
-        refuse_disguised(str(column.name or role), column.dropna().unique()[:1000], override=False)
-        raise ValueError(f"{role} must be numbers; got dtype {column.dtype}.")
-    return column.to_numpy(dtype=float, na_value=np.nan)
-
-
 def _weights(table: Table, weights: Any) -> Array:
-    values = _numbers(table, weights, "weights")
+    values = as_floats(table.lookup(weights, "weights"), "weights")
     if bad := int(np.count_nonzero((values < 0) | np.isinf(values))):
         raise ValueError(f"weights is negative or infinite in {counted(bad, 'row')}. Use 0 to drop a row.")
     return values
 
 
 def read_offset(table: Table, offset: Any) -> Array:
-    """The offset of each row."""
-    values = _numbers(table, offset, "offset")
+    """The offset of each row. One number serves for all, unless it names a column."""
+    if is_number(offset) and str(offset) not in table.names:
+        offset = np.full(len(table), float(offset))
+    values = as_floats(table.lookup(offset, "offset"), "offset")
     if bad := int(np.count_nonzero(np.isinf(values))):
         raise ValueError(
             f"offset is infinite in {counted(bad, 'row')}, as from the log of a zero exposure. Drop those "
@@ -259,6 +267,13 @@ class RowAttributes:
         if self.weights is not None:
             self.missing["weights"] = np.isnan(self.weights)
         self.wanted = np.ones(len(table), bool) if self.weights is None else self.weights != 0
+
+    @property
+    def sentinels(self) -> dict[str, float]:
+        """Codes such as 9999 among the weights or offsets, which probably mark missing values."""
+        columns = {"weights": self.weights, "offset": self.offset}
+        found = {name: sentinel_in(values) for name, values in columns.items() if values is not None}
+        return {name: code for name, code in found.items() if code is not None}
 
     @property
     def complete(self) -> Array:

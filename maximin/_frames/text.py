@@ -22,6 +22,9 @@ _NUMBER = re.compile(
     rf"['(=\"<>]*[-+−]?\s*{_UNIT}?\s*[-+−]?(?:\d[\d,.'’\s]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*{_UNIT}?[-)\"]?"
 )
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4}|\d\d?\.\d\d?\.\d{4})([ T]\d.*)?")
+#: The last class of a count, as in 0, 1, 2, "3+"; a column of classes has few.
+_OPEN_ENDED = re.compile(r"[<>≤≥]=?\s*\d+|\d+\s*(\+|(or|and) \w+)")
+_FEW_CLASSES = 12
 _SENTINELS = frozenset(sign * (10.0**digits - 1) for digits in range(2, 10) for sign in (-1, 1))
 
 
@@ -72,9 +75,11 @@ def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
             options.append("thousands='.'")
     elif separator and (separator[1] != "." or odd[0].count(".") > 1):
         options.append(f"thousands={separator[1]!r}")
-    if others:
-        options.append(f"na_values={others[:3]!r}")
+    if markers := [text for text in others if not _OPEN_ENDED.fullmatch(text.strip())]:
+        options.append(f"na_values={markers[:3]!r}")
     advice += _on_signs(odd)
+    if classes := [text for text in others if text not in markers]:
+        advice.append(f"decide which number {classes[0]!r} stands for")
     if options:
         advice.append(f"read it with read_csv(..., {', '.join(options)})")
     return (odd + others + numbers)[0], " and ".join(advice) or "convert it with pandas.to_numeric"
@@ -122,6 +127,12 @@ def refuse_disguised(name: str, values: Iterable[Any], override: bool = True, la
     numbers = [text for text in texts if _NUMBER.fullmatch(text.strip())]
     if texts and 2 * (len(numbers) + sum(map(is_number, values))) > votes:
         example, remedy = _remedy(numbers, sorted(set(texts) - set(numbers)))
+        open_ended = [text for text in texts if _OPEN_ENDED.fullmatch(text.strip())]
+        if override and open_ended and len(values) <= _FEW_CLASSES:
+            raise ValueError(
+                f"Column {name!r} holds numbers and the open class or limit {open_ended[0]!r}. To treat each "
+                f"value as a level, write C({name}). To fit one slope, replace it by a number."
+            )
         raise ValueError(
             f"Column {name!r} holds numbers as text, such as {example!r}: {first}{remedy}.{keep}"
         )
@@ -141,8 +152,10 @@ def time_trend(code: str, column: pd.Series) -> str | None:
     return None
 
 
-def doubt_labels(name: str, labels: Iterable[Any]) -> list[str]:
+def warn_of_labels(name: str, labels: Iterable[Any]) -> list[str]:
     """Warn of labels that differ only in case or spacing, or that look like missing values."""
+    if isinstance(labels, pd.Index) and labels.dtype.kind in "iuf":  # only a negative code can be amiss
+        labels = labels[labels < 0].tolist()
     spellings = defaultdict(list)
     notes = []
     labels = list(labels)
@@ -163,6 +176,11 @@ def doubt_labels(name: str, labels: Iterable[Any]) -> list[str]:
             f"use .replace({markers[:3]!r}, None), or read the data with na_values=."
         )
     return [warn(note) for note in notes]
+
+
+def is_sentinel(values: Array) -> Array:
+    """Which values are codes such as -999."""
+    return np.isin(values, list(_SENTINELS))
 
 
 def sentinel(values: Array, low: float, high: float) -> float | None:

@@ -14,6 +14,7 @@ from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord, warn_unconverged
 from .._groups.rules import Blocks, Grouping
 from .._linalg import MAX_SIDE
+from .._matrices.predictor import LinearPredictor
 from .._moments.gram import GramQuadratics
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
@@ -45,6 +46,8 @@ class Answers:
     #: Sentences on groups whose own slope opposes the fit's.
     opposed: list[str] | None = None
     pooled_covariance: PooledCovariance | None = None
+    #: What marks the new rows whose prediction the data leave open; see `Source.open_direction`.
+    open_direction: LinearPredictor | None = None
 
 
 def local_model(prepared: PreparedFit, dependence: RowDependence | None) -> LocalModel:
@@ -132,6 +135,18 @@ class Analysis:
             else:
                 self.known.pooled_covariance = pooled_covariance(self.model)
         return self.known.pooled_covariance
+
+    def open_direction(self) -> LinearPredictor | None:
+        """A change that moves just those predictions that the data leave open, if there is one."""
+        prepared = self.prepared
+        # A loaded fit has no effects to work it out from.
+        if (
+            self.known.open_direction is None
+            and prepared is not None
+            and (prepared.source.has_rows or not self.record.absorbed_levels)
+        ):
+            self.known.open_direction = prepared.source.open_direction(prepared.sample)
+        return self.known.open_direction
 
     def opposed(self) -> list[str]:
         """Sentences on groups whose own slope clearly opposes the fit's."""

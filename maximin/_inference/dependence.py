@@ -9,7 +9,7 @@ import numpy as np
 from .._common import Array, NotAvailable, counted
 from .._fitting.options import Options
 from .._fitting.preparation import PreparedFit
-from .._frames.labels import code_key, group_keys
+from .._frames.labels import code_key, group_keys, warn_of_levels
 from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
 from .._matrices.observations import Observations
@@ -29,8 +29,8 @@ class RowDependence:
     length: int | None = None
     #: Each row's cluster, in each of one or two ways of clustering.
     clusters: Sequence[Array] = ()
-    #: The clusters in words, for the summary.
-    described: str | None = None
+    #: Sentences on the clusters, for the summary.
+    notes: Sequence[str] = ()
     #: For Newey and West's covariance, the lags. Blocks are then one row longer, where they are needed.
     lags: int | None = None
 
@@ -52,20 +52,18 @@ class RowDependence:
             )
         clusters = []
         words = []
+        warned = []
         for number, key in enumerate(keys, 1):
             labels = code_key(source.table, key, role)
             if (labels.codes[source.keep] < 0).any():
                 raise ValueError(f"{role} is missing in rows that the fit uses. Give each row a cluster.")
             labels = labels.among(source.keep)
+            warned += warn_of_levels("clusters", labels.levels)
             clusters.append(labels.codes[source.keep].astype(int))
             name = labels.levels.name if isinstance(labels.levels.name, str) else f"variable {number}"
             words.append(f"{name} ({counted(len(labels.levels), 'cluster')})")
-        return cls("cluster", options.seed, clusters=clusters, described=" and by ".join(words))
-
-    @property
-    def notes(self) -> list[str]:
-        """A sentence that names the clusters, if there are any."""
-        return [] if self.described is None else [f"Sampling error is clustered by {self.described}."]
+        described = f"Sampling error is clustered by {' and by '.join(words)}."
+        return cls("cluster", options.seed, clusters=clusters, notes=(described, *warned))
 
     def require_units(self, counts: Array) -> None:
         """Raise unless some group has enough independent units to show its sampling error."""

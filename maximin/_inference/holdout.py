@@ -89,8 +89,9 @@ def holdout_verdict(scores: HeldOutScores, record: FitRecord, groups_differ: Cal
     worst, worst_pooled = (scores.worst(fit) / (record.variance or 1.0) for fit in (0, 1))
     where = "one" if scores.share is None else f"{100 * scores.share:.3g}%"
     figures = (
-        f"in the worst {where} maximin explains {worst:z.3f} of the response's {record.measure}, against "
-        f"{worst_pooled:z.3f} for the pooled fit"
+        f"in the worst {where} the explained {record.measure} is {scores.worst(0):z.5g} under maximin and "
+        f"{scores.worst(1):z.5g} under the pooled fit, or {worst:z.3f} and {worst_pooled:z.3f} as shares of "
+        f"the response's {record.measure}"
     )
     if abs(worst - worst_pooled) <= SMALL:
         return f"On these unseen groups maximin does not help: {figures}."

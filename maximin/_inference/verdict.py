@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._fitting.record import FitRecord
+from .._fitting.record import Effects, FitRecord
 from .heterogeneity import LEVEL, SlopeTests
 
 #: Groups are said to agree if none can be further than this share from the pooled fit.
@@ -25,7 +25,7 @@ def _p(value: float) -> str:
     return "p <= 0.001" if value <= 0.001 else f"p = {value:.2g}"
 
 
-def verdict(tests: SlopeTests, record: FitRecord) -> str:
+def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str:
     """Which case the user has, and what to do next."""
     equal = _p(tests.pvalue)
     noise = _p(tests.noise_pvalue)
@@ -38,6 +38,10 @@ def verdict(tests: SlopeTests, record: FitRecord) -> str:
         f"with 95% confidence the pooled fit is within {np.ceil(100 * tests.spread_bound):.0f}% of every "
         "group's own"
     )
+    if pooled is not None and record.effects.equals(pooled) and tests.spread_bound > _AGREEING:
+        if differ(tests, record):
+            return f"The groups' slopes differ ({equal}); see group_params."
+        return f"The data are too noisy to tell whether the groups' slopes differ ({equal})."
     if shrunk:
         correct = "the shrunk fit takes that noise out"
     elif record.family is not None or record.worst_share is not None:

@@ -154,6 +154,9 @@ class Moments(Protocol):
     def control_ranks(self) -> Array:
         """How many coefficients the controls take in each set."""
 
+    def control_moments(self) -> tuple[Array, Array]:
+        """Each set's means of the controls and their Gram matrix about those, if there are controls."""
+
     def constants(self) -> tuple[Array, Array]:
         """For a single set: its constant columns other than zero, and their values."""
 

@@ -33,6 +33,7 @@ class _ControlBasis(NamedTuple):
     roots: Array
     ranks: Array
     means: Array
+    grams: Array
 
 
 class ControlledRowMoments(RowMoments):
@@ -57,7 +58,7 @@ class ControlledRowMoments(RowMoments):
         grams = np.array([part.T @ part for part in parts])
         real = np.einsum("gii->gi", grams) > ROUNDING * means**2
         roots, ranks, _ = inverse_roots(grams * (real[:, :, None] & real[:, None, :]))
-        return _ControlBasis(times_by_group(centred, roots, weighted.label), roots, ranks, means)
+        return _ControlBasis(times_by_group(centred, roots, weighted.label), roots, ranks, means, grams)
 
     @property
     def basis(self) -> Array:
@@ -79,12 +80,16 @@ class ControlledRowMoments(RowMoments):
     def set_aside(self) -> Array:
         return self.weighted_rows.sums(self.split(self.predict.of_any_column)[1] ** 2) == 0
 
+    def control_moments(self) -> tuple[Array, Array]:
+        return self._regressions.means, self._regressions.grams
+
     def control_ranks(self) -> Array:
         return self._regressions.ranks
 
     def project(self, beta: Array) -> PredictionMoments:
         found = super().project(beta)
-        (_, roots, _, means) = self._regressions
+        roots = self._regressions.roots
+        means = self._regressions.means
         slopes = (roots @ self._loads(super().split(self.data.response - self.predict(beta))[1])[..., None])[
             ..., 0
         ]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Array
-from .._linalg import inverse_roots, times_by_group
+from .._linalg import generalised_inverses, inverse_roots, times_by_group
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING
 from .base import Moments, PredictionMoments
@@ -15,6 +15,22 @@ from .gram import Centring, GramMoments, GramQuadratics
 
 #: A column that keeps a smaller share of its variance is explained by the controls, but for rounding.
 EXPLAINED_AWAY = 1e-11
+
+
+def made_up_slopes(means: Array, variances: Array) -> Array:
+    """Arbitrary slopes in standard units, for controls with these means and variances."""
+    varies = variances > ROUNDING * means**2
+    sizes = np.where(varies, np.sqrt(np.abs(variances)), np.where(means == 0, 1.0, np.abs(means)))
+    return np.random.default_rng(0).uniform(1, 2, means.shape) / sizes
+
+
+def unmeasured_slopes(means: Array, grams: Array) -> Array:
+    """For each set, arbitrary slopes of its controls that are level in its rows. The last set is all rows."""
+    variances = np.einsum("gii->gi", grams)
+    varies = variances > ROUNDING * means**2
+    grams = grams * (varies[:, :, None] & varies[:, None, :])
+    slopes = np.broadcast_to(made_up_slopes(means[-1], variances[-1]), means.shape)[..., None]
+    return (slopes - generalised_inverses(grams).matrices @ (grams @ slopes))[..., 0]
 
 
 @dataclass(frozen=True)
@@ -71,6 +87,12 @@ class ControlledMoments(GramMoments):
 
     def set_aside(self) -> Array:
         return self._regressions.centring.varying[:, :-1].sum(axis=1) == 0
+
+    def control_moments(self) -> tuple[Array, Array]:
+        controls = self._split[1]
+        return self.means[:, controls], self.scatter[:, controls[:, None], controls] / self.mass[
+            :, None, None
+        ]
 
     def control_ranks(self) -> Array:
         return self._regressions.control_ranks

@@ -118,6 +118,9 @@ class FamilyCells:
     def set_aside(self) -> Array:
         return self.plain.set_aside() | self.one_outcome
 
+    def control_moments(self) -> tuple[Array, Array]:
+        return self.plain.control_moments()
+
     def control_ranks(self) -> Array:
         return self.plain.control_ranks()
 

@@ -90,6 +90,9 @@ class RowMoments:
     def set_aside(self) -> Array:
         return np.zeros(len(self.counts), bool)
 
+    def control_moments(self) -> tuple[Array, Array]:
+        return np.zeros((len(self.counts), 0)), np.zeros((len(self.counts), 0, 0))
+
     def control_ranks(self) -> Array:
         return np.zeros(len(self.counts), int)
 

@@ -1,6 +1,7 @@
 """Several fits in one table."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, suggestion
+from .._common import Array, listing, suggestion
 from .._fitting.record import Effects, FitRecord
 from .summary import model_facts, penalty_name, shown_columns
 from .tables import Report, TextTable, label, number
 
 _MOST_ROWS = 100
+_INTERCEPTS = ("Intercept", "const")
 _STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
 
 
@@ -36,18 +38,16 @@ class TableStyle:
         """A coefficient, a standard error or a limit."""
         return number(value) if self.digits is None or np.isnan(value) else f"{value + 0.0:.{self.digits}f}"
 
-    def keeps(self, name: Any) -> bool:
-        """Whether a coefficient is wanted: by its name, by its term's, or by a regular expression."""
-        return self.keep is None or any(_matches(pattern, str(name)) for pattern in self.keep)
 
-
-def _matches(pattern: str, name: str) -> bool:
-    if pattern in (name, re.sub(r"\[[^\]]*\]", "", name)):
-        return True
+def _matching(pattern: str, names: Sequence[str]) -> list[str]:
+    """The coefficients with this name or of this term; or else its matches as a regular expression."""
+    exact = [name for name in names if pattern in (name, re.sub(r"\[[^\]]*\]", "", name))]
+    if exact or pattern.isidentifier():
+        return exact
     try:
-        return not pattern.isidentifier() and re.search(pattern, name) is not None
+        return [name for name in names if re.search(pattern, name)]
     except re.error:
-        return False
+        return []
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,17 @@ class FitColumn:
 
     table: pd.DataFrame
     facts: dict[str, str]
+    #: Whether its columns had no names, and so go by their position.
+    positional: bool = False
+
+
+def _own_names(record: FitRecord, shown: Array) -> list[Any]:
+    """Unnamed columns are numbered as statsmodels numbers them, which passes over a constant."""
+    names = record.design.names
+    constant = record.constant_column
+    if names.columns is not None or constant is None:
+        return names.of(shown)
+    return ["const" if j == constant else f"x{j + (j < constant)}" for j in shown.tolist()]
 
 
 def own_column(
@@ -95,9 +106,8 @@ def own_column(
     if len(shown) < names.count:
         facts["Coefficients shown"] = f"{len(shown)} of {names.count:,}"
     columns = {"estimate": effects.parameters(record.constant), **inference}
-    return FitColumn(
-        pd.DataFrame({name: values[shown] for name, values in columns.items()}, names.of(shown)), facts
-    )
+    table = pd.DataFrame({name: values[shown] for name, values in columns.items()}, _own_names(record, shown))
+    return FitColumn(table, facts, names.columns is None)
 
 
 def _parameter_names(result: Any) -> list[Any]:
@@ -131,7 +141,7 @@ def statsmodels_column(result: Any, style: TableStyle) -> FitColumn:
         facts["Observations"] = f"{int(result.nobs):,}"
     if hasattr(result, "rsquared"):
         facts["R2 (all rows)"] = f"{result.rsquared:.3f}"
-    return FitColumn(table, facts)
+    return FitColumn(table, facts, not isinstance(result.params, pd.Series))
 
 
 def _cells(row: Mapping[str, float], style: TableStyle) -> list[str]:
@@ -147,14 +157,34 @@ def _cells(row: Mapping[str, float], style: TableStyle) -> list[str]:
     ]
 
 
+def _by_name(title: str, column: FitColumn, intercepts: Sequence[str]) -> dict[str, dict[str, float]]:
+    """A fit's rows by their names as text. All fits' intercepts go by the first of the names in use."""
+    names = [str(name) for name in column.table.index]
+    if len(set(names) & set(intercepts)) == 1:
+        names = [intercepts[0] if name in intercepts else name for name in names]
+    if twice := [name for name, times in Counter(names).items() if times > 1]:
+        raise ValueError(
+            f"The fit {title} has several coefficients named {listing(twice)}. Rename its columns."
+        )
+    return dict(zip(names, column.table.to_dict("records"), strict=True))
+
+
 def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: Sequence[str]) -> Report:
     """Coefficients matched by name, above the facts. `reasons` say why some fits have no intervals."""
-    every = list(dict.fromkeys(name for column in columns.values() for name in column.table.index))
+    intercepts = [
+        name for name in _INTERCEPTS if any(name in column.table.index for column in columns.values())
+    ]
+    tables = [_by_name(title, column, intercepts) for title, column in columns.items()]
+    every = list(dict.fromkeys(name for table in tables for name in table))
+    kept = set() if style.keep is not None else set(every)
     for pattern in style.keep or ():
-        if not any(_matches(pattern, str(name)) for name in every):
+        if not (found := _matching(intercepts[0] if pattern in intercepts else pattern, every)):
             raise ValueError(f"keep names {pattern!r}, which no fit has.{suggestion(pattern, every)}")
-    names = list(filter(style.keeps, every))
+        kept.update(found)
+    names = [name for name in every if name in kept]
     notes = []
+    if len(columns) > 1 and any(column.positional for column in columns.values()):
+        notes.append("Columns without names are matched by their position, not counting a constant.")
     if style.standard_errors:
         notes.append("Standard errors are in brackets.")
     if style.intervals:
@@ -168,10 +198,6 @@ def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: S
             f"The table shows {_MOST_ROWS} of {len(names):,} coefficients, dummies last; keep= chooses."
         )
         names = sorted(names, key=lambda name: "[" in str(name))[:_MOST_ROWS]
-    tables = [
-        dict(zip(column.table.index, column.table.to_dict("records"), strict=True))
-        for column in columns.values()
-    ]
     rows = []
     for name in names:
         values, *extras = zip(*(_cells(table.get(name, {}), style) for table in tables), strict=True)

@@ -8,8 +8,8 @@ import numpy as np
 from .._common import Array, counted
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
+from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
-from .._inference.heterogeneity import SlopeTests
 from .._inference.holdout import SMALL
 from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import verdict
@@ -90,17 +90,23 @@ def _largest(values: Array, columns: Array, room: int) -> Array:
 
 
 def shown_columns(record: FitRecord, values: Array, most: int = _MOST_COEFFICIENTS) -> Array:
-    """The columns that a table lists. Numeric terms come before factors, and small factors before large."""
+    """The columns that a table lists: all of them, all that are not zero, or else the most telling.
+
+    Those are numeric terms before factors, and small factors before large.
+    """
     names = record.design.names
-    numeric = record.design.numeric_columns
     if names.count <= most:
         return np.arange(names.count)
     shown = [] if record.constant_column is None else [record.constant_column]
+    used = np.flatnonzero(values)
+    if len(used) <= most:
+        return np.append(shown, used).astype(int)
+    numeric = np.intersect1d(record.design.numeric_columns, used)
     shown += (numeric if len(numeric) <= most else _largest(values, numeric, _FEW_COEFFICIENTS)).tolist()
     for start, stop in sorted((names.terms or {}).values(), key=lambda span: span[1] - span[0]):
-        columns = np.arange(start, stop)
+        columns = used[(used >= start) & (used < stop)]
         room = max(_FEW_COEFFICIENTS - len(shown), 0)
-        if len(numeric) <= most and not np.isin(columns, numeric).any():
+        if not np.isin(columns, numeric).any():
             shown += (columns if len(columns) <= room else _largest(values, columns, room)).tolist()
     return np.array(list(dict.fromkeys(shown)), int)
 
@@ -133,9 +139,12 @@ def _coefficients(
         rows.insert(0, row)
     notes = []
     if len(shown) < names.count:
+        used = np.count_nonzero(ours.beta)
+        which = f"; {used:,} are not zero, and numeric terms and large values come first"
+        if used == np.count_nonzero(ours.beta[shown]):
+            which = "; this fit's others are zero"
         notes.append(
-            f"The table shows {len(shown)} of {names.count:,} coefficients, numeric terms and large values "
-            f"first; {np.count_nonzero(ours.beta):,} are not zero. All are in .params."
+            f"The table shows {len(shown)} of {names.count:,} coefficients{which}. All are in .params."
         )
     return TextTable(rows or [["(all zero)", *[""] * len(columns)]], ["Coefficient", *columns]), notes
 
@@ -203,6 +212,8 @@ def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
         ]
     if len(record.labels) == 1:
         return ["With one group, maximin is the pooled fit."]
+    if record.effects.equals(pooled):
+        return ["This fit is the same as the pooled one."]
     ours, theirs = (worst_mean(effects.explained, record.worst_share) for effects in (record.effects, pooled))
     worst = f"the worst group's explained {record.measure}"
     if record.worst_share is not None:
@@ -219,9 +230,9 @@ def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
     return [f"{text}."]
 
 
-def _on_noise(record: FitRecord, tests: SlopeTests | None) -> list[str]:
-    if tests is not None:
-        return [verdict(tests, record)]
+def _on_noise(record: FitRecord, answers: Answers) -> list[str]:
+    if answers.tests is not None:
+        return [verdict(answers.tests, record, answers.pooled)]
     if len(record.labels) == 1:
         return []
     neutral = (
@@ -262,6 +273,12 @@ def _choice(record: FitRecord) -> list[str]:
         return []
     selection = record.selection
     best = record.selection.best
+    if len(selection.table) == 1:
+        return [
+            "Nothing was cross-validated: the effect vanishes at every lam."
+            if record.vanishes and "lam" in best
+            else "Cross-validation had only one candidate, and so chose nothing."
+        ]
     chosen = " and ".join(f"{name} = {number(value)}" for name, value in best.iloc[:-2].items())
     return [
         f"Cross-validation (scheme {selection.scheme!r}, {counted(selection.splits, 'split')}) chose "
@@ -273,7 +290,12 @@ def _choice(record: FitRecord) -> list[str]:
 
 def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None, alpha: float) -> Report:
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
-    notes = [*(answers.opposed or ()), *_choice(record), *record.notes]
+    first = [note for note in record.notes if note.startswith(NO_GROUP)]
+    notes = [
+        *(answers.opposed or ()),
+        *_choice(record),
+        *(note for note in record.notes if note not in first),
+    ]
     if isinstance(intervals, str):
         notes = [*notes, intervals]
         intervals = None
@@ -290,10 +312,11 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
     return Report(
         [_facts(record), coefficients, groups],
         [
+            *first,
             *on_coefficients,
             *on_groups,
             *_in_sample(record, answers.pooled),
-            *_on_noise(record, answers.tests),
+            *_on_noise(record, answers),
             *notes,
         ],
     )
@@ -325,6 +348,7 @@ def summarise_pooled(
         header += ["std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         columns += inference.values()
         notes += [note for note in record.notes if note.startswith("Sampling error")]
+    notes[:0] = [note for note in record.notes if note.startswith(NO_GROUP)]
     if len(shown) < names.count:
         notes.append(f"The table shows {len(shown)} of {names.count:,} coefficients. All are in .params.")
     coefficients = [

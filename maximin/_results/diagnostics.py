@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._common import Array, Copied
 from .._fitting.path import SolvedPath
-from .._fitting.record import FitRecord
+from .._fitting.record import Effects, FitRecord
 from .._fitting.selection import CVScores
 from .._inference.heterogeneity import SlopeTests
 from .._inference.verdict import verdict
@@ -176,10 +176,10 @@ class Heterogeneity(Readable):
 
     table = Copied[pd.DataFrame]()
 
-    def __init__(self, tests: SlopeTests, record: FitRecord) -> None:
+    def __init__(self, tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> None:
         self.pvalue = tests.pvalue
         self.noise_pvalue = tests.noise_pvalue
-        self.verdict = verdict(tests, record)
+        self.verdict = verdict(tests, record, pooled)
         columns = {"pvalue": tests.slope_pvalues, "sd": tests.slope_spreads}
         self.table = pd.DataFrame(columns, record.design.names.of(tests.columns))
 

@@ -225,7 +225,7 @@ class MaximinResults(LinearFit):
         Heterogeneity
             With ``pvalue``, ``noise_pvalue``, a ``table`` by slope and a ``verdict``.
         """
-        return Heterogeneity(self._analysis.tests(), self._record)
+        return Heterogeneity(self._analysis.tests(), self._record, self._analysis.pooled())
 
     def summary(self, intervals: bool = False, alpha: float = 0.05) -> "Summary":
         """Set the maximin beside the pooled fit, for coefficients and for groups.
@@ -314,6 +314,7 @@ class MaximinResults(LinearFit):
         groups: Any = None,
         size: int | None = None,
         columns: Any = None,
+        offset: Any = None,
     ) -> "Axes":
         """Plot the maximin against the pooled fit.
 
@@ -334,13 +335,15 @@ class MaximinResults(LinearFit):
         columns : str or list of str, optional
             For "effects", the columns or terms to show, each in its own panel; by default the first.
             For "hull", the two columns to show; by default the first two.
+        offset : str, float or array_like, optional
+            The offset of `data`, as for `evaluate`.
 
         Returns
         -------
         matplotlib.axes.Axes
             Or an array of them, for the effects of several columns.
         """
-        return plot(self, kind, ax, data, groups, size, columns)
+        return plot(self, kind, ax, data=data, groups=groups, size=size, columns=columns, offset=offset)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `load` opens in this and every later release.
@@ -352,6 +355,7 @@ class MaximinResults(LinearFit):
         path : str or path-like
             Where to write.
         """
+        self._analysis.open_direction()
         _storage.save(path, self._record, self._analysis.quick_answers(), self._analysis.prepared)
 
     @classmethod

@@ -15,12 +15,14 @@ from .._frames.table import is_dask
 from .._groups.rules import Rule
 from .._inference.analysis import Analysis
 from .._inference.uncertainty import Uncertainty
-from .._matrices.predictor import reported_intercepts
+from .._matrices.predictor import LinearPredictor, reported_intercepts
 from .contrasts import contrast_matrix
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
+#: A change of size 1 that moves no training row moves an undetermined one by more than this.
+_MOVED = 1e-5
 #: Other packages' attributes, and our way to get the same.
 _ELSEWHERE = {
     **dict.fromkeys(
@@ -64,14 +66,30 @@ def _places(found: CodedLabels, known: pd.Index, what: str, outcome: str) -> Arr
 def offset_for(record: FitRecord, offset: Any) -> Any:
     """The offset of new rows: as given, or the column that the fit used."""
     if offset is None and record.offset is True:
-        raise ValueError(
-            "The fit has an offset, so new rows need one too. Pass offset=, with zeros for none."
-        )
+        raise ValueError("The fit has an offset, so new rows need one too. Pass offset=, with 0 for none.")
     return (record.offset or None) if offset is None else offset
 
 
+def _on_undetermined(rows: int, absorbs: bool, without_groups: bool) -> str:
+    causes = ["its controls take values that the training rows of its group cannot tell apart"]
+    if absorbs:
+        causes.insert(0, "no training rows link its absorbed levels to each other and to its group")
+    remedy = " Passing groups= may determine them." if absorbs and without_groups else ""
+    return (
+        f"The data do not determine a prediction for {counted(rows, 'row')}, which get NaN. That happens to "
+        f"a row if {', or if '.join(causes)}.{remedy}"
+    )
+
+
 def _predict(
-    record: FitRecord, effects: Effects, linear: bool, controls: Any, data: Any, groups: Any, offset: Any
+    record: FitRecord,
+    effects: Effects,
+    open_direction: LinearPredictor | None,
+    linear: bool,
+    controls: Any,
+    data: Any,
+    groups: Any,
+    offset: Any,
 ) -> Labelled:
     if isinstance(groups, Rule):
         raise ValueError(
@@ -94,7 +112,13 @@ def _predict(
     if group is None:
         record.warn_if_spoilt("predictions without groups")
     values = np.full(len(new.complete), np.nan)
-    values[new.complete] = effects.predictor(new.rows, new.controls, group, levels)
+    predicted = effects.predictor(new.rows, new.controls, group, levels)
+    if open_direction is not None:
+        undetermined = np.abs(open_direction(new.rows, new.controls, group, levels)) > _MOVED
+        predicted[undetermined] = np.nan
+        if undetermined.any():
+            warn(_on_undetermined(int(undetermined.sum()), bool(levels), group is None))
+    values[new.complete] = predicted
     if offset is not None:
         values += read_offset(new.table, offset)
     if record.family is not None and not linear:
@@ -299,19 +323,27 @@ class LinearFit(ABC):
             group stands for that group.
         controls : array_like or DataFrame, optional
             For a model on arrays, its controls, unless they are columns of `data`.
-        offset : str or array_like, optional
-            The rows' offset. By default, the column that the fit used.
+        offset : str, float or array_like, optional
+            The rows' offset. By default, the column that the fit used; 0 gives rates.
         which : {"mean", "linear"}
             The response's mean, such as a probability, or the linear predictor.
 
         Returns
         -------
         pandas.Series or numpy.ndarray
-            A value for each row, NaN where a predictor is missing or an absorbed level is new. A frame
-            gives a Series under its index, an array gives an array, and a Dask frame a lazy Dask series.
+            A value for each row, NaN where a predictor is missing, an absorbed level is new, or the
+            training data do not determine it. A frame gives a Series under its index, an array gives
+            an array, and a Dask frame a lazy Dask series.
         """
         check_choice("which", which, ("mean", "linear"))
-        predict = partial(_predict, self._record, self._effects, which == "linear", controls)
+        predict = partial(
+            _predict,
+            self._record,
+            self._effects,
+            self._analysis.open_direction(),
+            which == "linear",
+            controls,
+        )
         offset = offset_for(self._record, offset)
         if is_dask(data):
             from .._sources.dask_source import predict_lazily

@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from .fit import MaximinResults
 
 _ARGUMENTS = {
-    "groups": ("data", "groups"),
-    "cumulative": ("data", "groups"),
-    "histogram": ("data", "groups", "size"),
+    "groups": ("data", "groups", "offset"),
+    "cumulative": ("data", "groups", "offset"),
+    "histogram": ("data", "groups", "offset", "size"),
     "hull": ("columns",),
     "effects": ("columns",),
 }
@@ -68,29 +68,23 @@ def _order_ticks(source: Source) -> dict[int, Any]:
     return dict(zip((places + 1).tolist(), source.order_values(places) or (), strict=False))
 
 
-def plot(
-    results: "MaximinResults",
-    kind: str,
-    ax: "Axes | None",
-    data: Any,
-    groups: Any,
-    size: int | None,
-    columns: Any,
-) -> "Axes":
+def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) -> "Axes":
     """Draw one kind of plot of a `MaximinResults`."""
     from .._report import plots
     from .._report.tables import group_names
 
     check_choice("kind", kind, tuple(_ARGUMENTS))
-    for name, value in (("data", data), ("groups", groups), ("size", size), ("columns", columns)):
+    for name, value in given.items():
         if value is not None and name not in _ARGUMENTS[kind]:
             raise ValueError(f"{name} has no meaning for kind={kind!r}.")
-    if groups is not None and data is None:
-        raise ValueError("groups describes data, so pass data too.")
+    data, groups, offset, size, columns = map(given.get, ("data", "groups", "offset", "size", "columns"))
+    for name in ("groups", "offset"):
+        if given[name] is not None and data is None:
+            raise ValueError(f"{name} describes data, so pass data too.")
     analysis = results._analysis
     record = results._record
     if kind == "groups" and data is not None:
-        table = results.evaluate(data, groups)
+        table = results.evaluate(data, groups, offset=offset)
         scores = table[["explained_variance", "pooled_explained_variance"]].to_numpy().T
         return plots.groups(
             ax,
@@ -113,7 +107,7 @@ def plot(
     if data is None:
         source = analysis.need("Without data=, this plot").source
     else:
-        arguments = ModelArguments(Blocks(1) if groups is None else groups, offset=offset_for(record, None))
+        arguments = ModelArguments(Blocks(1) if groups is None else groups, offset=offset_for(record, offset))
         source = like_training(record.design, data, arguments)
     betas = {"pooled": results.pooled._effects.beta, "maximin": results._effects.beta}
     products = cross_products(source, betas, results.center == "group", standard_y=kind == "histogram")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, Labelled, listing
-from .._frames.labels import CodedLabels, RowAttributes
+from .._frames.labels import CodedLabels, RowAttributes, warn_of_levels
 from .._frames.table import Table
 from .._groups.rules import Grouping, group_codes
 from .._linalg import DENSE_SIDE, dependent_columns, solve_gram
@@ -24,7 +24,7 @@ from .._matrices.predictor import LinearPredictor
 from .._matrices.rows import ROUNDING, DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Sample
-from .._moments.controls import EXPLAINED_AWAY
+from .._moments.controls import EXPLAINED_AWAY, made_up_slopes
 from .._moments.gram import GramMoments
 from .base import Design, MemorySource, fitted_rows
 
@@ -50,6 +50,9 @@ class AbsorbedSource(MemorySource):
         groups: Any,
         effects: Sequence[CodedLabels],
     ) -> None:
+        notes = notes + [
+            note for effect in effects for note in warn_of_levels("absorbed factor", effect.levels)
+        ]
         super().__init__(design, raw, table, attributes, keep, notes)
         self.raw = raw
         self.absorbed_levels = [effect.levels for effect in effects]
@@ -94,11 +97,11 @@ class AbsorbedSource(MemorySource):
             )
         given = raw.rows.joined(raw.controls).block(everything)
         own = self._centred(given)
+        self._pooled_regression = self.factors.regression(self._weights, own[:, size:])
         response = raw.response[:, None]
         #: The effects of the shared factors, under the groups' own slopes.
         self._shared_effects: list[Array] = []
         if self.factors.shared:
-            self._pooled_regression = self.factors.regression(self._weights, own[:, size:])
             #: The predictors and the response as the pooled fit sees them.
             self.demeaned = self._pooled_regression.fit(np.hstack([own[:, :size], response])).residuals
             lost = self._lost_columns(own[:, :size])
@@ -171,36 +174,75 @@ class AbsorbedSource(MemorySource):
         slopes = np.arange(self.factors.groups)[:, None] * (self.width - 1) + columns
         return self._regression.spillover(slopes, self.factors.shared_levels)
 
-    def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
-        """The effects that go with slopes that were fitted to `data`, or with the pooled fit's.
+    def _controls(self) -> Array:
+        assert self.raw.controls is not None
+        return self.raw.controls.block(np.arange(self.nobs))
+
+    def _common_regression(self, controls: Array, values: Array) -> Array:
+        """The intercept and the controls' slopes in one regression over all rows."""
+        whole = accumulate(
+            Observations(DenseRows(controls), values, self.raw.weights), [np.arange(self.nobs)]
+        )
+        slopes = solve_gram(whole.scatter[0, :-1, :-1], whole.scatter[0, -1, :-1])[0]
+        return np.append(whole.means[0] @ np.append(-slopes, 1.0), slopes)
+
+    def _completed(self, beta: Array, left: Array, slopes: Array, shared: Sequence[Array]) -> LinearPredictor:
+        """Fit the intercepts and nested effects to what `beta` has `left`, given the rest.
 
         A shared factor's effects average zero over the rows, and a nested one's in each group.
         """
-        raw = self.raw
         factors = self.factors
-        assert raw.controls is not None and within.control_slopes is not None
-        left = raw.response - raw.rows.times(within.beta)
-        controls = raw.controls.block(np.arange(self.nobs))
-        slopes = within.control_slopes[:-1]
-        shared = self._shared_effects
-        if pooled and factors.shared:
-            found = self._pooled_regression.fit(left[:, None])
-            slopes = found.slopes.reshape(slopes.shape)
-            shared = self._shared_part(found.effects)
+        controls = self._controls()
         left = left - factors.total(factors.shared, shared)
         unexplained = (left - np.einsum("ij,ij->i", controls, slopes[self.group]))[:, None]
         intercepts = self._group_means(unexplained)
         nested = [values[:, 0] for values in self._within.fit(unexplained - intercepts[self.group]).effects]
         # Rows of no known group get the one regression of what is left on the controls.
-        left = left - factors.total(factors.nested, nested)
-        whole = accumulate(Observations(DenseRows(controls), left, raw.weights), [np.arange(self.nobs)])
-        common = solve_gram(whole.scatter[0, :-1, :-1], whole.scatter[0, -1, :-1])[0]
-        fitted = dict(zip(factors.nested + factors.shared, nested + shared, strict=True))
+        common = self._common_regression(controls, left - factors.total(factors.nested, nested))
+        fitted = dict(zip(factors.nested + factors.shared, [*nested, *shared], strict=True))
         return LinearPredictor(
-            within.beta,
-            np.append(intercepts, whole.means[0] @ np.append(-common, 1.0)),
-            np.vstack([slopes, common]),
+            beta,
+            np.append(intercepts, common[0]),
+            np.vstack([slopes, common[1:]]),
             [fitted.get(number, np.zeros(len(levels))) for number, levels in enumerate(self.absorbed_levels)],
+        )
+
+    def _refitted(self, beta: Array, left: Array) -> LinearPredictor:
+        """Fit everything but the slopes to what they have `left`."""
+        found = self._pooled_regression.fit(left[:, None])
+        slopes = found.slopes.reshape(self.factors.groups, len(found.slopes) // self.factors.groups)
+        return self._completed(beta, left, slopes, self._shared_part(found.effects))
+
+    def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
+        """The effects that go with slopes that were fitted to `data`, or with the pooled fit's."""
+        assert within.control_slopes is not None
+        left = self.raw.response - self.raw.rows.times(within.beta)
+        if pooled and self.factors.shared:
+            return self._refitted(within.beta, left)
+        return self._completed(within.beta, left, within.control_slopes[:-1], self._shared_effects)
+
+    def open_direction(self, sample: Sample) -> LinearPredictor:
+        # Made-up values for everything, less what a fit to their predictions recovers.
+        generator = np.random.default_rng(0)
+        controls = self._controls()
+        groups = self.factors.groups
+        slopes = made_up_slopes(controls.mean(axis=0), controls.var(axis=0))
+        slopes = slopes * generator.uniform(1, 2, (groups + 1, len(slopes)))
+        codes = self.factors.codes[:-1]
+        effects = [generator.standard_normal(len(levels)) for levels in self.absorbed_levels]
+        zero = np.zeros(self.design.names.count)
+        made_up = LinearPredictor(zero, generator.standard_normal(groups + 1), slopes, effects)
+        found = self._refitted(zero, made_up(self.raw.rows, self.raw.controls, self.group, codes))
+        effects = [given - fitted for given, fitted in zip(effects, found.absorbed, strict=True)]
+        # Rows of no known group would get another regression, on what the changed effects leave.
+        changed = self.factors.total(range(len(codes)), effects) + controls @ slopes[-1]
+        common = self._common_regression(controls, changed)
+        assert found.control_slopes is not None
+        return LinearPredictor(
+            zero,
+            np.append((made_up.intercepts - found.intercepts)[:-1], -common[0]),
+            slopes - np.vstack([found.control_slopes[:-1], common[1:]]),
+            effects,
         )
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:

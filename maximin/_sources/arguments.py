@@ -22,6 +22,8 @@ class ModelArguments:
     controls: Any = None
     family: Family | None = None
     offset: Any = None
+    #: Whether every column of a frame is a predictor, even one that also gives groups or weights.
+    all_predictors: bool = False
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))

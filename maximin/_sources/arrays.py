@@ -11,11 +11,11 @@ from scipy import sparse
 
 from .._common import Array, SparseMatrix, counted, listing
 from .._formula.evaluation import refuse_infinite
+from .._frames.checks import as_floats, matrix_sentinels, sentinel_in, warn_of_sentinels
 from .._frames.conversion import clean, compressed, foreign_column, is_foreign_column, is_sparse
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import CodedLabels, RowAttributes, as_outcomes, two_outcomes
 from .._frames.table import Table, is_dask
-from .._frames.text import refuse_disguised
 from .._matrices.observations import ColumnNames, NewRows, Observations
 from .._matrices.rows import DenseRows, Rows
 from .._matrices.sparse_rows import SparseRows
@@ -23,15 +23,7 @@ from .arguments import ModelArguments
 
 
 def _numeric(column: pd.Series, role: str) -> Array:
-    column = clean(column)
-    if not types.is_numeric_dtype(column) or types.is_complex_dtype(column):
-        name = role if column.name is None else str(column.name)
-        refuse_disguised(name, column.dropna().unique()[:20_000], override=False)
-        raise ValueError(
-            f"{role} must be numeric, but {name!r} has dtype {column.dtype}. Recode it, or use a formula, "
-            "which codes factors."
-        )
-    return column.to_numpy(dtype=float, na_value=np.nan)
+    return as_floats(column, role, "Recode it, or use a formula, which codes factors.")
 
 
 def _is_frame(data: Any) -> bool:
@@ -244,9 +236,12 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
     if design is None:
         columns = None
         if matrix is None:
-            reserved = arguments.reserved(table) | ({endog} if isinstance(endog, str) else set())
+            reserved = set() if arguments.all_predictors else arguments.reserved(table)
+            reserved |= {endog} if isinstance(endog, str) else set()
             reserved |= set(_control_names(controls) or ())
             columns = [name for name in table.labels if str(name) not in reserved]
+            if str(column.name) in map(str, columns) and table.holds(column):
+                raise ValueError(f"The response {column.name!r} is also a column of exog. Drop it there.")
         width = matrix.shape[1] if columns is None else len(columns)
         if not width:
             raise ValueError("exog has no columns. Pass at least one predictor.")
@@ -269,7 +264,11 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
         }
     dropped, keep = DroppedRows.take(attributes.wanted, gaps | attributes.missing)
     refuse_infinite(f"The response {listing([design.names.response])}", int(np.isinf(response[keep]).sum()))
-    notes = dropped.report(missing)
+    codes = [(design.names.response, sentinel_in(response)), *attributes.sentinels.items()]
+    for given, names in ((matrix, design.names), (values, control_names)):
+        if given is not None and names is not None:
+            codes += matrix_sentinels(given, names.of)
+    notes = warn_of_sentinels(codes) + dropped.report(missing)
     kept_weights = None if attributes.weights is None else attributes.weights[keep]
     return ArrayData(
         design,

@@ -8,10 +8,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, NotAvailable
+from .._common import Array, Labelled, NotAvailable, listing
 from .._compatibility import ABSORBED, CONTROLS, MOMENTS, setting
 from .._formula.formula import FormulaDesign
-from .._frames.labels import RowAttributes
+from .._frames.dropped_rows import on_missing_values
+from .._frames.labels import RowAttributes, check_labels
 from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Blocks, Grouping, group_codes
@@ -21,6 +22,7 @@ from .._memory import fits
 from .._moments.accumulation import GRAM_COPIES, accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controlled_rows import row_moments
+from .._moments.controls import unmeasured_slopes
 from .._moments.families import Family, Huber
 from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.gram import GramMoments
@@ -114,6 +116,11 @@ class Source:
         names = self.design.names
         return names.count + (0 if names.controls is None else names.controls.count) + 1
 
+    def check_groups(self) -> list[str]:
+        """Raise for known groups of one row, and give notes on labels that look mistyped."""
+        assert self.labels is not None
+        return check_labels(self.labels, self.sizes, on_missing_values(self.notes))
+
     @property
     def outline(self) -> RowLayout:
         """A layout with every total and no rows, on which pickers reveal their sizes."""
@@ -166,6 +173,19 @@ class Source:
     def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
         """What predicts the rows as they were given, from what predicts them as a fit sees them."""
         return within
+
+    def open_direction(self, sample: Sample) -> LinearPredictor | None:
+        """A random change of the intercepts, controls and effects that moves no training row's prediction.
+
+        It moves a new row's just if the data leave that open. None means that there is no such change.
+        """
+        controls = self.design.names.controls
+        if controls is None or (sample.groups.control_ranks() == controls.count).all():
+            return None
+        parts = zip(sample.groups.control_moments(), sample.whole.control_moments(), strict=True)
+        means, grams = (np.concatenate(part) for part in parts)
+        slopes = unmeasured_slopes(means, grams)
+        return LinearPredictor(np.zeros(self.design.names.count), -(slopes * means).sum(axis=1), slopes)
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
         """Fitted values or residuals of the rows used; with a `grouping`, by each group's own intercept."""
@@ -252,6 +272,21 @@ class MemorySource(Source):
         )
         self.layout = local_layout(codes, len(sizes), order, 0, nobs, 0 * sizes, sizes)
         super().__init__(design, labels, sizes, nobs, notes)
+        self._given = attributes.labels
+
+    def check_groups(self) -> list[str]:
+        assert self.labels is not None and self._given is not None
+        codes = self._given.codes
+        given = np.bincount(codes[codes >= 0], minlength=len(self._given.levels))
+        kept = np.bincount(codes[self.keep], minlength=len(given))
+        dropped = on_missing_values(self.notes)
+        notes = check_labels(self.labels, self.sizes, dropped if ((kept == 1) & (given > 1)).any() else None)
+        if (lost := (kept == 0) & (given > 0)).any():
+            notes.append(
+                f"No row is left of the group {listing(self._given.levels[lost])}, so the fit says nothing "
+                "about it."
+            )
+        return notes
 
     @property
     def binary_response(self) -> bool:

@@ -12,6 +12,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from .._common import is_number
 from .._formula.expressions import LAGS, SUMMARIES
 from .._frames.labels import CodedLabels, TimeBins, merge_levels, order_key
 from .._frames.table import Table, is_dask, named_in, where_true
@@ -59,7 +60,7 @@ def as_column(data: dd.DataFrame, value: Any, name: str) -> tuple[dd.DataFrame, 
         own = value.name in data.columns and value._name == data[value.name]._name
         name = value.name if own else f"({name})"
         return data.assign(**{name: value}), name
-    if not (value is None or isinstance(value, str | pd.Grouper)):
+    if not (value is None or isinstance(value, str | pd.Grouper) or (name == "offset" and is_number(value))):
         raise ValueError(f"With Dask data, {name} must be a column name or a Dask series.")
     return data, value
 

@@ -15,6 +15,9 @@ from .._moments.passes import Point, SetRows, fitted_point, working_pass
 
 _MOST_STEPS = 200
 _ACCURACY = 1e-9
+#: The residual that this share of the rows stay below stands for the bulk. The mean may be so many of it.
+_BULK = 0.9
+_WILD = 1e5
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
 
 
@@ -28,6 +31,16 @@ def _median(sizes: Array, weights: Array) -> float:
     order = np.argsort(sizes)
     below = np.cumsum(weights[order]) / weights.sum()
     return float(sizes[order[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])]].mean())
+
+
+def _refuse_wild(sizes: Array, response: str) -> None:
+    """Raise for a residual so large that its loss would swamp the digits of all others."""
+    if 0 < _WILD * np.quantile(sizes, _BULK, method="lower") < sizes.mean():
+        raise ValueError(
+            f"The response {response!r} has a value about {sizes.max():.2g} from its fit, which leaves no "
+            "correct digits in the other rows' loss. Make it missing if it is an error. Otherwise clip it: "
+            "under Huber's loss, all values beyond the threshold pull alike."
+        )
 
 
 def estimated_threshold(cells: FamilyCells) -> float:
@@ -63,7 +76,8 @@ def estimated_threshold(cells: FamilyCells) -> float:
         found = cells.run(partial(_sizes, point), lambda a, b: np.vstack([a, b]))
         earlier = threshold
         threshold = HUBER_TUNING * _median(*found.T) / _MAD_OF_NORMAL
-        if threshold <= 1e-12 * found[:, 0].mean() or not threshold:
+        if threshold <= 1e-12 * np.quantile(found[:, 0], _BULK, method="lower") or not threshold:
+            _refuse_wild(found[:, 0], cells.names.response)
             raise ValueError(
                 "family='huber' needs a scale for the noise, but over half of the rows are fitted exactly. "
                 "Use family='gaussian', or 'binomial' or 'poisson' for a discrete response."
@@ -71,6 +85,7 @@ def estimated_threshold(cells: FamilyCells) -> float:
         if abs(threshold - earlier) <= _ACCURACY * threshold:
             break
         moments = cells.run(partial(working_pass, Huber(threshold), point, 1.0, grams, None)).moments
+    _refuse_wild(found[:, 0], cells.names.response)
     return threshold
 
 

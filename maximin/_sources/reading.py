@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .._common import Array
 from .._compatibility import ABSORBED, require_compatible
 from .._formula.formula import FormulaDesign
 from .._formula.learning import Partition, check_findings, learn_states, settle
@@ -15,22 +13,11 @@ from .._formula.locality import TrainingTraits
 from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
 from .._frames.table import Table, is_dask
-from .._groups.ranges import RowLayout
-from .._matrices.observations import Observations
-from .._moments.families import Huber
 from .absorbed import AbsorbedSource
 from .arguments import ModelArguments
 from .arrays import ArrayDesign, read_arrays
 from .base import Design, MemorySource, Source
-
-#: A Poisson offset that spans more than this is surely an exposure, not its logarithm.
-_WIDEST_OFFSET = 100
-
-
-def _extremes(data: Observations, layout: RowLayout) -> Array:
-    """The largest response and offset, and the largest of their negatives."""
-    offset = np.zeros(1) if data.offset is None else data.offset
-    return np.array([data.response.max(), -data.response.min(), offset.max(), -offset.min()])
+from .responses import check_response
 
 
 def _described(source: Source, arguments: ModelArguments) -> Source:
@@ -41,14 +28,7 @@ def _described(source: Source, arguments: ModelArguments) -> Source:
     source.offset = arguments.offset_kind
     if family is None:
         return source
-    largest, least, *offsets = source.gather(_extremes, lambda a, b: np.maximum(a, b))
-    if reason := family.objection(0.0 - least, largest):
-        raise ValueError(f"Under family={family.name!r} the response {names.response!r} {reason}.")
-    if not isinstance(family, Huber) and sum(offsets) > _WIDEST_OFFSET:
-        raise ValueError(
-            f"offset spans {sum(offsets):.4g}, so the mean would overflow. It is added to the linear "
-            "predictor: pass the logarithm of an exposure."
-        )
+    source.notes += check_response(source, family)
     if names.outcomes is not None:
         source.notes.append(f"The model is for the chance that {names.response} is {names.outcomes[1]!r}.")
     return source

@@ -1,6 +1,7 @@
 """Checks that the parts of a loaded file fit together."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,10 @@ def check_answers(answers: Answers, record: FitRecord) -> None:
     size = record.design.names.count
     if answers.pooled is not None:
         check_effects(answers.pooled, record)
+    if (direction := answers.open_direction) is not None:
+        require_shapes("the intercepts", (groups + 1,), direction.intercepts)
+        changed = {"control_slopes": direction.control_slopes, "absorbed": direction.absorbed}
+        check_effects(replace(record.effects, **changed), record)  # type: ignore[arg-type]
     if answers.draws is not None:
         require(answers.draws.standard_errors().shape == (size,), "the intervals' draws")
     if answers.pooled_covariance is not None:

@@ -61,6 +61,7 @@ def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
     if kind != "results":
         return
     contents["spoilt"] = _spoilt_by_1_1(contents)
+    contents["open_direction"] = None
     contents["absorbed_homes"] = [None] * len(contents["absorbed_levels"])
     if contents["cv"] is not None:
         contents["cv"]["rounding"] = 0.0

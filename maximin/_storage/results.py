@@ -14,6 +14,7 @@ from .._inference.analysis import Analysis, Answers
 from .._inference.errors import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
 from .._inference.uncertainty import PerturbedFits, PooledCovariance
+from .._matrices.predictor import LinearPredictor
 from .._methods.estimator import Estimator
 from .._moments.families import FAMILIES, Family, Huber
 from .._moments.gram import GramMoments
@@ -94,6 +95,20 @@ def _restore_effects(stored: Fields) -> Effects:
         stored["explained"],
         stored["control_slopes"],
         stored["absorbed"],
+    )
+
+
+def _store_direction(direction: LinearPredictor) -> Fields:
+    return {
+        "intercepts": direction.intercepts,
+        "control_slopes": direction.control_slopes,
+        "absorbed": list(direction.absorbed),
+    }
+
+
+def _restore_direction(stored: Fields, record: FitRecord) -> LinearPredictor:
+    return LinearPredictor(
+        0 * record.effects.beta, stored["intercepts"], stored["control_slopes"], stored["absorbed"]
     )
 
 
@@ -221,6 +236,7 @@ def save(
         "opposed": answers.opposed,
         "pooled_covariance": if_present(_store_covariance, answers.pooled_covariance),
         "absorbed_levels": list(map(store_labels, record.absorbed_levels)),
+        "open_direction": if_present(_store_direction, answers.open_direction),
         "refitting": _store_refitting(prepared),
     }
     archive.write(path, "results", contents)
@@ -243,6 +259,7 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         draws=if_present(_restore_draws, contents["draws"]),
         own=if_present(_restore_own, contents["own"]),
         tests=if_present(_restore_tests, contents["tests"]),
+        open_direction=if_present(partial(_restore_direction, record=record), contents["open_direction"]),
         spans=contents["spans"],
         opposed=contents["opposed"],
         pooled_covariance=if_present(_restore_covariance, contents["pooled_covariance"]),

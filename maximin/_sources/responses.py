@@ -1,0 +1,85 @@
+"""Checks of a response and its offset against the family."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._common import Array, warn
+from .._groups.ranges import RowLayout
+from .._matrices.observations import Observations
+from .._moments.families import Family, Huber, Poisson
+from .base import Source
+
+#: An offset that spans more than this makes the mean overflow.
+_WIDEST_OFFSET = 100
+#: An offset is taken for an exposure if its logarithm leaves less than this share of the deviance.
+#: It surely is one if it spans more than the next, since exposures do not differ by a factor of 1e10.
+_FAR_BETTER = 0.25
+_IMPLAUSIBLE_SPAN = 23
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """The least and the largest response and offset; and sums for the deviance under two offsets."""
+
+    least: Array
+    largest: Array
+    #: The weighted sums of y and of y log y. Then for the offset, and for its logarithm: the sums of
+    #: y times it, and the logarithms of the sums of its exponential.
+    totals: Array
+    products: Array
+    log_exposures: Array
+
+    @classmethod
+    def of(cls, data: Observations, layout: RowLayout) -> "_Summary":
+        y = data.response
+        offset = np.zeros(1) if data.offset is None else data.offset
+        extremes = [np.array([extreme(y), extreme(offset)]) for extreme in (np.min, np.max)]
+        if offset.min() <= 0 or y.min() < 0:
+            return cls(extremes[0], extremes[1], *np.zeros((3, 2)))
+        weights = data.weights_at(np.arange(len(y)))
+        offsets = np.array([offset, np.log(offset)])
+        totals = np.array([y, special.xlogy(y, y)]) @ weights
+        exposures = special.logsumexp(offsets, axis=1, b=weights)
+        return cls(extremes[0], extremes[1], totals, offsets @ (weights * y), exposures)
+
+    def __add__(self, other: "_Summary") -> "_Summary":
+        return _Summary(
+            np.minimum(self.least, other.least),
+            np.maximum(self.largest, other.largest),
+            self.totals + other.totals,
+            self.products + other.products,
+            np.logaddexp(self.log_exposures, other.log_exposures),
+        )
+
+    @property
+    def looks_unlogged(self) -> bool:
+        """Whether a Poisson model with one intercept fits far better with the offset's logarithm."""
+        count, saturated = self.totals
+        if self.least[1] <= 0 or not count:
+            return False
+        given, logged = saturated - self.products - count * (np.log(count) - self.log_exposures)
+        return bool(logged < _FAR_BETTER * given)
+
+
+def check_response(source: Source, family: Family) -> list[str]:
+    """Raise if the response or the offset cannot be right for the family, and give notes if in doubt."""
+    summary = source.gather(_Summary.of, _Summary.__add__)
+    if reason := family.objection(summary.least[0] + 0.0, summary.largest[0]):
+        raise ValueError(
+            f"Under family={family.name!r} the response {source.design.names.response!r} {reason}."
+        )
+    span = summary.largest[1] - summary.least[1]
+    remedy = "It is added to the linear predictor: pass the logarithm of an exposure."
+    if not isinstance(family, Huber) and span > _WIDEST_OFFSET:
+        raise ValueError(f"offset spans {span:.4g}, so the mean would overflow. {remedy}")
+    if not (isinstance(family, Poisson) and summary.looks_unlogged):
+        return []
+    message = (
+        f"offset runs from {summary.least[1]:.4g} to {summary.largest[1]:.4g}, and its logarithm fits the "
+        f"counts far better than it does. {remedy}"
+    )
+    if span > _IMPLAUSIBLE_SPAN:
+        raise ValueError(message)
+    return [warn(message)]
