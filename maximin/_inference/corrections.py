@@ -57,11 +57,11 @@ def row_factors(model: LocalModel, slopes: Array) -> Array:
 
 
 def for_inference(model: LocalModel, covariance: ScoreCovariance, slopes: Array) -> ScoreCovariance:
-    """Correct each group's covariance for tests and intervals. Absorbed effects are always made up for."""
+    """Correct each group's covariance for tests and intervals. Controls and effects always count."""
     if is_customary(model):
         return by_group(covariance, row_factors(model, slopes))
     rows = np.maximum(model.counts - 1, 1)
-    factors = np.sqrt(rows / np.maximum(rows - _effect_costs(model), 1))
+    factors = np.sqrt(rows / np.maximum(rows - model.sample.groups.control_ranks() - _effect_costs(model), 1))
     return covariance.mapped(lambda part: part.scaled(factors))
 
 

@@ -11,7 +11,7 @@ from .._methods.estimator import Estimator
 from .._moments.base import Sample
 from .._moments.families import Family, Huber, RowLoss
 from .._moments.family_cells import FamilyCells, OwnFit
-from .._moments.gram import Centring
+from .._moments.gram import Centring, GramMoments
 from .._moments.passes import PassSums, Point, working_pass
 from .._regressions.stacked import GroupRegressions
 from .._solvers.penalty import Penalty
@@ -149,13 +149,26 @@ class DevianceModel(LocalModel):
         return self._terms(self._own_fit.point, self._own_pass, None)
 
     @property
+    def own_moments(self) -> GramMoments:
+        return self._own_pass.moments
+
+    @cached_property
+    def _plain(self) -> GroupRegressions:
+        return GroupRegressions.of(Sample(self.cells.plain, "group"), self.columns)
+
+    @property
+    def determined(self) -> Array:
+        return self._plain.determined & ~self.sample.set_aside[:, None]
+
+    @property
     def own_slopes(self) -> Array:
         fit = self._own_fit
         slopes = slice(fit.step.shape[1] - len(self.columns), None)
-        plain = GroupRegressions.of(Sample(self.cells.plain, "group"), self.columns)
-        moving = np.abs(fit.step[:, slopes]) * np.sqrt(np.einsum("gii->gi", plain.grams)) > _STILL_MOVING
+        moving = (
+            np.abs(fit.step[:, slopes]) * np.sqrt(np.einsum("gii->gi", self._plain.grams)) > _STILL_MOVING
+        )
         infinite = moving & (not isinstance(self.cells.family, Huber))
-        return np.where(plain.determined & ~infinite, self.pooled + fit.point.own[:, slopes], np.nan)
+        return np.where(self.determined & ~infinite, self.pooled + fit.point.own[:, slopes], np.nan)
 
     def _overall(self, beta: Array) -> _OverallIntercept:
         whole = self.sample.whole

@@ -78,6 +78,8 @@ def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
     slopes = OwnSlopes(model.columns, model.own_slopes)
     if not errors:
         return slopes
+    if not len(model.columns):
+        return replace(slopes, errors=slopes.values, df=model.own.df)
     covariance = _slope_covariance(model, leverage=False)
     if model.shared is not None:
         covariance = corrections.as_one_regression(model, covariance, int(model.own.ranks.sum()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._common import Array
 from .._linalg import solve_gram
-from .._moments.gram import Centring, centring_of
+from .._moments.gram import Centring, GramMoments, centring_of
 from .._regressions.stacked import GroupRegressions, times
 from .dependence import RowBlock
 from .local_model import Expansion, LocalModel, RowTerms, TermsOfRows
@@ -61,6 +61,11 @@ class LeastSquaresModel(LocalModel):
     @property
     def own_terms(self) -> TermsOfRows:
         return self._terms(self.own.slopes)
+
+    @property
+    def own_moments(self) -> GramMoments:
+        assert isinstance(self.sample.groups, GramMoments)
+        return self.sample.groups
 
     def expansion(self, beta: Array) -> Expansion:
         own = self.own

@@ -15,7 +15,7 @@ from .._common import Array, NotAvailable
 from .._fitting.preparation import PreparedFit
 from .._linalg import DENSE_SIDE
 from .._methods.estimator import identified, scaled_penalty
-from .._moments.gram import GramQuadratics
+from .._moments.gram import GramMoments, GramQuadratics
 from .._regressions.stacked import GroupRegressions
 from .._sources.absorbed import AbsorbedSource
 from .._sources.base import NeedsRows
@@ -116,6 +116,11 @@ class LocalModel(ABC):
     def pooled(self) -> Array:
         """The unpenalised pooled slopes."""
 
+    @property
+    @abstractmethod
+    def own_moments(self) -> GramMoments:
+        """The groups' moments under the rows' curvature at their own slopes."""
+
     @abstractmethod
     def expansion(self, beta: Array) -> Expansion:
         """The expansion about one set of slopes."""
@@ -129,6 +134,11 @@ class LocalModel(ABC):
     def own_slopes(self) -> Array:
         """Each group's own slopes, NaN where it does not determine one."""
         return np.where(self.own.determined, self.own.slopes, np.nan)
+
+    @property
+    def determined(self) -> Array:
+        """Which slopes each group's predictors determine, even if its responses make one infinite."""
+        return self.own.determined
 
     @cached_property
     def at_pooled(self) -> Expansion:

@@ -84,7 +84,7 @@ def _by_slope(model: LocalModel, beta: Array) -> Array:
     return np.concatenate([own.grams, others], axis=1)
 
 
-def _borrowing(covariance: ScoreCovariance, small: Array, rows: Array) -> ScoreCovariance:
+def _borrowing(covariance: ScoreCovariance, small: Array, rows: Array, order: Array) -> ScoreCovariance:
     """Give the `small` groups the others' average covariance per row, in place of their own rows'."""
     if not small.any():
         return covariance
@@ -92,7 +92,9 @@ def _borrowing(covariance: ScoreCovariance, small: Array, rows: Array) -> ScoreC
     per_row = np.average(
         own_rows.combined(Influence.blocks)[~small] * rows[~small, None, None], 0, rows[~small]
     )
-    lent = Influence.of_blocks(per_row * (small / rows)[:, None, None], rows)
+    # Groups of one size would tie for their random numbers, so their `order` parts them by a hair.
+    factors = small / rows * (1 + 1e-4 * np.argsort(order) / len(order))
+    lent = Influence.of_blocks(per_row * factors[:, None, None], rows)
     kept = covariance.mapped(lambda part: replace(part, values=part.values * ~small[part.group, None]))
     return replace(kept, ways=[*kept.ways, lent])
 
@@ -114,4 +116,6 @@ def loss_errors(model: LocalModel, expansion: Expansion, beta: Array) -> LossErr
         )
     df = np.minimum(covariance.counts - 1, own.rows - slopes)
     corrected = corrections.for_inference(model, covariance, slopes)
-    return LossErrors(_borrowing(corrected, small, model.counts), np.where(small, df[~small].min(), df))
+    return LossErrors(
+        _borrowing(corrected, small, model.counts, own.canonical_order), np.where(small, df[~small].min(), df)
+    )

@@ -28,6 +28,7 @@ _GRID_POINTS = 24
 _LIKELY_SPREAD = 0.5
 _REML_STEPS = 30
 _BURN_IN = 50
+_AXIS_DIGITS = 7
 #: Draws are handed on in chunks of about this many slopes.
 _CHUNK_VALUES = 500_000
 #: The sampler holds a matrix for each group, component and grid point.
@@ -131,6 +132,9 @@ class _Sampler:
             variances = np.maximum(variances, np.finfo(float).eps * variances[:, -1:])
             roots = axes / np.sqrt(variances)[:, None, :]
             means = times(roots, times(roots.swapaxes(1, 2), pull))
+            # Axes of equal length, as in a balanced design, must not turn with rounding in the data.
+            steady = np.linalg.eigh(np.round(precision / variances[:, -1:, None], _AXIS_DIGITS) + 0.0)[1]
+            roots = roots @ axes.swapaxes(1, 2) @ steady
             log_mass = (
                 self.log_prior - (misfit - (pull * means).sum(axis=1) + np.log(variances).sum(axis=1)) / 2
             )
