@@ -20,6 +20,7 @@ SEARCHED_COUNT = "a cross-validated number of groups"
 HELD_OUT_ROWS = "a cross-validation that holds out rows"
 INTERVALS = "conf_int()"
 POOLED_ERRORS = "pooled.conf_int()"
+REPLICABILITY = "replicability()"
 TESTS = "heterogeneity()"
 LEAVING_OUT = "leave_one_group_out()"
 BOUNDS = "bounds()"
@@ -77,7 +78,7 @@ CONFLICTS = (
         "{} goes with no penalty, and with criterion='explained' or 'r2'.",
     ),
     Conflict(
-        [*_SHRUNK, *_settings("scheme", "groups"), INTERVALS, TESTS, LEAVING_OUT],
+        [*_SHRUNK, *_settings("scheme", "groups"), INTERVALS, REPLICABILITY, TESTS, LEAVING_OUT],
         [OVERLAP],
         "it takes the groups as independent samples",
         "Use groups that do not overlap: labels, Blocks, or RandomGroups without size=.",

@@ -7,6 +7,7 @@ from ._results.diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGrou
 from ._results.fit import MaximinResults
 from ._results.graph import Graph
 from ._results.linear import LinearFit, PooledResults
+from ._results.replicability import Replicability
 
 __all__ = [
     "Bounds",
@@ -18,4 +19,5 @@ __all__ = [
     "MaximinPath",
     "MaximinResults",
     "PooledResults",
+    "Replicability",
 ]

@@ -162,8 +162,7 @@ class FitRecord:
 _WORTH_TELLING = 0.05
 #: What a vanishing estimate does not show.
 NO_EVIDENCE = (
-    "Noise alone can do that, above all with many or small groups, so it does not show that the groups' true "
-    "effects conflict; heterogeneity() tests that."
+    "Noise alone can do that, so it does not show that the true effects conflict; replicability() tests that."
 )
 
 
@@ -184,10 +183,7 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     if estimator.method == "shrunk" and not constant_response.all():
         return "The maximin effect vanishes in every draw from the posterior of the groups' slopes."
     if not constant_response.any() and len(estimator.penalty.live) and len(deciding) > 1:
-        return (
-            f"{opening} The estimates of the groups {listing(labels[deciding])} pull against each other. "
-            f"{NO_EVIDENCE}"
-        )
+        return f"{opening} {NO_EVIDENCE}"
     where = listing(labels[constant_response if constant_response.any() else deciding])
     return (
         f"{opening} In the group {where} the predictors have nothing to explain, as when they or the "

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, NotAvailable
-from .._compatibility import INTERVALS, PENALTY, POOLED_ERRORS, require_compatible
+from .._compatibility import INTERVALS, PENALTY, POOLED_ERRORS, REPLICABILITY, require_compatible
 from .._fitting.fit import FinishedFit
 from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord, warn_unconverged
 from .._groups.rules import Blocks, Grouping
-from .._linalg import MAX_SIDE
+from .._linalg import MAX_SIDE, one_thread
 from .._matrices.predictor import LinearPredictor
 from .._moments.gram import GramQuadratics
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
 from .._sources.absorbed import AbsorbedSource
-from .._sources.base import NeedsRows
+from .._sources.base import MemorySource, NeedsRows
 from .dependence import RowDependence
 from .deviance import DevianceModel
 from .errors import OwnSlopes, own_slopes, pooled_covariance
@@ -28,9 +28,13 @@ from .heterogeneity import SlopeTests, compare_slopes, is_quick, may_be_equal
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
 from .least_squares import LeastSquaresModel
 from .local_model import LocalModel
-from .signs import can_check_signs, opposed_signs
+from .small_groups import GroupSlopes, group_slopes, seconds_needed
 from .uncertainty import PerturbedFits, PooledCovariance
 from .verdict import differ
+
+#: The time that a summary may spend on the groups' own slopes. It goes by size, so that it is reproducible.
+_MAIN_SECONDS = 5.0
+_SIDE_SECONDS = 1.0
 
 
 @dataclass
@@ -43,8 +47,8 @@ class Answers:
     tests: SlopeTests | None = None
     #: The first and last value of `order_by` in each block; empty for other groups.
     spans: list[tuple[Any, Any]] | None = None
-    #: Sentences on groups whose own slope opposes the fit's.
-    opposed: list[str] | None = None
+    #: The groups' own slopes, with errors that hold in small groups.
+    group_slopes: GroupSlopes | None = None
     pooled_covariance: PooledCovariance | None = None
     #: What marks the new rows whose prediction the data leave open; see `Source.open_direction`.
     open_direction: LinearPredictor | None = None
@@ -148,14 +152,32 @@ class Analysis:
             self.known.open_direction = prepared.source.open_direction(prepared.sample)
         return self.known.open_direction
 
-    def opposed(self) -> list[str]:
-        """Sentences on groups whose own slope clearly opposes the fit's."""
-        if self.known.opposed is None:
-            self.known.opposed = []
-            if self.prepared is not None and can_check_signs(self.record, self.prepared):
-                with suppress(NotAvailable):  # where errors cannot be measured, nothing is clear
-                    self.known.opposed = opposed_signs(self.model, self.record)
-        return self.known.opposed
+    def group_slopes(self) -> GroupSlopes:
+        """The groups' own slopes, with errors that hold in small groups."""
+        if self.known.group_slopes is None:
+            require_compatible({REPLICABILITY, *self.need_rows("replicability()")[0].features})
+            with one_thread:
+                self.known.group_slopes = group_slopes(self.model)
+        return self.known.group_slopes
+
+    def group_slopes_within(self, seconds: float, anywhere: bool = False) -> GroupSlopes | None:
+        """The same if they are known, or take about so long at most; by default from rows in memory only."""
+        prepared = self.prepared
+        at_hand = prepared is not None and (anywhere or isinstance(prepared.source, MemorySource))
+        if prepared is not None and at_hand and seconds_needed(prepared) <= seconds:
+            with suppress(NotAvailable):  # replicability() gives the reason
+                self.group_slopes()
+        return self.known.group_slopes
+
+    def leading_slopes(self) -> GroupSlopes | None:
+        """The same, if a summary can afford them. Where they are its main finding, it affords more."""
+        record = self.record
+        main = record.vanishes or record.design.names.count - (record.constant is not None) == 1
+        return (
+            self.group_slopes_within(_MAIN_SECONDS if main else _SIDE_SECONDS)
+            if len(record.labels) > 1
+            else None
+        )
 
     def _shrunk_draws(self, posterior: Array) -> PerturbedFits:
         prepared = self.need("Computing intervals")
@@ -199,7 +221,9 @@ class Analysis:
         """The tests of equal slopes."""
         if self.known.tests is None:
             self.need_rows("heterogeneity()")
-            self.known.tests = compare_slopes(self.model)
+            self.known.tests = compare_slopes(
+                self.model, self.group_slopes_within(_MAIN_SECONDS, anywhere=True)
+            )
         return self.known.tests
 
     def spans(self) -> list[tuple[Any, Any]]:
@@ -233,7 +257,7 @@ class Analysis:
         if not wide or record.maximal or record.effects.beta.any():
             self.pooled()
         self.spans()
-        self.opposed()
+        self.leading_slopes()
         if self._posterior is not None:
             self.draws()
         if is_quick(prepared):

@@ -26,9 +26,11 @@ from .._sources.base import MemorySource
 from . import corrections
 from .dependence import RowBlock
 from .errors import cautious_errors
+from .findings import LEVEL
 from .influence import Influence, ScoreCovariance
 from .local_model import LocalModel, TermsOfRows, too_large
 from .sandwich import Scores
+from .small_groups import GroupSlopes
 
 _DRAWS = 1999
 _SLOPE_DRAWS = 999
@@ -36,8 +38,6 @@ _SLOPE_DRAWS = 999
 _REFITS = 399
 _ROUND = 50
 _ENOUGH_HITS = 40
-#: The level of every claim.
-LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _null_covariance(model: LocalModel, information: Array, pooled_inverse: Arra
     scores = Scores.within(
         partial(_gradient_scores, model.at_pooled.terms, residuals), *information.shape[:2]
     )
-    covariance = model.covariance(model.with_spillover(scores, information, pooled=True), flipping=True)
+    covariance = model.covariance(model.with_spillover(scores, information, residuals), flipping=True)
     leverage = np.einsum("gij,ij->g", information, pooled_inverse)
     return corrections.by_group(covariance, corrections.row_factors(model, leverage))
 
@@ -204,7 +204,7 @@ def _dispersion(slopes: Array, weights: Array) -> Array:
     return (weights * (slopes - mean) ** 2).sum(axis=-2)
 
 
-def _each_slope(model: LocalModel) -> tuple[Array, Array]:
+def _each_slope(model: LocalModel, slopes: GroupSlopes | None) -> tuple[Array, Array]:
     """For each slope, the test that it is equal whatever the others do, and its spread net of noise."""
     own = model.own
     errors = cautious_errors(model)
@@ -223,12 +223,25 @@ def _each_slope(model: LocalModel) -> tuple[Array, Array]:
     generator = np.random.default_rng((model.dependence.seed, 8))
     statistics = []
     noise = 0.0
+    # A slope that rests on a few rows has an error that they hardly show. It borrows the model's.
+    measured = errors.covariance.variances()
+    slope_df = (
+        np.broadcast_to(df[:, None], variances.shape) if slopes is None else slopes.df * slopes.measured
+    )
+    slope_df = np.nan_to_num(slope_df)
+    unseen = np.maximum(variances - measured, 0.0) * PRIOR_DF / (slope_df + PRIOR_DF)
     # The errors' own sizes are estimates, as in a t statistic.
-    moderated = (np.maximum(df, 1) + PRIOR_DF)[own.canonical_order]
+    moderated = (np.maximum(slope_df, 1) + PRIOR_DF)[own.canonical_order]
+    back = np.argsort(own.canonical_order)
     for draws in errors.covariance.draws(_SLOPE_DRAWS, generator):
+        draws = draws + np.sqrt(unseen) * generator.standard_normal(draws.shape)[:, back]
         noise += _dispersion(draws, even).sum(axis=0) / _SLOPE_DRAWS
-        sizes = np.sqrt(moderated / generator.chisquare(moderated, draws.shape[:2]))
-        statistics.append(_dispersion(draws * sizes[:, np.argsort(own.canonical_order), None], sharp))
+        shares = np.maximum(
+            1 - 2 / (9 * moderated) + np.sqrt(2 / (9 * moderated)) * generator.standard_normal(draws.shape),
+            0.05,
+        )
+        # The cube of this is a chi-square over its degrees of freedom (Wilson and Hilferty).
+        statistics.append(_dispersion(draws / shares[:, back] ** 1.5, sharp))
     comparable = np.where(usable.sum(axis=0) > 1, 1.0, np.nan)
     pvalues = _pvalue(_dispersion(own.slopes, sharp), np.concatenate(statistics))
     return pvalues * comparable, np.sqrt(spread_squared(even, noise)) * comparable
@@ -241,8 +254,8 @@ def objection_to_tests(prepared: PreparedFit) -> str | None:
     return objection({TESTS, *prepared.features})
 
 
-def compare_slopes(model: LocalModel) -> SlopeTests:
-    """Run the tests."""
+def compare_slopes(model: LocalModel, slopes: GroupSlopes | None) -> SlopeTests:
+    """Run the tests. `slopes` are the groups' own, if their small-sample errors can be had."""
     if reason := objection_to_tests(model.prepared):
         raise NotAvailable(reason)
     if not len(model.columns):
@@ -250,7 +263,10 @@ def compare_slopes(model: LocalModel) -> SlopeTests:
     with one_thread:
         bootstrap = _Bootstrap(model)
         pvalue, bound = _overall(bootstrap)
-        return SlopeTests(pvalue, _noise_pvalue(bootstrap), bound, *_each_slope(model), model.columns)
+        slope_pvalues, spreads = _each_slope(model, slopes)
+        if len(model.columns) == 1:  # then the two tests are of one hypothesis
+            slope_pvalues = np.where(np.isnan(slope_pvalues), np.nan, pvalue)
+        return SlopeTests(pvalue, _noise_pvalue(bootstrap), bound, slope_pvalues, spreads, model.columns)
 
 
 def may_be_equal(model: LocalModel) -> bool:

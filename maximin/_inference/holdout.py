@@ -17,7 +17,7 @@ from .._linalg import one_thread
 from .._methods.share import worst_mean
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .heterogeneity import LEVEL
+from .findings import LEVEL
 
 #: A difference below this share of the response's variance is called small.
 SMALL = 0.01

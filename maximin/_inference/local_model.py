@@ -170,15 +170,15 @@ class LocalModel(ABC):
             return None
         return SharedEffects(self.absorbed, self.columns, self.pooled)
 
-    def with_spillover(self, scores: Scores, by_slope: Array, pooled: bool = False) -> Scores:
+    def with_spillover(self, scores: Scores, by_slope: Array, errors: Array | None = None) -> Scores:
         """Add what each row does to all groups by way of the shared effects.
 
-        `by_slope` says how each group's sums move with its own slopes. The rows' errors are the
-        residuals of the groups' own slopes, or else of the `pooled` fit.
+        `by_slope` says how each group's sums move with its own slopes. The rows' weighted `errors` are
+        by default the residuals of those slopes.
         """
         if self.shared is None:
             return scores
-        errors = self.shared.pooled_residuals if pooled else self.shared.own_residuals
+        errors = self.shared.own_residuals if errors is None else errors
         return with_common(scores, partial(self.shared.scores, errors), by_slope @ self.shared.loadings)
 
     def covariance(self, scores: Scores, flipping: bool = False) -> ScoreCovariance:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._fitting.record import Effects, FitRecord
-from .heterogeneity import LEVEL, SlopeTests
+from .findings import LEVEL, p_text
+from .heterogeneity import SlopeTests
 
 #: Groups are said to agree if none can be further than this share from the pooled fit.
 _AGREEING = 1 / 3
@@ -21,14 +22,10 @@ def differ(tests: SlopeTests, record: FitRecord) -> bool:
     return tests.pvalue * _searched_counts(record) < LEVEL
 
 
-def _p(value: float) -> str:
-    return "p <= 0.001" if value <= 0.001 else f"p = {value:.2g}"
-
-
 def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str:
     """Which case the user has, and what to do next."""
-    equal = _p(tests.pvalue)
-    noise = _p(tests.noise_pvalue)
+    equal = p_text(tests.pvalue)
+    noise = p_text(tests.noise_pvalue)
     shrunk = record.method == "shrunk"
     if (tried := _searched_counts(record)) > 1:
         equal += f", for the best of {tried} numbers of groups"

@@ -10,6 +10,7 @@ from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
+from .._inference.findings import findings
 from .._inference.holdout import SMALL
 from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import verdict
@@ -292,7 +293,6 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
     first = [note for note in record.notes if note.startswith(NO_GROUP)]
     notes = [
-        *(answers.opposed or ()),
         *_choice(record),
         *(note for note in record.notes if note not in first),
     ]
@@ -313,6 +313,7 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
         [_facts(record), coefficients, groups],
         [
             *first,
+            *findings(record, answers.group_slopes),
             *on_coefficients,
             *on_groups,
             *_in_sample(record, answers.pooled),

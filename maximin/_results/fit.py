@@ -14,6 +14,7 @@ from .._fitting.preparation import group_labels
 from .._groups.rules import Grouping, Rule
 from .._inference.analysis import Analysis
 from .._inference.bounds import paper_bounds
+from .._inference.findings import findings
 from .._inference.holdout import held_out_scores, holdout_verdict
 from .._inference.uncertainty import Uncertainty
 from .._inference.worst_case import worst_case_lower
@@ -26,10 +27,15 @@ from .._storage import results as _storage
 from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
 from .linear import LinearFit, PooledResults, offset_for
 from .plotting import plot
+from .replicability import Replicability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
+
+
+#: Saving works out what `replicability` needs, if that takes about this long at most.
+_SAVING_SECONDS = 30.0
 
 
 class MaximinResults(LinearFit):
@@ -89,7 +95,7 @@ class MaximinResults(LinearFit):
     @property
     def notes(self) -> list[str]:
         """Plain sentences on anything that you should know about this fit."""
-        return [*self._record.notes, *self._analysis.opposed()]
+        return [*findings(self._record, self._analysis.leading_slopes()), *self._record.notes]
 
     @cached_property
     def pooled(self) -> PooledResults:
@@ -213,6 +219,37 @@ class MaximinResults(LinearFit):
         if own.errors is None:
             raise NeedsRows("group_bse")
         return self._by_group(own.errors, own.columns)
+
+    def replicability(self, alpha: float = 0.05) -> Replicability:
+        """Count the groups in which each effect is shown to be positive, and to be negative.
+
+        It rests on each group's own unpenalised slopes, so the fit's method, criterion and penalty
+        do not matter. It follows the family, weights, controls, absorbed effects and `cov_type`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level: 0.05 gives statements that hold with 95% confidence.
+
+        Returns
+        -------
+        Replicability
+            With a ``table`` by slope, each group's interval in ``groups``, and a ``verdict``.
+
+        References
+        ----------
+        Benjamini and Heller (2008). Screening for partial conjunction hypotheses. Biometrics 64(4).
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> gasoline = mm.datasets.load("gasoline")
+        >>> res = mm.maximin("lgaspcar ~ lincomep + lrpmg + lcarpcap", gasoline, "country")
+        >>> res.replicability().table.loc["lrpmg", ["groups", "positive", "negative"]].tolist()
+        [18.0, 0.0, 11.0]
+        """
+        check_probability("alpha", alpha)
+        return Replicability(self._analysis.group_slopes(), self._record, alpha)
 
     def heterogeneity(self) -> Heterogeneity:
         """Test whether the groups' slopes differ, and whether noise alone explains this fit.
@@ -356,6 +393,7 @@ class MaximinResults(LinearFit):
             Where to write.
         """
         self._analysis.open_direction()
+        self._analysis.group_slopes_within(_SAVING_SECONDS)
         _storage.save(path, self._record, self._analysis.quick_answers(), self._analysis.prepared)
 
     @classmethod

@@ -6,6 +6,11 @@ from .._fitting.record import NO_EVIDENCE
 
 #: Format 1 said this of every vanishing estimate, though noise alone can cause one.
 _FALSE_FINDING = "This is a finding, not a failure: any effect that the pooled fit shows fails in some group."
+#: Format 2 said that heterogeneity() tests for conflicting effects, though it tests for any difference.
+_FALSE_POINTER = (
+    "Noise alone can do that, above all with many or small groups, so it does not show that the groups' true "
+    "effects conflict; heterogeneity() tests that."
+)
 
 
 def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
@@ -61,7 +66,12 @@ def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
     if kind != "results":
         return
     contents["spoilt"] = _spoilt_by_1_1(contents)
-    contents["open_direction"] = None
+    contents["open_direction"] = contents["group_slopes"] = None
+    notes = [*(contents.pop("opposed") or ()), *contents["notes"]]
+    contents["notes"] = tuple(note.replace(_FALSE_POINTER, NO_EVIDENCE) for note in notes)
+    tests = contents["tests"]
+    if tests is not None and len(tests["columns"]) == 1:  # one hypothesis has one p-value
+        tests["slope_pvalues"] = tests["slope_pvalues"] * 0 + tests["pvalue"]
     contents["absorbed_homes"] = [None] * len(contents["absorbed_levels"])
     if contents["cv"] is not None:
         contents["cv"]["rounding"] = 0.0

@@ -13,6 +13,7 @@ from .._groups.rules import Grouping
 from .._inference.analysis import Analysis, Answers
 from .._inference.errors import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
+from .._inference.small_groups import GroupSlopes
 from .._inference.uncertainty import PerturbedFits, PooledCovariance
 from .._matrices.predictor import LinearPredictor
 from .._methods.estimator import Estimator
@@ -43,6 +44,7 @@ _TESTS = {
     "slope_sds": "slope_spreads",
     "columns": "columns",
 }
+_GROUP_SLOPES = ("columns", "estimates", "errors", "df", "determined", "measured", "dependent")
 #: The keys of plain values, and the fields of `FitRecord` that they fill.
 _PLAIN = {
     "nobs": "nobs",
@@ -210,6 +212,14 @@ def _restore_own(stored: Fields) -> OwnSlopes:
     return OwnSlopes(stored["columns"], stored["slopes"], stored["errors"], stored["freedom"])
 
 
+def _store_group_slopes(slopes: GroupSlopes) -> Fields:
+    return {key: getattr(slopes, key) for key in _GROUP_SLOPES}
+
+
+def _restore_group_slopes(stored: Fields) -> GroupSlopes:
+    return GroupSlopes(**{key: stored[key] for key in _GROUP_SLOPES})
+
+
 def _store_tests(tests: SlopeTests) -> Fields:
     return {key: getattr(tests, field) for key, field in _TESTS.items()}
 
@@ -233,7 +243,7 @@ def save(
         "tests": if_present(_store_tests, answers.tests),
         "spans": answers.spans,
         "family": if_present(_store_family, record.family),
-        "opposed": answers.opposed,
+        "group_slopes": if_present(_store_group_slopes, answers.group_slopes),
         "pooled_covariance": if_present(_store_covariance, answers.pooled_covariance),
         "absorbed_levels": list(map(store_labels, record.absorbed_levels)),
         "open_direction": if_present(_store_direction, answers.open_direction),
@@ -261,7 +271,7 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         tests=if_present(_restore_tests, contents["tests"]),
         open_direction=if_present(partial(_restore_direction, record=record), contents["open_direction"]),
         spans=contents["spans"],
-        opposed=contents["opposed"],
+        group_slopes=if_present(_restore_group_slopes, contents["group_slopes"]),
         pooled_covariance=if_present(_restore_covariance, contents["pooled_covariance"]),
     )
     check_answers(answers, record)

@@ -1,0 +1,103 @@
+"""What the groups' own slopes show of each effect, in plain sentences."""
+
+from typing import Any
+
+import numpy as np
+
+from .._common import counted, listing
+from .._fitting.record import FitRecord
+from .replicability import SlopeEvidence, holm
+from .small_groups import GroupSlopes
+
+#: The level of every claim in a summary.
+LEVEL = 0.05
+_MOST_SENTENCES = 3
+_SIGNS = {1: "positive", -1: "negative"}
+
+
+def p_text(value: float) -> str:
+    """A p-value as it stands in a sentence."""
+    return "p <= 0.001" if value <= 0.001 else f"p = {value:.2g}"
+
+
+def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
+    """In how many groups one effect is shown, and whether its signs conflict."""
+    groups = evidence.groups
+    if not groups:
+        return f"No group determines the slope of {name}."
+    confidence = f"{100 * (1 - alpha):g}% confidence"
+    if evidence.pvalue < alpha:
+        lower, upper = evidence.span(alpha)
+        where = "its one group" if groups == 1 else f"all {groups:,} groups"
+        return (
+            f"The slope of {name} is {_SIGNS[1 if lower > 0 else -1]} in {where} "
+            f"({p_text(evidence.pvalue)}), and lies between {lower:.4g} and {upper:.4g} there, with "
+            f"{confidence}."
+        )
+    counts = {sign: evidence.count(sign, alpha) for sign in _SIGNS}
+    shown = [f"{_SIGNS[sign]} in at least {count:,}" for sign, count in counts.items() if count]
+    text = f"The sign of the slope of {name} is shown in none of {counted(groups, 'group')}."
+    if shown:
+        text = f"The slope of {name} is {' and '.join(shown)} of {groups:,} groups, with {confidence}."
+    if evidence.conflict_pvalue < alpha:
+        text += f" Its sign differs between groups ({p_text(evidence.conflict_pvalue)})."
+    elif shown and len(shown) < 2:
+        text += f" Opposite signs are not shown ({p_text(evidence.conflict_pvalue)}), nor ruled out."
+    if evidence.silent:
+        text += f" In {counted(evidence.silent, 'group')} its error cannot be measured."
+    return text
+
+
+def _beyond_weakest(name: Any, coefficient: float, evidence: SlopeEvidence) -> list[str]:
+    sign = 1 if coefficient > 0 else -1
+    bound = evidence.weakest_at_most(sign, LEVEL)
+    if not 0 < bound < abs(coefficient):
+        return []
+    return [
+        f"The coefficient, {coefficient:.4g}, is stronger than the weakest group's slope, which is at "
+        f"{'most' if sign > 0 else 'least'} {sign * bound:.4g} with 95% confidence. Do not report it as the "
+        "effect in every group."
+    ]
+
+
+def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[str]:
+    """Coefficients whose opposite sign is shown in some group, at a level that holds over all of them."""
+    notes = []
+    for place, coefficient in enumerate(record.effects.beta[slopes.columns]):
+        evidence = SlopeEvidence.of(slopes, place)
+        other = -int(np.sign(coefficient))
+        log_pvalues = evidence.log_pvalues(other)
+        if other and (count := holm(log_pvalues, LEVEL / len(names))):
+            groups = record.labels[slopes.determined[:, place]][np.argsort(log_pvalues)[:count]]
+            notes.append(
+                f"The coefficient of {names[place]} is {coefficient:.4g}, but the slope clearly has the "
+                f"opposite sign in the group {listing(groups, 3)} ({count:,} of {evidence.groups:,})."
+            )
+    if not notes:
+        return []
+    if (more := len(notes) - _MOST_SENTENCES) > 0:
+        notes[_MOST_SENTENCES:] = [f"The same holds for {counted(more, 'other column')}."]
+    advice = (
+        "Maximin guards the whole prediction, not each coefficient. replicability() shows where each effect "
+        "holds; to fit one alone, move the other terms to controls=."
+    )
+    return [" ".join([*notes, advice])]
+
+
+def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
+    """What a summary leads with: the answer for one predictor or a fit that vanishes, or opposed signs."""
+    if slopes is None or len(record.labels) == 1 or not len(slopes.columns):
+        return []
+    names = record.design.names.of(slopes.columns)
+    if len(names) > 1 and not record.vanishes:
+        return _opposed(record, slopes, names)
+    # The first few are shown, not the most striking, whose claims would need a stricter level.
+    places = np.argsort(~np.isin(slopes.columns, record.design.numeric_columns), kind="stable")[
+        :_MOST_SENTENCES
+    ]
+    notes = [sentence(names[place], SlopeEvidence.of(slopes, place), LEVEL) for place in np.sort(places)]
+    if len(names) > len(places):
+        notes.append(f"replicability() gives the same for all {len(names):,} slopes.")
+    if coefficient := record.effects.beta[slopes.columns[0]]:
+        notes += _beyond_weakest(names[0], coefficient, SlopeEvidence.of(slopes, 0))
+    return notes

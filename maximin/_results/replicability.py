@@ -1,0 +1,76 @@
+"""The result of `MaximinResults.replicability`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._common import Copied
+from .._fitting.record import FitRecord
+from .._inference.findings import sentence
+from .._inference.replicability import SlopeEvidence
+from .._inference.small_groups import GroupSlopes
+from .diagnostics import Readable, table_report
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_MOST_ROWS = 25
+_COLUMNS = ["groups", "positive", "negative", "lower", "upper", "pvalue", "conflict_pvalue"]
+
+
+class Replicability(Readable):
+    """In how many groups each effect holds, from the groups' own unpenalised slopes.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each slope. ``groups`` counts the groups that determine it. At least ``positive``
+        of their true slopes are positive, and at least ``negative`` negative. All of them lie between
+        ``lower`` and ``upper``. ``pvalue`` is small if all have one sign, and ``conflict_pvalue`` if
+        two have opposite signs.
+    groups : pandas.DataFrame
+        A row for each slope and group, with the ``estimate``, its ``std_err`` (HC2, or CR2 for
+        clusters and blocks), Bell and McCaffrey's ``df``, and the limits ``lower`` and ``upper``.
+        The limits are infinite where the error cannot be measured, and NaN where there is no slope.
+    verdict : str
+        The answer in words, with a line for each slope.
+    alpha : float
+        The level. Each slope's counts, and its limits, hold with a confidence of 1 - `alpha`.
+    """
+
+    table = Copied[pd.DataFrame]()
+    groups = Copied[pd.DataFrame]()
+
+    def __init__(self, slopes: GroupSlopes, record: FitRecord, alpha: float) -> None:
+        names = pd.Index(record.design.names.of(slopes.columns), name="slope", tupleize_cols=False)
+        evidence = [SlopeEvidence.of(slopes, place) for place in range(len(names))]
+        rows = [
+            (e.groups, e.count(1, alpha), e.count(-1, alpha), *e.span(alpha), e.pvalue, e.conflict_pvalue)
+            for e in evidence
+        ]
+        limits = np.full((2, len(names), len(record.labels)), np.nan)
+        for place, found in enumerate(evidence):
+            limits[:, place, slopes.determined[:, place]] = found.limits(alpha)
+        labels = record.labels.to_flat_index()
+        columns = {"estimate": slopes.estimates.T, "std_err": slopes.errors.T, "df": slopes.df.T}
+        columns |= {"lower": limits[0], "upper": limits[1]}
+        codes = np.divmod(np.arange(len(names) * len(labels)), len(labels))
+        index = pd.MultiIndex([names, labels], codes, names=["slope", labels.name or "group"])
+        self.alpha = alpha
+        self.table = pd.DataFrame(rows, names, _COLUMNS)
+        self.groups = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        self._sentences = [sentence(name, found, alpha) for name, found in zip(names, evidence, strict=True)]
+        self.verdict = "\n".join(self._sentences)
+
+    def _report(self) -> "Summary":
+        notes = self._sentences[:_MOST_ROWS]
+        if len(self.table) > _MOST_ROWS:
+            notes.append(f"These are the first of {len(self.table):,} slopes. All are in .table.")
+        notes.append(
+            "The counts are lower bounds. They do not say which groups; .groups has each one's interval."
+        )
+        shown = self.table.head(_MOST_ROWS).rename(
+            columns={"conflict_pvalue": "conflict p", "pvalue": "same sign p"}
+        )
+        return table_report("In how many groups does each effect hold?", shown, notes, "Slope")
