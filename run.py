@@ -100,6 +100,11 @@ def noise(arguments):
     call(prepared("vignettes"), "benchmarks/noise.py", *arguments)
 
 
+def replicability(arguments):
+    """Simulate how often each claim of replicability() is false, on real designs."""
+    call(prepared("vignettes"), "benchmarks/replicability.py", *arguments)
+
+
 def crossings(arguments):
     """Check 1,000 crossings of the options against twins that must give the same numbers."""
     call(prepared("test"), "tests/crossings.py", *arguments)
@@ -141,6 +146,7 @@ COMMANDS = {
         growth,
         coverage,
         noise,
+        replicability,
         crossings,
         installs,
         lowest,

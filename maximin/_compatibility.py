@@ -159,7 +159,7 @@ CONFLICTS = (
         [INTERVALS],
         [*_settings("method", "soft"), *_AGGREGATES, "worst_share", *_settings("criterion", "regret")],
         "no valid confidence intervals have been derived for it",
-        "Use method='exact' or 'shrunk', with the single worst group and another criterion.",
+        "Leave that option out, or use replicability(), which does not depend on it.",
     ),
 )
 

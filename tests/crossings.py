@@ -219,6 +219,9 @@ def report(res, case):
     def by_group(table):
         return table.rename(index=case.labels).sort_index()
 
+    def by_slope(values):
+        return by_group(values.unstack("slope", sort=False))
+
     def response(values):
         return (np.asarray(values) - case.y_origin) / case.y_unit
 
@@ -249,6 +252,10 @@ def report(res, case):
     add("fitted", lambda: response(in_order(res.fittedvalues)))
     add("own slopes", lambda: by_group(res.group_params) * slope)
     add("own errors", lambda: by_group(res.group_bse) * slope)
+    add("own counts", lambda: res.replicability().table.drop(columns=["lower", "upper"]) / [99, 99, 99, 1, 1])
+    add("own limits", lambda: np.arctan(res.replicability().table[["lower", "upper"]].T * slope))
+    for column, factor in (("std_err", slope), ("df", 1)):
+        add(f"own {column}", lambda c=column, f=factor: by_slope(res.replicability().groups[c]) * f)
     if res.cv is not None:
         add("cv scores", lambda: res.cv.table[["score", "se"]] * variance)
         add("cv choice", lambda: res.cv.best.name)

@@ -15,12 +15,14 @@ from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import on_missing_values
 from .._frames.table import is_dask
 from .._groups.rules import Blocks, Grouping
-from .._linalg import MAX_SIDE
+from .._linalg import DENSE_SIDE, MAX_SIDE
 from .._matrices.observations import Observations
+from .._matrices.predictor import LinearPredictor
 from .._memory import require_room
 from .._methods.estimator import Estimator, identified, scaled_penalty
 from .._moments.base import Quadratics, Sample
 from .._moments.controlled_rows import row_moments
+from .._moments.controls import unmeasured_slopes
 from .._moments.family_cells import FamilyCells
 from .._regressions.groupwise import GroupError
 from .._solvers.penalty import Penalty
@@ -97,6 +99,23 @@ class PreparedFit:
     def at(self, **choices: Any) -> "PreparedFit":
         """The same with some of the estimator's choices changed."""
         return replace(self, estimator=replace(self.estimator, **choices))
+
+    def open_direction(self) -> LinearPredictor | None:
+        """A random change that moves no training row's prediction, and any that the data leave open."""
+        if self.source.partialled:
+            return self.source.open_direction(self.sample)
+        sample = self.sample
+        penalty = self.estimator.penalty
+        size = len(penalty.inverse_scale)
+        fitted = len(identified(penalty, sample.quadratics)[0].free) + (self.constant is not None)
+        if len(penalty.penalised) or fitted == size or size > DENSE_SIDE:
+            return None
+        rows = sample.whole.centred("none" if sample.center == "none" else "group", sample.whole)
+        gram = rows.gram(np.ones(1), np.arange(size))
+        gram[rows.flat_columns] = gram[:, rows.flat_columns] = 0.0
+        beta = unmeasured_slopes(np.zeros((1, size)), gram[None])[0]
+        level = 0.0 if sample.center == "none" else -float(sample.whole.project(beta).mean_f[0])
+        return LinearPredictor(beta, np.full(len(self.labels) + 1, level))
 
     def warn_of_columns(self) -> list[str]:
         """Warn of columns that get no coefficient, and of a response that is far from centred."""

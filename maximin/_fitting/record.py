@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, counted, listing, warn
+from .._compatibility import OVERLAP, PENALTY, setting
 from .._matrices.predictor import LinearPredictor
 from .._moments.families import Family
 from .._solvers.certificate import Solution
@@ -153,6 +154,20 @@ class FitRecord:
         return binding(self.weights, self.mean_square) & sharp
 
     @property
+    def features(self) -> set[str]:
+        """What the table of conflicts knows the method and the model by."""
+        family = "gaussian" if self.family is None else self.family.name
+        used = {
+            PENALTY: self.penalty is not None,
+            OVERLAP: self.overlaps,
+            "worst_share": self.worst_share is not None,
+        }
+        settings = {"method": self.method, "criterion": self.criterion, "family": family}
+        return {name for name, present in used.items() if present} | set(
+            map(setting, settings, settings.values())
+        )
+
+    @property
     def constant_column(self) -> int | None:
         """The column that stands for the intercept."""
         return None if self.constant is None else self.constant[0]
@@ -160,6 +175,8 @@ class FitRecord:
 
 #: The chance of a vanishing effect from which a shrunk fit mentions it.
 _WORTH_TELLING = 0.05
+#: How every note on a vanishing estimate begins.
+VANISHES = "The maximin effect vanishes"
 #: What a vanishing estimate does not show.
 NO_EVIDENCE = (
     "Noise alone can do that, so it does not show that the true effects conflict; replicability() tests that."
@@ -170,18 +187,15 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     labels = prepared.active_labels
     quadratics = prepared.sample.active.quadratics
     estimator = prepared.estimator
-    opening = (
-        "The maximin effect vanishes: in this sample no coefficients do better than zero in every group at "
-        "once."
-    )
+    opening = f"{VANISHES}: in this sample no coefficients do better than zero in every group at once."
     constant_response = quadratics.mean_square == 0
     if estimator.worst_share is not None:
         return (
-            "The maximin effect vanishes: in this sample no coefficients do better than zero on average in "
+            f"{VANISHES}: in this sample no coefficients do better than zero on average in "
             f"their worst {100 * estimator.worst_share:.3g}% of the groups. {NO_EVIDENCE}"
         )
     if estimator.method == "shrunk" and not constant_response.all():
-        return "The maximin effect vanishes in every draw from the posterior of the groups' slopes."
+        return f"{VANISHES} in every draw from the posterior of the groups' slopes."
     if not constant_response.any() and len(estimator.penalty.live) and len(deciding) > 1:
         return f"{opening} {NO_EVIDENCE}"
     where = listing(labels[constant_response if constant_response.any() else deciding])
@@ -205,10 +219,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
         return [_on_vanishing(prepared, deciding)]
     notes = []
     if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
-        notes.append(
-            f"The maximin effect vanishes in {share:.0%} of the posterior's draws; the estimate averages "
-            "over them."
-        )
+        notes.append(f"{VANISHES} in {share:.0%} of the posterior's draws; the estimate averages over them.")
     if not effects.beta.any():
         notes.append(
             "Every coefficient is zero because the penalty is so strong; a smaller lam or a larger kappa "

@@ -9,6 +9,7 @@ Anything else would run as Python and absorb something that was not meant, so it
 
 import ast
 import itertools
+import re
 
 from . import syntax
 
@@ -29,13 +30,14 @@ def _objection(text: str) -> str | None:
     try:
         node = ast.parse(syntax.as_python(text), mode="eval").body
     except SyntaxError:
-        return f"{_REMEDY} Put a column name with spaces or signs in backticks."
+        spaced = re.search(r"\w\s+\w", text)
+        return f"{_REMEDY} Put a column name with spaces in backticks." if spaced else _REMEDY
     if len(syntax.split_outside_brackets(text, "#")) > 1:  # Python would take the rest for a comment
         return _REMEDY
     if isinstance(node, ast.Subscript):
         return f"{_REMEDY} For slopes that differ between the groups, such as trends, use controls=."
     if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.FloorDiv | ast.Mod):
-        return f"{_REMEDY} To absorb the result of arithmetic, write C({text})."
+        return _REMEDY
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("C", "factor"):
         others = [other for other in node.args[1:2] if isinstance(other, ast.Name)]
         if any(other.id not in ("Treatment", "Sum", "Poly", "Helmert", "Diff") for other in others):

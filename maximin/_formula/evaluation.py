@@ -309,6 +309,11 @@ class Evaluation:
                 )
             result = Table.of_length(len(table), table.index).align(result, code.name)
         if np.ndim(result) == 2:
+            if np.shape(result)[1] != 1 and categorical:
+                raise ValueError(
+                    f"The term {code.name} has several columns, and so is no factor. Use it as a predictor "
+                    "or in controls=, without C()."
+                )
             if np.shape(result)[1] != 1:
                 return _numbers(pd.DataFrame(result).to_numpy(dtype=float, na_value=np.nan))
             result = pd.DataFrame(result).iloc[:, 0]

@@ -1,6 +1,7 @@
 """From the text of a formula, its controls and its absorbed effects to a `Formula`."""
 
 import itertools
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -161,6 +162,14 @@ class _Parser:
         """The variables that factors use, the caller's arrays that act as columns, and all columns read."""
         table = self.table
         variables = self.variables
+        for code in codes:
+            crossing = re.fullmatch(r"(?:C|factor)\((\w+) ?\*\* ?(\w+)\)", code)
+            if crossing and set(crossing.groups()) <= table.names:
+                first, second = crossing.groups()
+                raise ValueError(
+                    f"Inside C(), {first}^{second} would be a power. To cross two factors, write "
+                    f"C({first}):C({second})."
+                )
         values = self.names_read(codes)
         found = {name: variables[name] for name in values - table.names if name in variables}
         outside = {name: value for name, value in found.items() if table.spans(value)}

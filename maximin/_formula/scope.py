@@ -29,6 +29,13 @@ def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> pd.Seri
     return pd.Series(data).astype(pd.CategoricalDtype(levels))
 
 
+#: Functions of R's formulas, and our way to say the same.
+_ELSEWHERE = {
+    "cluster": "use cov_type='cluster' with cov_kwds={'groups': ...}",
+    "interaction": "cross factors with a:b, or after the bar with a^b",
+    "fe": "put fixed effects after a bar, as in 'y ~ x | firm'",
+    "ns": "use cr(x, df=4, constraints='center')",
+}
 _FIXED = {"C": _categorical, "I": lambda x: x}
 _DEFAULTS: dict[str, Any] = {
     **vars(builtins),
@@ -112,7 +119,8 @@ class Scope:
         if name in self.variables and callable(function := self._stored(name)):
             return function
         if name not in _DEFAULTS:
-            raise NameError(f"there is no function {name!r}; define or import it before the fit")
+            remedy = _ELSEWHERE.get(name, "define or import it before the fit")
+            raise NameError(f"there is no function {name!r}; {remedy}")
         return _DEFAULTS[name]
 
     def knows(self, name: str) -> bool:

@@ -56,8 +56,8 @@ class DroppedRows:
             raise ValueError("The data are empty: there are no rows to fit. Check the data and any subset.")
         if dropped and missing == "raise":
             raise ValueError(
-                f"Values are missing in {counted(dropped, 'row')}, in {where}. Fill them, or use "
-                "missing='drop'."
+                f"Values are missing in {counted(dropped, 'row')}, in {where}. Fill them or drop those "
+                "rows. maximin() and Maximin drop them with missing='drop'."
             )
         if not self.kept:
             cause = f"a missing value, in {where}" if dropped else "a weight of zero"

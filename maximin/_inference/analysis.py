@@ -28,8 +28,10 @@ from .heterogeneity import SlopeTests, compare_slopes, is_quick, may_be_equal
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
 from .least_squares import LeastSquaresModel
 from .local_model import LocalModel
+from .one_predictor import OnePredictor
+from .replicability import SlopeEvidence
 from .small_groups import GroupSlopes, group_slopes, seconds_needed
-from .uncertainty import PerturbedFits, PooledCovariance
+from .uncertainty import PerturbedFits, PooledCovariance, Uncertainty
 from .verdict import differ
 
 #: The time that a summary may spend on the groups' own slopes. It goes by size, so that it is reproducible.
@@ -149,7 +151,7 @@ class Analysis:
             and prepared is not None
             and (prepared.source.has_rows or not self.record.absorbed_levels)
         ):
-            self.known.open_direction = prepared.source.open_direction(prepared.sample)
+            self.known.open_direction = prepared.open_direction()
         return self.known.open_direction
 
     def group_slopes(self) -> GroupSlopes:
@@ -210,8 +212,26 @@ class Analysis:
             self.known.draws = replace(draws, if_equal=self._if_equal())
         return self.known.draws
 
+    def uncertainty(self) -> Uncertainty:
+        """The sampling error of the fit."""
+        draws = self.draws()
+        record = self.record
+        varying = np.flatnonzero(~np.isnan(draws.standard_errors()))
+        varying = varying[varying != record.constant_column]
+        if len(varying) != 1 or record.method != "exact" or record.criterion not in ("explained", "r2"):
+            return draws
+        if self.known.group_slopes is None and not (self.prepared and self.prepared.source.has_rows):
+            return draws  # it was saved without them
+        evidence = SlopeEvidence.of(self.group_slopes(), 0)
+        # Without controls, a group whose predictor is constant is not set aside, and forces a zero.
+        if evidence.groups < np.count_nonzero(~np.isnan(record.effects.explained)):
+            return draws
+        return OnePredictor(draws, int(varying[0]), float(record.effects.beta[varying[0]]), evidence)
+
     def own(self, errors: bool) -> OwnSlopes:
         """The groups' own slopes; with `errors`, their standard errors too if there are rows."""
+        if self.known.own is None and self.prepared is None and (slopes := self.known.group_slopes):
+            self.known.own = OwnSlopes(slopes.columns, slopes.estimates)
         errors = errors and self.prepared is not None and self.model.has_rows
         if self.known.own is None or (errors and self.known.own.errors is None):
             self.known.own = own_slopes(self.model, errors)

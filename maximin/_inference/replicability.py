@@ -115,3 +115,10 @@ class SlopeEvidence:
         return float(
             (sign * self.estimates - special.stdtrit(self.df, alpha / self.groups) * self.errors).min()
         )
+
+
+def group_limits(slopes: GroupSlopes, place: int, alpha: float) -> Array:
+    """A row of all groups' lower limits for one slope, and one of upper limits; NaN where it has none."""
+    limits = np.full((2, len(slopes.determined)), np.nan)
+    limits[:, slopes.determined[:, place]] = SlopeEvidence.of(slopes, place).limits(alpha)
+    return limits

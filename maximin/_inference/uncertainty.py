@@ -32,7 +32,7 @@ class Uncertainty(Protocol):
     def standard_errors(self) -> Array:
         """The roots of its diagonal."""
 
-    def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
+    def reach(self, alpha: float, contrast: Array | None = None) -> tuple[Array, Array]:
         """How far each interval reaches below the estimate, and above it."""
 
     def pvalues(self, estimates: Array) -> Array:

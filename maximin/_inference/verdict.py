@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._compatibility import INTERVALS, PENALTY, objection, setting
 from .._fitting.record import Effects, FitRecord
 from .findings import LEVEL, p_text
 from .heterogeneity import SlopeTests
@@ -39,14 +40,15 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str
         if differ(tests, record):
             return f"The groups' slopes differ ({equal}); see group_params."
         return f"The data are too noisy to tell whether the groups' slopes differ ({equal})."
+    has_intervals = objection({INTERVALS, *record.features}) is None
+    as_shrunk = record.features - {setting("method", record.method), PENALTY} | {setting("method", "shrunk")}
     if shrunk:
         correct = "the shrunk fit takes that noise out"
-    elif record.family is not None or record.worst_share is not None:
+    elif objection(as_shrunk) is not None:
         correct = "larger groups would have less noise"
     else:
         correct = (
-            f"refit with method='shrunk'{'' if record.penalty is None else ' and no penalty'}, which takes "
-            "that noise out"
+            f"method='shrunk'{'' if record.penalty is None else ', with no penalty,'} takes that noise out"
         )
     if not differ(tests, record):
         if tests.spread_bound <= _AGREEING:
@@ -54,10 +56,8 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str
                 f"The groups agree: their slopes show no difference ({equal}), and {bound}. Report the "
                 "pooled fit."
             )
-        advice = (
-            "Report the pooled fit as an average; conf_int() shows what the data leave open for the worst "
-            "group."
-        )
+        advice = "Report the pooled fit as an average"
+        advice += "; conf_int() shows what the data leave open for this one." if has_intervals else "."
         if tests.noise_pvalue < LEVEL:
             return (
                 f"The data are too noisy to tell whether the groups' slopes differ ({equal}), though noise "
@@ -72,7 +72,8 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str
         return f"{opening}, but little: {bound}. The pooled fit serves them all."
     if tests.noise_pvalue >= LEVEL:
         return f"{opening}, yet noise alone can make {fit} {outcome} ({noise}). See group_params; {correct}."
+    report = "Report this fit with conf_int(), and see" if has_intervals else "See"
     return (
-        f"{opening}, and noise alone would seldom make {fit} {outcome} ({noise}). Report this fit with "
-        "conf_int(), and see group_params for the groups' own slopes."
+        f"{opening}, and noise alone would seldom make {fit} {outcome} ({noise}). {report} group_params for "
+        "the groups' own slopes."
     )

@@ -39,7 +39,7 @@ def incidence(factors: Sequence[Array], count: int) -> SparseMatrix:
     )
 
 
-def _linked_sets(first: Array, second: Array) -> Array:
+def linked_sets(first: Array, second: Array) -> Array:
     """For each level of the second factor, the set of levels that rows link it to through the first."""
     levels = first.max() + 1
     side = levels + second.max() + 1
@@ -190,7 +190,7 @@ class EffectsRegression:
             if len(marks) <= _FEW_LEVELS:
                 is_small[:] = True
                 continue
-            firsts = [np.unique(_linked_sets(earlier, codes), return_index=True)[1] for earlier in large]
+            firsts = [np.unique(linked_sets(earlier, codes), return_index=True)[1] for earlier in large]
             marks[max(firsts, key=len)] = False
             large.append(codes)
         if small.any():

@@ -1,12 +1,12 @@
 """How absorbed factors lie among the groups: within them, across them, or adding nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from .._common import Array
-from .effects import EffectsRegression, OwnColumns
+from .effects import EffectsRegression, OwnColumns, linked_sets
 
 
 def homes(codes: Array, outer: Array) -> Array | None:
@@ -53,6 +53,13 @@ class AbsorbedFactors:
         """Each row's sum of the effects of some factors."""
         parts = (values[self.codes[number]] for number, values in zip(numbers, effects, strict=True))
         return sum(parts, np.zeros(len(self.group)))
+
+    def divisions(self) -> Iterator[tuple[int, Array]]:
+        """The factors that divide the groups into sets which share no level, with each level's set."""
+        if all(home is None for home in self.homes[:-1]):
+            for number, codes in enumerate(self.codes[:-1]):
+                if (sets := linked_sets(self.group, codes)).any():
+                    yield number, sets
 
     def _free_levels(self, numbers: Sequence[int]) -> list[Array]:
         ones = np.ones(len(self.group))

@@ -156,6 +156,7 @@ class FamilyLoop(Solver):
             iterate.caution,
             iterate.sums.curvature,
             self._target(iterate, beta),
+            cells.family.link(cells.mean_response),
         )
         values = cells.run(partial(dual, share, mixture > 0), join_duals)
         if -values[-1] < share:

@@ -107,13 +107,14 @@ class FamilyCells:
         return FamilyCells(self.family, self.plain.merge(members), self._access, self.names, cells)
 
     @cached_property
-    def _mean_response(self) -> Array:
+    def mean_response(self) -> Array:
+        """Each set's mean response."""
         return self.plain.project(np.zeros(self.names.count)).mean_y
 
     @property
     def one_outcome(self) -> Array:
         """The sets whose response is always at one end of its range."""
-        return self.family.at_limit(self._mean_response)
+        return self.family.at_limit(self.mean_response)
 
     def set_aside(self) -> Array:
         return self.plain.set_aside() | self.one_outcome
@@ -212,7 +213,7 @@ class FamilyCells:
         own = np.zeros(
             (len(self.counts), 1 + (0 if self.names.controls is None else self.names.controls.count))
         )
-        own[:, 0] = self.family.link(self._mean_response) - self.run(
+        own[:, 0] = self.family.link(self.mean_response) - self.run(
             partial(_summed_eta, Point(beta, own.copy()))
         ) / np.maximum(self.mass, TINY)
         return Point(beta, own)

@@ -181,20 +181,23 @@ def dual_pass(
     caution: float,
     curvature: Array | None,
     to: Point,
+    levels: Array,
     share: float,
     used: Array,
     rows: SetRows,
 ) -> Array:
     """Each set's dual value for a share of the residuals that the step from `at` to `to` would leave.
 
-    After those comes, negated, the largest share that is feasible in the sets that are `used`.
+    After those comes, negated, the largest share that is feasible in the sets that are `used`. A set's
+    residuals sum to zero but for rounding, which does no harm once its `levels` are taken off.
     """
     eta = rows.eta(at)
     _, residual, fresh = _terms(family, eta, caution, rows)
     residual = (residual - (fresh if curvature is None else curvature) * (rows.eta(to) - eta)) * used[
         rows.sets
     ]
-    values = rows.sums(family.conjugate(rows.y, share * residual) - 2 * share * residual * rows.offset)
+    known = rows.offset + levels[rows.sets]
+    values = rows.sums(family.conjugate(rows.y, share * residual) - 2 * share * residual * known)
     return np.append(values, -family.largest_share(residual))
 
 

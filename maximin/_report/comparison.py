@@ -12,7 +12,7 @@ import pandas as pd
 from .._common import Array, listing, suggestion
 from .._fitting.record import Effects, FitRecord
 from .summary import model_facts, penalty_name, shown_columns
-from .tables import Report, TextTable, label, number
+from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, label, number
 
 _MOST_ROWS = 100
 _INTERCEPTS = ("Intercept", "const")
@@ -39,9 +39,19 @@ class TableStyle:
         return number(value) if self.digits is None or np.isnan(value) else f"{value + 0.0:.{self.digits}f}"
 
 
+def _spelling(name: str) -> str:
+    """A name in one spelling, where formulas here and in statsmodels have several for the same column."""
+    name = re.sub(r"""\bQ\((["'])(.*?)\1\)""", r"\2", name.replace("`", ""))
+    name = re.sub(r"\bnp\.(?=(log|exp|sqrt)\()", "", name).replace("factor(", "C(")
+    return re.sub(r" ?(\*\*|\^) ?", "^", name)
+
+
 def _matching(pattern: str, names: Sequence[str]) -> list[str]:
     """The coefficients with this name or of this term; or else its matches as a regular expression."""
-    exact = [name for name in names if pattern in (name, re.sub(r"\[[^\]]*\]", "", name))]
+    wanted = _spelling(pattern)
+    exact = [
+        name for name in names if wanted in (_spelling(name), _spelling(re.sub(r"\[[^\]]*\]", "", name)))
+    ]
     if exact or pattern.isidentifier():
         return exact
     try:
@@ -57,7 +67,9 @@ class FitColumn:
     table: pd.DataFrame
     facts: dict[str, str]
     #: Whether its columns had no names, and so go by their position.
-    positional: bool = False
+    positional: bool
+    #: The name of its intercept, if it has one.
+    intercept: Any
 
 
 def _own_names(record: FitRecord, shown: Array) -> list[Any]:
@@ -106,8 +118,14 @@ def own_column(
     if len(shown) < names.count:
         facts["Coefficients shown"] = f"{len(shown)} of {names.count:,}"
     columns = {"estimate": effects.parameters(record.constant), **inference}
+    if ours and inference:
+        columns["long"] = far_longer(
+            inference["std.error"], inference["conf.low"], inference["conf.high"], 0.05
+        )
+    constant = record.constant
+    intercept = _own_names(record, np.array(constant[:1]))[0] if constant and constant[1] == 1 else None
     table = pd.DataFrame({name: values[shown] for name, values in columns.items()}, _own_names(record, shown))
-    return FitColumn(table, facts, names.columns is None)
+    return FitColumn(table, facts, names.columns is None, intercept)
 
 
 def _parameter_names(result: Any) -> list[Any]:
@@ -141,7 +159,9 @@ def statsmodels_column(result: Any, style: TableStyle) -> FitColumn:
         facts["Observations"] = f"{int(result.nobs):,}"
     if hasattr(result, "rsquared"):
         facts["R2 (all rows)"] = f"{result.rsquared:.3f}"
-    return FitColumn(table, facts, not isinstance(result.params, pd.Series))
+    constant = getattr(getattr(model, "data", None), "const_idx", None)
+    intercept = None if constant is None else table.index[constant]
+    return FitColumn(table, facts, not isinstance(result.params, pd.Series), intercept)
 
 
 def _cells(row: Mapping[str, float], style: TableStyle) -> list[str]:
@@ -152,33 +172,38 @@ def _cells(row: Mapping[str, float], style: TableStyle) -> list[str]:
     stars = next((marks for level, marks in _STARS.items() if row.get("p.value", 1.0) < level), "")
     return [
         estimate + stars if style.stars else estimate,
-        f"({error})" if style.standard_errors and error else "",
+        f"({error}){LONG_MARK * bool(row.get('long'))}" if style.standard_errors and error else "",
         f"[{low}, {high}]" if style.intervals and low else "",
     ]
 
 
-def _by_name(title: str, column: FitColumn, intercepts: Sequence[str]) -> dict[str, dict[str, float]]:
-    """A fit's rows by their names as text. All fits' intercepts go by the first of the names in use."""
-    names = [str(name) for name in column.table.index]
-    if len(set(names) & set(intercepts)) == 1:
-        names = [intercepts[0] if name in intercepts else name for name in names]
-    if twice := [name for name, times in Counter(names).items() if times > 1]:
-        raise ValueError(
-            f"The fit {title} has several coefficients named {listing(twice)}. Rename its columns."
-        )
-    return dict(zip(names, column.table.to_dict("records"), strict=True))
+def _by_name(columns: Mapping[str, FitColumn]) -> list[dict[str, dict[str, float]]]:
+    """Each fit's rows, under the name that the first fit to have such a row gives it."""
+    shown: dict[str | None, str] = {}
+    tables = []
+    for title, column in columns.items():
+        usual = column.intercept in _INTERCEPTS
+        keys = [
+            None if usual and name == column.intercept else _spelling(str(name))
+            for name in column.table.index
+        ]
+        if len(set(keys)) < len(keys):  # then the spellings do mean different columns
+            keys = [str(name) for name in column.table.index]
+        if twice := [name for name, times in Counter(keys).items() if times > 1]:
+            raise ValueError(f"The fit {title} has several coefficients named {listing(twice)}. Rename them.")
+        for key, name in zip(keys, map(str, column.table.index), strict=True):
+            shown.setdefault(key, f"{name} " if name in _INTERCEPTS and name in shown.values() else name)
+        tables.append(dict(zip(map(shown.__getitem__, keys), column.table.to_dict("records"), strict=True)))
+    return tables
 
 
 def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: Sequence[str]) -> Report:
     """Coefficients matched by name, above the facts. `reasons` say why some fits have no intervals."""
-    intercepts = [
-        name for name in _INTERCEPTS if any(name in column.table.index for column in columns.values())
-    ]
-    tables = [_by_name(title, column, intercepts) for title, column in columns.items()]
+    tables = _by_name(columns)
     every = list(dict.fromkeys(name for table in tables for name in table))
     kept = set() if style.keep is not None else set(every)
     for pattern in style.keep or ():
-        if not (found := _matching(intercepts[0] if pattern in intercepts else pattern, every)):
+        if not (found := _matching(pattern, every)):
             raise ValueError(f"keep names {pattern!r}, which no fit has.{suggestion(pattern, every)}")
         kept.update(found)
     names = [name for name in every if name in kept]
@@ -187,6 +212,8 @@ def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: S
         notes.append("Columns without names are matched by their position, not counting a constant.")
     if style.standard_errors:
         notes.append("Standard errors are in brackets.")
+        if any(table.get(name, {}).get("long") for table in tables for name in names):
+            notes.append(ON_LONG_INTERVALS)
     if style.intervals:
         notes.append("95% intervals are in square brackets.")
     if style.stars:

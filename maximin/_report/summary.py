@@ -16,13 +16,12 @@ from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import verdict
 from .._methods.share import worst_mean
 from .._moments.families import Huber
-from .tables import Report, TextTable, group_names, label, number
+from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, group_names, label, number
 
 #: A table lists every coefficient up to the first number, and otherwise about the second.
 _MOST_COEFFICIENTS = 50
 _FEW_COEFFICIENTS = 30
 _MOST_GROUPS = 25
-_SMALL_GROUP = 50
 
 
 def penalty_name(record: FitRecord) -> str:
@@ -131,14 +130,19 @@ def _coefficients(
         [label(name), *map(number, values)]
         for name, *values in zip(names.of(shown), *columns.values(), strict=True)
     ]
-    if constant is None and record.center != "none" and names.controls is None:
-        row = ["(intercept)", number(ours.intercept)]
-        if intervals is not None:
-            row += ["", "", ""]
-        if pooled is not None:
-            row.append(number(pooled.intercept))
-        rows.insert(0, row)
     notes = []
+    if intervals is not None:
+        errors, lower, upper = intervals[:, shown]
+        for row in np.flatnonzero(far_longer(errors, lower, upper, alpha)):
+            rows[row][2] += LONG_MARK
+            notes = [ON_LONG_INTERVALS]
+    if constant is None and record.center != "none" and names.controls is None:
+        first = ["(intercept)", number(ours.intercept)]
+        if intervals is not None:
+            first += ["", "", ""]
+        if pooled is not None:
+            first.append(number(pooled.intercept))
+        rows.insert(0, first)
     if len(shown) < names.count:
         used = np.count_nonzero(ours.beta)
         which = f"; {used:,} are not zero, and numeric terms and large values come first"
@@ -255,18 +259,11 @@ def _on_intervals(record: FitRecord, draws: PerturbedFits | None) -> str:
             "exchangeable."
         )
     opening = (
-        f"Standard errors are {record.cov_type!r}, from perturbing each group's loss and refitting. "
-        "Intervals take the groups as given"
+        f"Errors and intervals follow cov_type={record.cov_type!r}, and are for these groups, not for others."
     )
-    if len(record.labels) == 1:
-        return f"{opening}."
-    if draws is not None and draws.posterior is not None:
-        return f"{opening}, and reach from this fit to what is plausible without the groups' noise."
-    if record.counts.min() < _SMALL_GROUP:
-        return (
-            f"{opening}. These are not corrected for noise, so with groups this small they can be too short."
-        )
-    return f"{opening}, and are widened by the estimated bias."
+    if len(record.labels) == 1 or (draws is not None and draws.posterior is not None):
+        return opening
+    return f"{opening} They are not corrected for the noise of small groups, and can then be too short."
 
 
 def _choice(record: FitRecord) -> list[str]:
@@ -280,21 +277,24 @@ def _choice(record: FitRecord) -> list[str]:
             if record.vanishes and "lam" in best
             else "Cross-validation had only one candidate, and so chose nothing."
         ]
+    # When groups are left out, the score is the worst of the splits, and `se` is that of their mean.
+    has_error = selection.scheme != "groups" and not np.isnan(best["se"])
     chosen = " and ".join(f"{name} = {number(value)}" for name, value in best.iloc[:-2].items())
     return [
         f"Cross-validation (scheme {selection.scheme!r}, {counted(selection.splits, 'split')}) chose "
         f"{chosen} among {counted(len(selection.table), 'candidate')}, with a worst held-out explained "
         f"{record.measure} of {number(best['score'])}"
-        f"{'' if np.isnan(best['se']) else f' (standard error {number(best.se)})'}."
+        f"{f' (standard error {number(best.se)})' if has_error else ''}."
     ]
 
 
 def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None, alpha: float) -> Report:
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
+    vanishing = [note for note in record.notes if note.startswith(VANISHES)]
     first = [note for note in record.notes if note.startswith(NO_GROUP)]
     notes = [
         *_choice(record),
-        *(note for note in record.notes if note not in first),
+        *(note for note in record.notes if note not in first + vanishing),
     ]
     if isinstance(intervals, str):
         notes = [*notes, intervals]
@@ -314,11 +314,12 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
         [
             *first,
             *findings(record, answers.group_slopes),
+            *vanishing,
+            *_on_noise(record, answers),
+            *_in_sample(record, answers.pooled),
+            *notes,
             *on_coefficients,
             *on_groups,
-            *_in_sample(record, answers.pooled),
-            *_on_noise(record, answers),
-            *notes,
         ],
     )
 

@@ -10,10 +10,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+#: Marks a standard error whose interval is more than this many times as long as a normal one.
+LONG_MARK = "†"
+_FAR_LONGER = 1.5
+ON_LONG_INTERVALS = (
+    f"{LONG_MARK} The interval is far longer than this standard error suggests, so report the interval."
+)
 _NOTES = "Notes:\n"
 _TABLE_STYLE = (
     "border-collapse: collapse; border-top: 2px solid; border-bottom: 2px solid; margin: 0 0 1.5em; "
@@ -21,6 +28,7 @@ _TABLE_STYLE = (
 )
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%#_{}"}
+    | {LONG_MARK: "\\dag{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
     | {
         mark: f"\\text{name}{{}}"
@@ -38,6 +46,11 @@ def number(value: float) -> str:
     if np.isnan(value):
         return ""
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value + 0.0:.5g}"
+
+
+def far_longer(errors: Any, lower: Any, upper: Any, alpha: float) -> Any:
+    """Whether intervals are far longer than their standard errors suggest; at 95%, than four of them."""
+    return upper - lower > -2 * _FAR_LONGER * special.ndtri(alpha / 2) * errors
 
 
 def label(value: Any, most: int = 60) -> str:

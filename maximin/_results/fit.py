@@ -18,7 +18,7 @@ from .._inference.findings import findings
 from .._inference.holdout import held_out_scores, holdout_verdict
 from .._inference.uncertainty import Uncertainty
 from .._inference.worst_case import worst_case_lower
-from .._matrices.predictor import reported_intercepts
+from .._matrices.predictor import LinearPredictor, reported_intercepts
 from .._moments.families import Huber
 from .._sources.arguments import ModelArguments
 from .._sources.base import NeedsRows
@@ -90,7 +90,7 @@ class MaximinResults(LinearFit):
 
     def _uncertainty(self) -> Uncertainty:
         self._record.warn_if_spoilt("intervals")
-        return self._analysis.draws()
+        return self._analysis.uncertainty()
 
     @property
     def notes(self) -> list[str]:
@@ -186,12 +186,16 @@ class MaximinResults(LinearFit):
         ours = self._effects
         pooled = self.pooled._effects
         scores = moments.scores(ours.beta, self.center, ours.means)
+        intercepts = scores.intercepts
+        if source.absorbed_levels:
+            within = LinearPredictor(ours.beta, intercepts, scores.control_slopes)
+            intercepts = source.predictor(within, pooled=False).intercepts[:-1]
         return _group_table(
             group_labels(source, grouping),
             moments.counts,
             scores.mean_square,
             scores.explained,
-            reported_intercepts(scores.intercepts, source.absorbed_homes),
+            reported_intercepts(intercepts, source.absorbed_homes),
             moments.scores(pooled.beta, self.center, pooled.means).explained,
         )
 

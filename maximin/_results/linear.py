@@ -115,8 +115,14 @@ def _predict(
     predicted = effects.predictor(new.rows, new.controls, group, levels)
     if open_direction is not None:
         undetermined = np.abs(open_direction(new.rows, new.controls, group, levels)) > _MOVED
-        predicted[undetermined] = np.nan
-        if undetermined.any():
+        if undetermined.any() and open_direction.beta.any():
+            warn(
+                f"The data do not determine a prediction for {counted(int(undetermined.sum()), 'row')}: the "
+                "training rows have no such combination of predictors. The value is arbitrary, as it "
+                "takes the coefficients that were set to 0."
+            )
+        elif undetermined.any():
+            predicted[undetermined] = np.nan
             warn(_on_undetermined(int(undetermined.sum()), bool(levels), group is None))
     values[new.complete] = predicted
     if offset is not None:

@@ -1,16 +1,16 @@
 """Gathers what each kind of `MaximinResults.plot` shows."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
-from .._common import Array, check_choice, check_count
+from .._common import Array, NotAvailable, check_choice, check_count
 from .._compatibility import require_compatible, setting
 from .._groups.rules import Blocks
-from .._inference.analysis import Analysis
 from .._inference.cross_products import cross_products, subset_sums
 from .._inference.errors import OwnSlopes
+from .._inference.replicability import group_limits
 from .._matrices.observations import ColumnNames
 from .._sources.arguments import ModelArguments
 from .._sources.base import Source
@@ -20,7 +20,7 @@ from .linear import offset_for
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._report.plots import ColumnSlopes
+    from .._report.slope_plots import ColumnSlopes
     from .fit import MaximinResults
 
 _ARGUMENTS = {
@@ -45,20 +45,35 @@ def _chosen(names: ColumnNames, own: OwnSlopes, columns: Any, default: int) -> A
     return np.searchsorted(own.columns, found)
 
 
-def _own_slopes(analysis: Analysis, columns: Any, default: int, errors: bool) -> "list[ColumnSlopes]":
-    from .._report.plots import ColumnSlopes
+def _own_slopes(
+    results: "MaximinResults", columns: Any, default: int, intervals: bool
+) -> "list[ColumnSlopes]":
+    from .._report.slope_plots import ColumnSlopes
 
-    own = analysis.own(errors)
-    record = analysis.record
-    names = record.design.names
+    analysis = results._analysis
+    own = analysis.own(errors=False)
+    fits = {"pooled": results.pooled, "maximin": results}
+    slopes = None
+    fit_limits = {}
+    if intervals:  # as far as they exist
+        with suppress(NotAvailable):
+            slopes = analysis.group_slopes()
+        for name, fit in fits.items():
+            with suppress(NotAvailable):
+                fit_limits[name] = np.asarray(fit.conf_int())
+    names = analysis.record.design.names
     shown = []
     for place in _chosen(names, own, columns, default):
         column = own.columns[place]
-        reach = None
-        if own.errors is not None and own.df is not None:
-            reach = own.errors[:, place] * special.stdtrit(np.maximum(own.df, 1), 0.975)
-        fits = {"pooled": analysis.pooled().beta[column], "maximin": record.effects.beta[column]}
-        shown.append(ColumnSlopes(names.of(np.array([column]))[0], own.values[:, place], reach, fits))
+        shown.append(
+            ColumnSlopes(
+                names.of(np.array([column]))[0],
+                own.values[:, place],
+                {name: fit._effects.beta[column] for name, fit in fits.items()},
+                None if slopes is None else group_limits(slopes, place, 0.05),
+                {name: limits[column] for name, limits in fit_limits.items()},
+            )
+        )
     return shown
 
 
@@ -70,7 +85,7 @@ def _order_ticks(source: Source) -> dict[int, Any]:
 
 def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) -> "Axes":
     """Draw one kind of plot of a `MaximinResults`."""
-    from .._report import plots
+    from .._report import plots, slope_plots
     from .._report.tables import group_names
 
     check_choice("kind", kind, tuple(_ARGUMENTS))
@@ -101,8 +116,8 @@ def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) 
             return plots.groups(
                 ax, names, binds, record.effects.explained, analysis.pooled().explained, record.measure
             )
-        shown = _own_slopes(analysis, columns, 2 if kind == "hull" else 1, errors=kind == "effects")
-        return (plots.hull if kind == "hull" else plots.effects)(ax, names, binds, shown)
+        shown = _own_slopes(results, columns, 2 if kind == "hull" else 1, intervals=kind == "effects")
+        return (slope_plots.hull if kind == "hull" else slope_plots.effects)(ax, names, binds, shown)
     require_compatible({setting("kind", kind), setting("family", results.family)})
     if data is None:
         source = analysis.need("Without data=, this plot").source

@@ -8,7 +8,7 @@ import pandas as pd
 from .._common import Copied
 from .._fitting.record import FitRecord
 from .._inference.findings import sentence
-from .._inference.replicability import SlopeEvidence
+from .._inference.replicability import SlopeEvidence, group_limits
 from .._inference.small_groups import GroupSlopes
 from .diagnostics import Readable, table_report
 
@@ -49,12 +49,12 @@ class Replicability(Readable):
             (e.groups, e.count(1, alpha), e.count(-1, alpha), *e.span(alpha), e.pvalue, e.conflict_pvalue)
             for e in evidence
         ]
-        limits = np.full((2, len(names), len(record.labels)), np.nan)
-        for place, found in enumerate(evidence):
-            limits[:, place, slopes.determined[:, place]] = found.limits(alpha)
+        limits = np.reshape(
+            [group_limits(slopes, j, alpha) for j in range(len(names))], (-1, 2, len(record.labels))
+        )
         labels = record.labels.to_flat_index()
         columns = {"estimate": slopes.estimates.T, "std_err": slopes.errors.T, "df": slopes.df.T}
-        columns |= {"lower": limits[0], "upper": limits[1]}
+        columns |= {"lower": limits[:, 0], "upper": limits[:, 1]}
         codes = np.divmod(np.arange(len(names) * len(labels)), len(labels))
         index = pd.MultiIndex([names, labels], codes, names=["slope", labels.name or "group"])
         self.alpha = alpha

@@ -197,14 +197,31 @@ class AbsorbedSource(MemorySource):
         unexplained = (left - np.einsum("ij,ij->i", controls, slopes[self.group]))[:, None]
         intercepts = self._group_means(unexplained)
         nested = [values[:, 0] for values in self._within.fit(unexplained - intercepts[self.group]).effects]
-        # Rows of no known group get the one regression of what is left on the controls.
-        common = self._common_regression(controls, left - factors.total(factors.nested, nested))
         fitted = dict(zip(factors.nested + factors.shared, [*nested, *shared], strict=True))
+        effects = [
+            fitted.get(number, np.zeros(len(levels))) for number, levels in enumerate(self.absorbed_levels)
+        ]
+        return self._for_any_group(
+            beta, left - factors.total(factors.nested, nested), intercepts[:, 0], slopes, effects
+        )
+
+    def _for_any_group(
+        self, beta: Array, left: Array, intercepts: Array, slopes: Array, effects: list[Array]
+    ) -> LinearPredictor:
+        """Add what predicts rows of no known group: one regression, of what the effects have `left`.
+
+        A factor that divides the groups into sets first takes over each set's mean from their intercepts.
+        """
+        for number, sets in self.factors.divisions():
+            in_set = sets[self.factors.codes[number]]
+            means = np.bincount(in_set, self._weights * left) / np.bincount(in_set, self._weights)
+            means -= np.average(left, weights=self._weights)
+            effects[number] = effects[number] + means[sets]
+            intercepts = intercepts - self._group_means(means[in_set, None])[:, 0]
+            left = left - means[in_set]
+        common = self._common_regression(self._controls(), left)
         return LinearPredictor(
-            beta,
-            np.append(intercepts, common[0]),
-            np.vstack([slopes, common[1:]]),
-            [fitted.get(number, np.zeros(len(levels))) for number, levels in enumerate(self.absorbed_levels)],
+            beta, np.append(intercepts, common[0]), np.vstack([slopes, common[1:]]), effects
         )
 
     def _refitted(self, beta: Array, left: Array) -> LinearPredictor:
@@ -219,7 +236,9 @@ class AbsorbedSource(MemorySource):
         left = self.raw.response - self.raw.rows.times(within.beta)
         if pooled and self.factors.shared:
             return self._refitted(within.beta, left)
-        return self._completed(within.beta, left, within.control_slopes[:-1], self._shared_effects)
+        return self._completed(
+            within.beta, left, within.control_slopes[: self.factors.groups], self._shared_effects
+        )
 
     def open_direction(self, sample: Sample) -> LinearPredictor:
         # Made-up values for everything, less what a fit to their predictions recovers.
@@ -234,16 +253,20 @@ class AbsorbedSource(MemorySource):
         made_up = LinearPredictor(zero, generator.standard_normal(groups + 1), slopes, effects)
         found = self._refitted(zero, made_up(self.raw.rows, self.raw.controls, self.group, codes))
         effects = [given - fitted for given, fitted in zip(effects, found.absorbed, strict=True)]
-        # Rows of no known group would get another regression, on what the changed effects leave.
-        changed = self.factors.total(range(len(codes)), effects) + controls @ slopes[-1]
-        common = self._common_regression(controls, changed)
         assert found.control_slopes is not None
-        return LinearPredictor(
+        direction = self._for_any_group(
             zero,
-            np.append((made_up.intercepts - found.intercepts)[:-1], -common[0]),
-            slopes - np.vstack([found.control_slopes[:-1], common[1:]]),
+            -self.factors.total(range(len(codes)), effects),
+            (made_up.intercepts - found.intercepts)[:-1],
+            (slopes - found.control_slopes)[:-1],
             effects,
         )
+        # Rows of no known group may also have controls that no training rows tell apart.
+        common = self._common_regression(controls, controls @ slopes[-1])
+        assert direction.control_slopes is not None
+        direction.intercepts[-1] -= common[0]
+        direction.control_slopes[-1] += slopes[-1] - common[1:]
+        return direction
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
         fitted = predictor(self.raw.rows, self.raw.controls, self.group, self.factors.codes[:-1])

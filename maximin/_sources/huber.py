@@ -38,8 +38,8 @@ def _refuse_wild(sizes: Array, response: str) -> None:
     if 0 < _WILD * np.quantile(sizes, _BULK, method="lower") < sizes.mean():
         raise ValueError(
             f"The response {response!r} has a value about {sizes.max():.2g} from its fit, which leaves no "
-            "correct digits in the other rows' loss. Make it missing if it is an error. Otherwise clip it: "
-            "under Huber's loss, all values beyond the threshold pull alike."
+            "correct digits in the other rows' loss. Make it missing if it, or its offset, is an error. "
+            "Otherwise clip it: with criterion='explained', all values beyond the threshold pull alike."
         )
 
 

@@ -15,7 +15,7 @@ from .base import Source
 _WIDEST_OFFSET = 100
 #: An offset is taken for an exposure if its logarithm leaves less than this share of the deviance.
 #: It surely is one if it spans more than the next, since exposures do not differ by a factor of 1e10.
-_FAR_BETTER = 0.25
+_FAR_BETTER = 0.5
 _IMPLAUSIBLE_SPAN = 23
 
 
@@ -36,10 +36,12 @@ class _Summary:
         y = data.response
         offset = np.zeros(1) if data.offset is None else data.offset
         extremes = [np.array([extreme(y), extreme(offset)]) for extreme in (np.min, np.max)]
-        if offset.min() <= 0 or y.min() < 0:
-            return cls(extremes[0], extremes[1], *np.zeros((3, 2)))
-        weights = data.weights_at(np.arange(len(y)))
-        offsets = np.array([offset, np.log(offset)])
+        used = np.flatnonzero(offset > 0)  # an exposure may be zero
+        if not len(used) or min(offset.min(), y.min()) < 0:
+            return cls(extremes[0], extremes[1], np.zeros(2), np.zeros(2), np.full(2, -np.inf))
+        y = y[used]
+        weights = data.weights_at(used)
+        offsets = np.array([offset[used], np.log(offset[used])])
         totals = np.array([y, special.xlogy(y, y)]) @ weights
         exposures = special.logsumexp(offsets, axis=1, b=weights)
         return cls(extremes[0], extremes[1], totals, offsets @ (weights * y), exposures)
@@ -57,7 +59,7 @@ class _Summary:
     def looks_unlogged(self) -> bool:
         """Whether a Poisson model with one intercept fits far better with the offset's logarithm."""
         count, saturated = self.totals
-        if self.least[1] <= 0 or not count:
+        if self.least[1] < 0 or not count:
             return False
         given, logged = saturated - self.products - count * (np.log(count) - self.log_exposures)
         return bool(logged < _FAR_BETTER * given)

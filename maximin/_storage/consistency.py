@@ -82,7 +82,11 @@ def check_answers(answers: Answers, record: FitRecord) -> None:
         check_effects(answers.pooled, record)
     if (direction := answers.open_direction) is not None:
         require_shapes("the intercepts", (groups + 1,), direction.intercepts)
-        changed = {"control_slopes": direction.control_slopes, "absorbed": direction.absorbed}
+        changed = {
+            "beta": direction.beta,
+            "control_slopes": direction.control_slopes,
+            "absorbed": direction.absorbed,
+        }
         check_effects(replace(record.effects, **changed), record)  # type: ignore[arg-type]
     if answers.draws is not None:
         require(answers.draws.standard_errors().shape == (size,), "the intervals' draws")

@@ -102,15 +102,16 @@ def _restore_effects(stored: Fields) -> Effects:
 
 def _store_direction(direction: LinearPredictor) -> Fields:
     return {
+        "slopes": direction.beta,
         "intercepts": direction.intercepts,
         "control_slopes": direction.control_slopes,
         "absorbed": list(direction.absorbed),
     }
 
 
-def _restore_direction(stored: Fields, record: FitRecord) -> LinearPredictor:
+def _restore_direction(stored: Fields) -> LinearPredictor:
     return LinearPredictor(
-        0 * record.effects.beta, stored["intercepts"], stored["control_slopes"], stored["absorbed"]
+        stored["slopes"], stored["intercepts"], stored["control_slopes"], stored["absorbed"]
     )
 
 
@@ -269,7 +270,7 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         draws=if_present(_restore_draws, contents["draws"]),
         own=if_present(_restore_own, contents["own"]),
         tests=if_present(_restore_tests, contents["tests"]),
-        open_direction=if_present(partial(_restore_direction, record=record), contents["open_direction"]),
+        open_direction=if_present(_restore_direction, contents["open_direction"]),
         spans=contents["spans"],
         group_slopes=if_present(_restore_group_slopes, contents["group_slopes"]),
         pooled_covariance=if_present(_restore_covariance, contents["pooled_covariance"]),

@@ -34,6 +34,9 @@ def test_an_exposure_that_was_not_logged():
         mm.maximin("claims ~ x", claims(60), "g", family="poisson", offset="months")
     with pytest.warns(UserWarning, match="offset runs from 1 to 12"):
         mm.maximin("claims ~ x", claims(12), "g", family="poisson", offset="months")
+    unexposed = claims(60).assign(months=lambda d: d["months"] - 1)
+    with pytest.raises(ValueError, match="offset runs from 0 to 59"):
+        mm.maximin("claims ~ x", unexposed, "g", family="poisson", offset="months")
     logged = claims(60).eval("log_months = log_months + 1")
     assert mm.maximin("claims ~ x", logged, "g", family="poisson", offset="log_months").converged
 
@@ -125,3 +128,32 @@ def test_compare_matches_intercepts_and_takes_a_name_as_a_name():
     fits = [smf.ols("y ~ a_b", data).fit(), sm.OLS(data["y"], sm.add_constant(data[["a.b", "a_b"]])).fit()]
     assert all(rows(mm.compare(fits))["Intercept"])
     assert "a_b" not in rows(mm.compare(fits, keep="a.b"))
+
+
+def test_compare_tells_a_predictor_named_const_from_an_intercept():
+    data = DATA.eval("const = x + 1")
+    fits = [mm.maximin("y ~ const + log(k) | f", data, "g"), smf.ols("y ~ np.log(k)", data).fit()]
+    table = rows(mm.compare(fits))
+    assert [[bool(cell) for cell in table[name]] for name in ("const", "Intercept", "log(k)")] == [
+        [True, False],
+        [False, True],
+        [True, True],
+    ]
+
+
+def test_huber_converges_under_a_large_origin():
+    assert mm.maximin("I(y + 1e7) ~ x", DATA, "g", family="huber").converged
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x | poly(k, 2)", "several columns"),
+        ("y ~ x | C(k^k)", "would be a power"),
+        ("y ~ x | f + cluster(k)", "cov_type='cluster'"),
+        ("y ~ x | interaction(f, k)", r"a\^b"),
+    ],
+)
+def test_habits_from_r_get_our_way_to_say_the_same(formula, message):
+    with pytest.raises(ValueError, match=message):
+        mm.maximin(formula, DATA, "g")

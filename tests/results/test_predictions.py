@@ -32,12 +32,25 @@ def test_levels_that_no_rows_link(direct, controls, monkeypatch, tmp_path):
             assert fit.predict(data.iloc[[0, 0]].assign(year=[0, 100])).isna().tolist() == [False, True]
 
 
-def test_groups_that_share_no_level_need_their_labels():
-    data = panel().assign(region=lambda d: d["firm"] % 4)
-    res = mm.maximin("y ~ x | year", data, "region")
+@pytest.mark.parametrize("effects", ["year", "half + year", "half^year"])
+def test_without_groups_a_row_gets_the_mean_of_the_groups_that_share_its_levels(effects):
+    data = (
+        panel().assign(region=lambda d: d["firm"] % 4, half=lambda d: d["firm"] % 2).eval("y = y + 9 * half")
+    )
+    res = mm.maximin(f"y ~ x | {effects}", data, "region")
     assert_allclose(res.predict(data, "region"), res.fittedvalues)
-    with pytest.warns(UserWarning, match="Passing groups= may determine them"):
-        assert res.predict(data).isna().all()
+    assert_allclose((data["y"] - res.predict(data)).groupby(data["half"]).mean(), 0, atol=1e-9)
+    assert_allclose(res.evaluate(data, "region")["intercept"], res.group_table["intercept"])
+
+
+def test_an_empty_cell_of_the_predictors_gets_a_warning():
+    data = peers.frame(rows=300).eval("high = k > 20")
+    empty = (data["f"] == "a") & ~data["high"]
+    with pytest.warns(UserWarning, match="Set to 0"):
+        res = mm.maximin("y ~ f * high", data[~empty], "g")
+    assert np.isfinite(res.predict(data[~empty])).all()
+    with pytest.warns(UserWarning, match=f"do not determine a prediction for {empty.sum()} rows"):
+        res.predict(data)
 
 
 @pytest.mark.parametrize("options", [{}, {"family": "huber"}, {"formula": "y ~ x | I(k % 2)"}])
