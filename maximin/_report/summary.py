@@ -6,7 +6,7 @@ from itertools import zip_longest
 import numpy as np
 
 from .._common import Array, counted
-from .._fitting.record import Effects, FitRecord
+from .._fitting.record import VANISHES, Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers

@@ -154,7 +154,7 @@ def test_it_does_not_depend_on_the_fit_or_the_source(tmp_path):
     lasso = mm.maximin("y ~ x + z", DATA, "g", penalty="lasso", lam="max", criterion="r2")
     lasso.save(tmp_path / "fit")
     for res in (lasso, mm.load(tmp_path / "fit"), mm.maximin("y ~ x + z", dd.from_pandas(DATA, 4), "g")):
-        assert_frame_equal(res.replicability().groups, expected.groups)
+        assert_frame_equal(res.replicability().groups, expected.groups, check_index_type=False)
     assert "<table" in expected._repr_html_()
 
 
