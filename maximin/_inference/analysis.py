@@ -23,12 +23,12 @@ from .._sources.base import MemorySource, NeedsRows
 from .dependence import RowDependence
 from .deviance import DevianceModel
 from .errors import OwnSlopes, own_slopes, pooled_covariance
+from .exact_intervals import ExactIntervals
 from .extra_noise import extra_noise
 from .heterogeneity import SlopeTests, compare_slopes, is_quick, may_be_equal
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
 from .least_squares import LeastSquaresModel
 from .local_model import LocalModel
-from .one_predictor import OnePredictor
 from .replicability import SlopeEvidence
 from .small_groups import GroupSlopes, group_slopes, seconds_needed
 from .uncertainty import PerturbedFits, PooledCovariance, Uncertainty
@@ -37,6 +37,8 @@ from .verdict import differ
 #: The time that a summary may spend on the groups' own slopes. It goes by size, so that it is reproducible.
 _MAIN_SECONDS = 5.0
 _SIDE_SECONDS = 1.0
+#: Intervals may spend longer on them, and are wider without.
+_INTERVAL_SECONDS = 300.0
 
 
 @dataclass
@@ -216,17 +218,16 @@ class Analysis:
         """The sampling error of the fit."""
         draws = self.draws()
         record = self.record
-        varying = np.flatnonzero(~np.isnan(draws.standard_errors()))
-        varying = varying[varying != record.constant_column]
-        if len(varying) != 1 or record.method != "exact" or record.criterion not in ("explained", "r2"):
+        if draws.deviations is None:
             return draws
-        if self.known.group_slopes is None and not (self.prepared and self.prepared.source.has_rows):
-            return draws  # it was saved without them
-        evidence = SlopeEvidence.of(self.group_slopes(), 0)
-        # Without controls, a group whose predictor is constant is not set aside, and forces a zero.
-        if evidence.groups < np.count_nonzero(~np.isnan(record.effects.explained)):
-            return draws
-        return OnePredictor(draws, int(varying[0]), float(record.effects.beta[varying[0]]), evidence)
+        slopes = self.group_slopes_within(_INTERVAL_SECONDS, anywhere=True)
+        slopes = slopes if slopes is not None and len(slopes.columns) else None
+        groups = np.count_nonzero(~np.isnan(record.effects.explained))
+        single = None
+        if slopes is not None and len(slopes.columns) == 1 and record.criterion in ("explained", "r2"):
+            # Without controls, a group whose predictor is constant is not set aside, and forces a zero.
+            single = SlopeEvidence.of(slopes, 0) if slopes.determined.sum() == groups else None
+        return ExactIntervals(draws, record.effects.parameters(record.constant), int(groups), slopes, single)
 
     def own(self, errors: bool) -> OwnSlopes:
         """The groups' own slopes; with `errors`, their standard errors too if there are rows."""

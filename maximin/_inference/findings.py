@@ -25,10 +25,11 @@ def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
     groups = evidence.groups
     if not groups:
         return f"No group determines the slope of {name}."
+    which = " with such a slope" if evidence.without_slope else ""
     confidence = f"{100 * (1 - alpha):g}% confidence"
     if evidence.pvalue < alpha:
         lower, upper = evidence.span(alpha)
-        where = "its one group" if groups == 1 else f"all {groups:,} groups"
+        where = {1: "the one group", 2: "both groups"}.get(groups, f"all {groups:,} groups") + which
         return (
             f"The slope of {name} is {_SIGNS[1 if lower > 0 else -1]} in {where} "
             f"({p_text(evidence.pvalue)}), and lies between {lower:.4g} and {upper:.4g} there, with "
@@ -36,9 +37,9 @@ def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
         )
     counts = {sign: evidence.count(sign, alpha) for sign in _SIGNS}
     shown = [f"{_SIGNS[sign]} in at least {count:,}" for sign, count in counts.items() if count]
-    text = f"The sign of the slope of {name} is shown in none of {counted(groups, 'group')}."
+    text = f"The sign of the slope of {name} is shown in none of {counted(groups, 'group')}{which}."
     if shown:
-        text = f"The slope of {name} is {' and '.join(shown)} of {groups:,} groups, with {confidence}."
+        text = f"The slope of {name} is {' and '.join(shown)} of {groups:,} groups{which}, with {confidence}."
     if evidence.conflict_pvalue < alpha:
         text += f" Its sign differs between groups ({p_text(evidence.conflict_pvalue)})."
     elif shown and len(shown) < 2:

@@ -1,10 +1,9 @@
-"""Confidence intervals for the unpenalised exact fit, and for the shrunk one.
+"""The draws behind the intervals of the unpenalised exact fit, and of the shrunk one.
 
 Each group's loss is perturbed by Gaussian noise with the sandwich covariance of its level and its
 gradient at the estimate, and the maximin problem is solved again. Where the estimator is regular
-this gives the usual sandwich variance. Where groups nearly tie it also shows some of the bias, by
-which the interval is widened. With many noisy groups the bias outruns that, so the interval also
-reaches over the posterior of the maximin effect, from which the noise is taken out.
+this gives the usual sandwich variance. With many noisy groups the estimate is far too near zero, so
+there are draws too from the posterior of the maximin effect, from which the noise is taken out.
 """
 
 from collections.abc import Iterable

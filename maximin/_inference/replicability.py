@@ -48,15 +48,15 @@ class SlopeEvidence:
     errors: Array
     df: Array
     dependent: bool
+    #: How many other groups there are.
+    without_slope: int
 
     @classmethod
     def of(cls, slopes: GroupSlopes, place: int) -> "SlopeEvidence":
         """The slope that stands at some place among the `columns`."""
         chosen = slopes.determined[:, place]
-        measured = slopes.measured[chosen, place]
-        parts = ((slopes.estimates, 0.0), (slopes.errors, np.inf), (slopes.df, 1.0))
-        estimates, errors, df = (np.where(measured, values[chosen, place], blank) for values, blank in parts)
-        return cls(estimates, errors, df, slopes.dependent)
+        estimates, errors, df = (values[chosen] for values in slopes.with_blanks(place))
+        return cls(estimates, errors, df, slopes.dependent, int((~chosen).sum()))
 
     @property
     def groups(self) -> int:

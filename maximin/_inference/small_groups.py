@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,14 @@ _UNSEEN_SHARE = 1e-6
 _NO_VARIANCE = 1e-20
 
 
+class Blanked(NamedTuple):
+    """Slopes for calculating with: one whose error is not measured is 0, with an infinite error."""
+
+    estimates: Array
+    errors: Array
+    df: Array
+
+
 @dataclass(frozen=True)
 class GroupSlopes:
     """A row for each group, and a column for each of `columns`. NaN marks what is not known."""
@@ -56,6 +65,13 @@ class GroupSlopes:
     measured: Array
     #: Whether the groups' errors depend on each other.
     dependent: bool
+
+    def with_blanks(self, place: int | slice = slice(None)) -> Blanked:
+        """All columns or one, without NaN."""
+        parts = ((self.estimates, 0.0), (self.errors, np.inf), (self.df, 1.0))
+        return Blanked(
+            *(np.where(self.measured[:, place], values[:, place], blank) for values, blank in parts)
+        )
 
 
 @dataclass(frozen=True)

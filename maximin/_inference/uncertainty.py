@@ -1,5 +1,6 @@
 """The two forms in which a fit's sampling error is held: draws, and a covariance matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,14 +11,9 @@ from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._linalg import inverse_root
 
-# Refits about the estimate show only part of the bias, as noise has pulled tied groups apart.
-# This multiple restores the coverage near ties and costs almost nothing in regular cases.
-_BIAS_MULTIPLE = 3
-# A posterior holds half its prior mass at equal slopes, and takes the shape of their spread as known,
-# so its plain quantiles cover too seldom. A shrunk fit's tails are this share of the nominal ones; an
-# exact fit's interval goes beyond the quantile by this share of the posterior's distance.
+#: A posterior holds half its prior mass at equal slopes, and takes the shape of their spread as known,
+#: so its plain quantiles cover too seldom. A shrunk fit's tails are this share of the nominal ones.
 _TAIL_SHARE = 0.4
-_OVERSHOOT = 0.2
 #: Beyond this many draws from either end, a posterior's quantiles are continued as a normal's.
 _TAIL_DRAWS = 5
 _LEAST_PVALUE = 1e-100
@@ -65,6 +61,19 @@ class PooledCovariance:
     def pvalues(self, estimates: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return 2 * special.stdtr(self.df, -np.abs(estimates) / self.standard_errors())
+
+
+def least_excluding_level(reach: Callable[[Array], tuple[Array, Array]], estimates: Array) -> Array:
+    """The alpha at which each interval first excludes zero. Intervals shrink as it grows, so bisect."""
+    low = np.full(len(estimates), np.log(_LEAST_PVALUE))
+    high = np.zeros(len(estimates))
+    for _ in range(36):
+        middle = (low + high) / 2
+        below, above = reach(np.exp(middle))
+        excluded = (estimates - below > 0) | (estimates + above < 0)
+        low = np.where(excluded, low, middle)
+        high = np.where(excluded, middle, high)
+    return np.exp(high)
 
 
 def _combined(deviations: Array, contrast: Array | None) -> Array:
@@ -122,37 +131,23 @@ class PerturbedFits:
         above = np.zeros(size)
         tail = np.broadcast_to(alpha, size) / 2
         if self.deviations is not None:
-            refits = _combined(self.deviations, contrast)
-            below = above = -special.stdtrit(self.df, tail) * refits.std(axis=0) + _BIAS_MULTIPLE * np.abs(
-                refits.mean(axis=0)
-            )
+            below = above = -special.stdtrit(self.df, tail) * _combined(self.deviations, contrast).std(axis=0)
         if self.posterior is not None:
             draws = _combined(self.posterior, contrast)
-            beyond = _OVERSHOOT * draws.mean(axis=0)
             tail = tail * _TAIL_SHARE if self.deviations is None else tail
-            below = np.maximum(below, _upper_quantile(-draws, tail) - np.minimum(beyond, 0))
-            above = np.maximum(above, _upper_quantile(draws, tail) + np.maximum(beyond, 0))
+            below = np.maximum(below, _upper_quantile(-draws, tail))
+            above = np.maximum(above, _upper_quantile(draws, tail))
         if self.if_equal is not None:
             shift = _combined(self.if_equal[0][None], contrast)[0]
             half = self.if_equal[1].reach(alpha, contrast)[0]
             below = np.maximum(below, np.nan_to_num(half - shift))
             above = np.maximum(above, np.nan_to_num(half + shift))
-        return below, above
+        return below, above.copy()
 
     def pvalues(self, estimates: Array) -> Array:
-        def excludes_zero(alpha: Array) -> Array:
-            below, above = self.reach(alpha)
-            return (estimates - below > 0) | (estimates + above < 0)
-
-        # Intervals shrink as alpha grows, so bisect on its logarithm.
-        low = np.full(len(estimates), np.log(_LEAST_PVALUE))
-        high = np.zeros(len(estimates))
-        for _ in range(45):
-            middle = (low + high) / 2
-            excluded = excludes_zero(np.exp(middle))
-            low = np.where(excluded, low, middle)
-            high = np.where(excluded, middle, high)
-        return np.where(np.isnan(self.standard_errors()), np.nan, np.exp(high))
+        return np.where(
+            np.isnan(self.standard_errors()), np.nan, least_excluding_level(self.reach, estimates)
+        )
 
 
 def as_parameters(prepared: PreparedFit, columns: Array, slopes: Array, intercepts: Array) -> Array:

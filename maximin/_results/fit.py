@@ -95,7 +95,7 @@ class MaximinResults(LinearFit):
     @property
     def notes(self) -> list[str]:
         """Plain sentences on anything that you should know about this fit."""
-        return [*findings(self._record, self._analysis.leading_slopes()), *self._record.notes]
+        return [*self._record.notes, *findings(self._record, self._analysis.leading_slopes())]
 
     @cached_property
     def pooled(self) -> PooledResults:

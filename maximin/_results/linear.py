@@ -232,9 +232,10 @@ class LinearFit(ABC):
     def conf_int(self, alpha: float = 0.05, contrast: Any = None) -> pd.DataFrame | Array:
         """Confidence intervals for an unpenalised exact, shrunk or pooled fit.
 
-        The pooled fit's are t intervals. The exact fit's are widened by an estimate of the bias, and to
-        cover what is plausible once the groups' noise is taken out; with many small groups they are
-        wide, and reach further on one side. `cov_type` says how rows may depend on each other.
+        The pooled fit's are t intervals. The exact fit's allow for groups that may tie, and reach to what
+        is plausible without the groups' noise; with many small groups they are wide and lopsided. With
+        one predictor they exclude zero just if `replicability` shows one sign in all groups. `cov_type`
+        says how rows may depend on each other.
 
         Parameters
         ----------

@@ -194,7 +194,7 @@ def test_the_summary_says_where_the_coefficient_exceeds_the_weakest_slope():
 
 
 def test_an_interval_that_is_far_longer_than_four_errors_is_marked():
-    small = mm.maximin("y ~ t", trial([1] * 30, 80), "site")
+    small = mm.maximin("y ~ t", trial([1] * 60, 80), "site")
     large = mm.maximin("y ~ t", trial([1, 2], 2000), "site")
     for printed in (small.summary(intervals=True), mm.compare([small], standard_errors=True)):
         assert text(printed).count("†") >= 2

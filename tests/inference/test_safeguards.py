@@ -23,7 +23,27 @@ def test_a_shrunk_fits_95_percent_interval_is_the_posteriors_central_98():
     assert [*below, *above] == pytest.approx([special.ndtri(0.99)] * 2, abs=0.02)
 
 
-def test_an_exact_fits_interval_overshoots_a_distant_posterior():
-    normal = special.ndtri((np.arange(1000) + 0.5) / 1000)[:, None]
-    below, above = PerturbedFits(normal, np.inf, 10 + normal).reach(0.05)
-    assert [*below, *above] == pytest.approx([1.96, 10 + 1.96 + 2], abs=0.02)
+def covered(effects, column, truth, seeds):
+    fits = (
+        mm.maximin("y ~ . - group", mm.simulate.known_groups(effects, 150, seed=seed)[0], "group")
+        for seed in seeds
+    )
+    return np.mean([np.prod(res.conf_int().loc[column] - truth) <= 0 for res in fits])
+
+
+def test_groups_that_may_tie_get_a_stricter_level():
+    """The second group is the worst alone, but the estimate blends all four."""
+    effects = [(1, 0.3), (0.9, 0.45), (1.1, 0.2), (1, 0.35)]
+    assert covered(effects, "x2", 0.45, range(50)) >= 0.92
+
+
+def test_a_group_that_may_be_worst_alone_must_show_the_sign_itself():
+    effects = [(0, 0.29, 0.29), *[(0.29, 0.29, 0.29)] * 3]
+    assert covered(effects, "x1", 0, range(50)) >= 0.92
+
+
+def test_an_interval_reaches_to_the_posterior_of_many_noisy_groups():
+    data, _ = mm.simulate.known_groups([(0.6, 0.3)] * 34 + [(3, 3)] * 6, 12, seed=0)
+    res = mm.maximin("y ~ x1 + x2", data, "group")
+    assert res.heterogeneity().pvalue < 0.05
+    assert res.params["x1"] + 2.6 * res.bse["x1"] < 0.6 < res.conf_int().loc["x1", 1]
