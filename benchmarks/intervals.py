@@ -106,6 +106,7 @@ LAYOUTS = {name: partial(groups, effects) for name, effects in SHAPES.items()} |
     "regular, 50 clusters": partial(groups, REGULAR, dependence="cluster"),
     "regular, AR(1) rows": partial(groups, REGULAR, dependence="block"),
     "18 equal groups of 20 rows": partial(groups, ((1, 0.5, 0),) * 18, rows=20),
+    "20 equal groups of 20 rows, 4 strong ones": partial(groups, ((0.5, 0.2),) * 20 + ((2, 2),) * 4, rows=20),
     "1 predictor, 4 equal groups at z = 3.5": partial(groups, ((WEAK,),) * 4),
     "1 predictor, the same with one at zero": partial(groups, ((0,), *((WEAK,),) * 3)),
     "1 predictor, one group weakest": partial(groups, ((0.5,), (1,), (1.5,))),

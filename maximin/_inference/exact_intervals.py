@@ -56,10 +56,30 @@ class ExactIntervals:
         return each.shape[1] * least[:, 0] * determined.any(axis=1), each.shape[1] * others * determined
 
     def _tied(self, alpha: float | Array) -> Array:
-        """Whether two groups or more cannot be told from the fit."""
+        """Whether some group, among several, cannot be told from the fit: it may be the worst alone."""
         if self.slopes is None or self.groups < 2:
             return np.full(np.shape(alpha), self.groups > 1)
-        return np.sort(self._nearness[0])[-2] > _STRICTER * np.asarray(alpha)
+        return self._nearness[0].max() > _STRICTER * np.asarray(alpha)
+
+    @cached_property
+    def _common(self) -> tuple[Array, Array]:
+        """The mean slopes of the groups that cannot be told from the fit, with their errors.
+
+        Those groups may all be equal, and the fit then be shrunk by their noise alone. The mean is NaN
+        where they are fewer than two, or where Cochran's test shows that they differ.
+        """
+        values, errors, df = self._own
+        near = (self._nearness[0][:, None] > _STRICTER * 0.05) & np.isfinite(errors) & (errors > 0)
+        count = near.sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weights = np.where(near, errors**-2.0, 0.0)
+            weights /= weights.sum(axis=0)
+            mean = (weights * np.where(near, values, 0.0)).sum(axis=0)
+            gaps = np.where(near, values - mean, 0.0)
+            scores = np.where(near, special.ndtri(special.stdtr(df, -np.abs(gaps) / errors)), 0.0)
+        alike = (count > 1) & (special.chdtrc(np.maximum(count - 1, 1), (scores**2).sum(axis=0)) > 0.05)
+        spreads = [np.linalg.norm(weights * part, axis=0) for part in (np.where(near, errors, 0.0), gaps)]
+        return np.where(alike, mean, np.nan), np.maximum(*spreads)
 
     def _from_draws(self, alpha: float | Array, contrast: Array | None) -> tuple[Array, Array]:
         return self.draws.reach(np.where(self._tied(alpha), _STRICTER * alpha, alpha), contrast)
@@ -69,10 +89,10 @@ class ExactIntervals:
         assert self.slopes is not None
         values, errors, df = self._own
         own = sign * values + special.stdtrit(df, alpha / 2) * errors
-        whole, but_one = self._nearness
-        # The stricter level need not reach beyond the own intervals of the groups that may tie.
-        near = (whole[:, None] > _STRICTER * alpha) & self.slopes.determined
-        lower = np.minimum(plain, np.maximum(strict, np.where(near, own, np.inf).min(axis=0)))
+        but_one = self._nearness[1]
+        # The stricter level need not reach beyond all the groups' own intervals.
+        lowest = np.where(self.slopes.determined, own, np.inf).min(axis=0)
+        lower = np.minimum(plain, np.maximum(strict, lowest))
         # A group that may be the worst alone, if only its slope were zero, must show the sign itself.
         doubted = ((but_one > _STRICTER * alpha) & (own <= 0)).any(axis=0)
         return np.where(doubted, np.minimum(lower, 0.0), lower)
@@ -97,6 +117,9 @@ class ExactIntervals:
             lower = signed - plain[columns]
             if self.groups > 1:
                 lower = self._lower(sign, levels, lower, signed - strict[columns])
+                mean, error = self._common
+                common = sign * mean + special.ndtri(levels / 2) * error
+                lower = np.where(signed <= 0, np.fmin(lower, common), lower)  # the end away from zero
             if self.single is not None:
                 lower[0] = self._single_lower(sign, levels[0], lower[0])
             strict[columns] = signed - lower

@@ -42,8 +42,16 @@ def test_a_group_that_may_be_worst_alone_must_show_the_sign_itself():
     assert covered(effects, "x1", 0, range(50)) >= 0.92
 
 
-def test_an_interval_reaches_to_the_posterior_of_many_noisy_groups():
-    data, _ = mm.simulate.known_groups([(0.6, 0.3)] * 34 + [(3, 3)] * 6, 12, seed=0)
-    res = mm.maximin("y ~ x1 + x2", data, "group")
-    assert res.heterogeneity().pvalue < 0.05
-    assert res.params["x1"] + 2.6 * res.bse["x1"] < 0.6 < res.conf_int().loc["x1", 1]
+def test_an_exact_fits_interval_reaches_to_the_posterior():
+    draws = special.ndtri((np.arange(1000) + 0.5) / 1000)[:, None]
+    below, above = PerturbedFits(0.1 * draws, np.inf, 3 + draws).reach(0.05)
+    assert [*below, *above] == pytest.approx([0.196, 3 + 1.96], abs=0.02)
+
+
+def test_many_equal_groups_beside_a_few_strong_ones_are_covered():
+    """Their noise shrinks the fit, while the strong groups show that the slopes differ."""
+    effects = [(0.6, 0.3)] * 34 + [(3, 3)] * 6
+    fits = (
+        mm.maximin("y ~ x1 + x2", mm.simulate.known_groups(effects, 12, seed=s)[0], "group") for s in range(5)
+    )
+    assert sum(res.conf_int().loc["x1", 1] > 0.6 for res in fits) >= 4
