@@ -2,18 +2,12 @@
 
 import doctest
 import re
-from pathlib import Path
 
 import pytest
+from page_outputs import PAGES, refreshed
 
 import maximin._api
 import maximin._graph
-
-ROOT = Path(__file__).parents[1]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 def words(text):
@@ -21,19 +15,9 @@ def words(text):
     return re.sub(r"Duality gap: +\S+", "", text).split()
 
 
-def test_the_readme_shows_real_output(capsys):
-    names = {}
-    for code in blocks("README.md", "python"):
-        exec(code, names)
-    assert words(capsys.readouterr().out) == words("".join(blocks("README.md", "text")))
-
-
-@pytest.mark.parametrize("page", ["docs/inference.md", "docs/controls.md", "docs/share_and_graph.md"])
-def test_the_manuals_code_runs(page):
-    names = {}
-    for code in blocks(page, "python"):
-        exec(code, names)
-    assert names["res"].converged
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_shows_what_its_examples_print(page):
+    assert words(refreshed(page)) == words(page.read_text(encoding="utf-8"))
 
 
 def test_docstring_examples():

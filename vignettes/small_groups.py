@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Many small groups
 #
-# **Do small classes help in every school?**
+# **In how many schools do small classes help, and do they harm in any?**
 #
 # In Project STAR, 5,748 kindergarten pupils in 79 schools were put into small or regular classes
 # at random. A school has about 70 pupils, so its own estimate is rough.
@@ -15,9 +15,14 @@ import maximin as mm
 star = mm.datasets.load("star")
 star["small"] = (star["classk"] == "small.class").astype(int)
 res = mm.maximin("tmathssk ~ small", star, groups="schidkn")
-print(f"Pooled {res.pooled.params['small']:.1f} points; maximin {res.params['small']:.1f}")
+print(res.replicability())
+
+# %% [markdown]
+# Small classes did better in at least 14 schools. The signs conflict, narrowly, although no count of
+# harmed schools is shown: the counts spend half of the 5% on each sign.
 
 # %%
+print(f"Pooled {res.pooled.params['small']:.1f} points; maximin {res.params['small']:.1f}")
 res.plot("effects")
 plt.show()
 
@@ -42,6 +47,7 @@ signs = np.random.default_rng(0).choice([-1, 1], len(star))
 alike = star.assign(tmathssk=effect * star["small"] + signs * noise)
 planted = mm.maximin("tmathssk ~ small", alike, groups="schidkn")
 print(f"True effect {effect:.1f} in every school; maximin {planted.params['small']:.1f}")
+print(planted.replicability().verdict)
 print(planted.heterogeneity().verdict)
 
 # %% [markdown]
