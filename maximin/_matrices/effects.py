@@ -270,6 +270,27 @@ class EffectsRegression:
 
 
 @dataclass(frozen=True)
+class FreeEffects:
+    """Effects that are fitted anew under any weights: each row's levels, and maybe slopes by group."""
+
+    codes: Sequence[Array]
+    own: OwnColumns | None = None
+
+    def on(self, index: Array) -> "FreeEffects":
+        """The same for some rows, without the levels that they lack."""
+        codes = [(np.cumsum(np.bincount(factor[index]) > 0) - 1)[factor[index]] for factor in self.codes]
+        own = self.own and OwnColumns(self.own.values[index], self.own.group[index])
+        return FreeEffects(codes, own)
+
+    def regression(self, weights: Array) -> EffectsRegression:
+        """The regression on these effects."""
+        if self.own is None or not self.own.values.shape[1]:
+            return EffectsRegression(self.codes, weights)
+        centred = EffectsRegression(self.codes[:1], weights).fit(self.own.values).residuals
+        return EffectsRegression(self.codes, weights, OwnColumns(centred, self.own.group))
+
+
+@dataclass(frozen=True)
 class EffectsFit:
     """The outcome for several columns."""
 

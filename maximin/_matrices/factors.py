@@ -40,6 +40,11 @@ class AbsorbedFactors:
         self.shared = [number for number in essential if self.homes[number] is None]
         self.shared_levels = int(sum(self.codes[number].max() + 1 for number in self.shared))
 
+    @property
+    def adds_to_groups(self) -> bool:
+        """Whether the factors explain more than the groups' intercepts do."""
+        return bool(self.shared) or self.codes[self.nested[0]].max() >= self.groups
+
     def within(self, weights: Array) -> EffectsRegression:
         """The regression on the nested factors."""
         return EffectsRegression([self.codes[number] for number in self.nested], weights)

@@ -9,7 +9,8 @@ import numpy as np
 from .._common import Array, listing, suggestion
 from .._frames.labels import CodedLabels
 from .._frames.table import Table
-from .rows import Rows
+from .effects import FreeEffects
+from .rows import DenseRows, Rows
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,21 @@ class Observations:
     controls: Rows | None = None
     #: A known part of the linear predictor. A Gaussian response has had it subtracted already.
     offset: Array | None = None
+    #: Under a family: effects that each set of rows fits freely, as it does its intercept.
+    effects: FreeEffects | None = None
+    #: How many equal observations each row stands for, if not one. The weights include that factor.
+    frequency: Array | None = None
+
+    def subset(self, index: Array) -> "Observations":
+        """Some of the rows, before any effects are attached."""
+        weights, offset, frequency = (
+            None if values is None else values[index]
+            for values in (self.weights, self.offset, self.frequency)
+        )
+        controls = None if self.controls is None else DenseRows(self.controls.block(index))
+        return Observations(
+            self.rows.subset(index), self.response[index], weights, controls, offset, None, frequency
+        )
 
     def weights_at(self, index: Array) -> Array:
         """The weights of the rows `index`."""

@@ -17,7 +17,7 @@ from .._linalg import TINY, solve_gram, whitening
 from .._moments.families import Huber
 from .._moments.family_cells import CAUTION_FALL, LEAST_CAUTION, FamilyCells
 from .._moments.gram import GramMoments, GramQuadratics
-from .._moments.passes import PassSums, Point, dual_pass, fitted_point, join_duals, largest_move, working_pass
+from .._moments.passes import PassSums, Point, dual_pass, join_duals, largest_move, working_pass
 from .._solvers.certificate import Solution, dual_point, objective
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
@@ -115,17 +115,12 @@ class FamilyLoop(Solver):
             else self.shape.join(iterate.values) + lam * self.penalty.norm(iterate.point.beta)
         )
 
-    @staticmethod
-    def _target(iterate: _Iterate, beta: Array) -> Point:
-        """Some slopes, with the intercepts and controls that the model fits to them."""
-        return fitted_point(iterate.sums.moments, beta)
-
     def _line_search(
         self, iterate: _Iterate, beta: Array, lam: float, promised: float, loss_scale: float, keep: bool
     ) -> tuple[_Iterate, bool]:
         """The next iterate, and whether the step was a full one."""
         start = iterate.point
-        target = self._target(iterate, beta)
+        target = iterate.sums.fitted(beta)
         level = self._objective(iterate, lam)
         caution = iterate.caution if keep else max(iterate.caution / CAUTION_FALL, LEAST_CAUTION)
         trial = self._evaluate(target, caution, iterate.sums if keep else None)
@@ -137,10 +132,7 @@ class FamilyLoop(Solver):
             ):
                 return trial, size == 1
             size /= 3
-            point = Point(
-                start.beta + size * (beta - start.beta), start.own + size * (target.own - start.own)
-            )
-            trial = self._evaluate(point, min(iterate.caution / size, 1.0))
+            trial = self._evaluate(start.towards(target, size), min(iterate.caution / size, 1.0))
         return iterate, False
 
     def _gap(self, iterate: _Iterate, found: Solution, lam: float) -> float:
@@ -155,7 +147,7 @@ class FamilyLoop(Solver):
             iterate.point,
             iterate.caution,
             iterate.sums.curvature,
-            self._target(iterate, beta),
+            iterate.sums.fitted(beta),
             cells.family.link(cells.mean_response),
         )
         values = cells.run(partial(dual, share, mixture > 0), join_duals)
@@ -198,15 +190,15 @@ class FamilyLoop(Solver):
             iterate, full = self._line_search(iterate, found.beta, lam, promised, loss_scale, keep)
             earlier = promised
         self._last = iterate
-        self.cells.profile(iterate.point.beta, near=self._target(iterate, iterate.point.beta).own)
+        self.cells.profile(iterate.point.beta, near=iterate.sums.fitted(iterate.point.beta))
         return Solution(iterate.point.beta, found.weights, gap, loss_scale, lam, found.ties)
 
     def _refuse_separation(self, solution: Solution, step: Array) -> None:
         """Raise if Newton's next `step` still moves some rows, though it gains nothing."""
         assert self._last is not None
-        centres = self._target(self._last, 0 * step).own - self._target(self._last, step).own
+        ends = map(self._last.sums.fitted, (0 * step, step))
         used = self.shape.to_groups(solution.weights) > 0
-        if self.cells.run(partial(largest_move, step, centres, used), max) > _STILL_MOVING:
+        if self.cells.run(partial(largest_move, *ends, used), max) > _STILL_MOVING:
             self._separated(step)
 
     def _separated(self, direction: Array) -> NoReturn:
@@ -266,6 +258,13 @@ class FamilyLoop(Solver):
         return self._solver(self._onset.model)
 
     @property
+    def local_losses(self) -> Losses:
+        """The quadratic model of the losses at the latest solution."""
+        model = (self._last or self._onset).model
+        assert model is not None
+        return model
+
+    @property
     def lam_max(self) -> float:
         return self._first.lam_max
 
@@ -280,6 +279,7 @@ class FamilyLoop(Solver):
         else:
             opening = self._first.solve(lam)
             if not (opening.beta.any() or iterate.point.beta.any()):
+                self._last = None
                 return replace(opening, loss_scale=self.shape.average_scale)
             weights = opening.weights
 

@@ -16,7 +16,7 @@ from .._matrices.rows import ROUNDING
 from .base import GroupScores, Moments, PredictionMoments, Quadratics
 from .families import Family
 from .implicit import ProductCache
-from .passes import PassSums, Point, SetRows, own_pass
+from .passes import PassSums, Point, SetRows, first_effects, own_pass
 
 T = TypeVar("T")
 _MOST_STEPS = 200
@@ -37,6 +37,9 @@ class RowAccess:
     picker: CellPicker
     #: In memory, what remembers X beta for all sets of these rows.
     products: ProductCache | None
+    #: Whether the rows have free effects, and whether some stand for several observations.
+    has_effects: bool = False
+    has_frequency: bool = False
 
 
 def _on_sets(
@@ -59,6 +62,7 @@ class OwnFit:
     squares: Array
     #: The last step, which stays large where the best coefficients are infinite.
     step: Array
+    effect_step: Array | float
 
 
 class FamilyCells:
@@ -77,10 +81,10 @@ class FamilyCells:
         self._access = access
         self.names = names
         self._members = list(np.arange(len(plain.counts))[:, None]) if members is None else members
-        self.counts = plain.counts
         self.mass = plain.mass
         self._rows: SetRows | None = None
         self._last: OwnFit | None = None
+        self.counts = self.run(SetRows.observations) if access.has_frequency else plain.counts
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_rows": None}
@@ -153,7 +157,8 @@ class FamilyCells:
         )
         level = moments.means[:, -1]
         intercept = self.family.intercept_step(level) - (moments.means[:, :-1] * slopes).sum(axis=1)
-        return np.column_stack([intercept, slopes]), moments.mass * level**2 + (slopes * pull).sum(axis=1)
+        promised = moments.mass * level**2 + (slopes * pull).sum(axis=1) + sums.absorbed_gain
+        return np.column_stack([intercept, slopes]), promised
 
     def fit_each(self, start: Point, caution: float = 1.0, prior: Array | None = None) -> OwnFit:
         """Fit every set's own coefficients by Newton's method, all sets in the same passes.
@@ -170,9 +175,15 @@ class FamilyCells:
         squares = np.zeros(count)
         promised = np.zeros(count)
         first = None
+        effects = start.effects
+        effect_step: Array | float = 0.0
+        # Each row's set, where the rows have effects that move with their set's step.
+        sets = self.run(operator.attrgetter("sets")) if self._access.has_effects else 0
         for _ in range(_MOST_STEPS):
             trial = own + size * step
-            sums = self.run(partial(own_pass, self.family, replace(start, own=trial), cautions))
+            trial_effects = effects + size[sets, 0] * effect_step
+            point = replace(start, own=trial, effects=trial_effects)
+            sums = self.run(partial(own_pass, self.family, point, cautions))
             found = sums.deviance
             if prior is not None:
                 found = found + ((trial[:, -len(prior) :] @ prior) * trial[:, -len(prior) :]).sum(axis=1)
@@ -186,6 +197,9 @@ class FamilyCells:
             better = found <= values * (1 + _SLOPES_CONVERGED)
             new_step, new_promise = self._own_step(sums, trial, prior)
             own, step = (np.where(better[:, None], new, old) for new, old in ((trial, own), (new_step, step)))
+            if sums.absorbed is not None:
+                effects = np.where(better[sets], trial_effects, effects)
+                effect_step = np.where(better[sets], sums.absorbed.effects(new_step[:, 1:]), effect_step)
             values, squares, promised = (
                 np.where(better, new, old)
                 for new, old in ((found, values), (sums.squares, squares), (new_promise, promised))
@@ -195,14 +209,15 @@ class FamilyCells:
                 LEAST_CAUTION, 1.0
             )
             # A deviance that tends to zero is judged against what it was, or against one row's.
-            enough = (_SLOPES_CONVERGED if len(start.columns) else _CONVERGED) * (
+            enough = (_SLOPES_CONVERGED if len(start.columns) or self._access.has_effects else _CONVERGED) * (
                 values + np.minimum(first, mass / np.maximum(self.counts, 1))
             )
             if ((promised * size[:, 0] <= enough) | self.one_outcome).all():
                 unseen = promised <= enough
-                own = own + unseen[:, None] * step
-                values = values - unseen * promised
-                return OwnFit(replace(start, own=own), values / mass, squares / mass, step)
+                point = replace(
+                    start, own=own + unseen[:, None] * step, effects=effects + unseen[sets] * effect_step
+                )
+                return OwnFit(point, (values - unseen * promised) / mass, squares / mass, step, effect_step)
         raise NotAvailable(
             f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "
             "and rescale or trim extreme predictors."
@@ -216,21 +231,26 @@ class FamilyCells:
         own[:, 0] = self.family.link(self.mean_response) - self.run(
             partial(_summed_eta, Point(beta, own.copy()))
         ) / np.maximum(self.mass, TINY)
-        return Point(beta, own)
+        point = Point(beta, own)
+        if not self._access.has_effects:
+            return point
+        return replace(
+            point, effects=self.run(partial(first_effects, self.family, point, self.mean_response))
+        )
 
     @cached_property
     def null(self) -> OwnFit:
         """The fit of the intercepts and controls alone."""
         return self.fit_each(self._start(np.zeros(self.names.count)))
 
-    def profile(self, beta: Array, near: Array | None = None) -> OwnFit:
+    def profile(self, beta: Array, near: Point | None = None) -> OwnFit:
         """The best intercepts and controls for some slopes. `near` are nearly those, if known."""
         if not beta.any():
             return self.null
         last = self._last
         if last is None or last.point.beta is not beta:
             if near is not None:
-                last = self.fit_each(Point(beta, near), LEAST_CAUTION)
+                last = self.fit_each(replace(near, beta=beta), LEAST_CAUTION)
             else:
                 last = self.fit_each(self._start(beta))
             self._last = last
@@ -244,16 +264,33 @@ class FamilyCells:
         own[:, :1] = self.fit_each(Point(beta, own[:, :1])).point.own
         return Point(beta, own)
 
+    def with_own_slopes(self, beta: Array, columns: Array, prior: Array | None) -> OwnFit:
+        """Each set's own slopes on some columns, as departures from `beta`; `prior` is as for `fit_each`."""
+        start = self.profile(beta).point
+        own = np.hstack([start.own, np.zeros((len(start.own), len(columns)))])
+        return self.fit_each(replace(start, own=own, columns=columns), prior=prior)
+
+    def linear_predictor(self, point: Point) -> Array:
+        """For rows in memory, in the data's order."""
+        return self.run(lambda rows: rows.in_data_order(rows.eta(point)))
+
     def project(self, beta: Array) -> PredictionMoments:
         return self.plain.project(beta)
 
     def scores(self, beta: Array, center: str, training: tuple[float, float]) -> GroupScores:
+        """As for any moments. Here `beta` may also have a row for each set."""
         fit = self.profile(beta)
+        if beta.ndim == 1:
+            spread = self.plain.project(beta).var_f
+        else:
+            sets = (self.plain.merge([np.array([g])]) for g in range(len(beta)))
+            spread = np.array([one.project(slopes).var_f[0] for one, slopes in zip(sets, beta, strict=True)])
+        infinite = np.where(self.mean_response < 0.5, -np.inf, np.inf)
         return GroupScores(
             explained=np.where(self.set_aside(), np.nan, self.null.deviance - fit.deviance),
-            mean_square=self.null.deviance,
-            intercepts=fit.point.own[:, 0],
-            row_variance=4 * fit.squares * self.plain.project(beta).var_f,
+            mean_square=self.null.deviance * ~self.one_outcome,
+            intercepts=np.where(self.one_outcome, infinite, fit.point.own[:, 0]),
+            row_variance=4 * fit.squares * spread,
             control_slopes=None if self.names.controls is None else fit.point.own[:, 1:],
         )
 

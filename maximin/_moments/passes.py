@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._common import Array
 from .._linalg import TINY
+from .._matrices.effects import EffectsRegression
 from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
@@ -35,6 +36,7 @@ class SetRows:
         self.offset = 0.0 if data.offset is None else data.offset[self._index]
         self.controls = None if data.controls is None else DenseRows(data.controls.block(self._index))
         self.products: Callable[[Array], Array] = data.rows.times
+        self.effects = None if data.effects is None else data.effects.on(self._index)
         self._last: tuple[Array, Array] | None = None
 
     @cached_property
@@ -46,12 +48,35 @@ class SetRows:
         """Each set's weighted sum."""
         return self._weighted.sums(values)
 
+    def observations(self) -> Array:
+        """How many observations each set has."""
+        frequency = None if self._data.frequency is None else self._data.frequency[self._index]
+        return np.bincount(self.sets, frequency, self.count).astype(int)
+
+    def in_data_order(self, values: Array) -> Array:
+        """Values for these rows, in the rows' places among all of the data's; zero in any other."""
+        placed = np.zeros((len(self._data.response), *values.shape[1:]))
+        placed[self._index] = values
+        return placed
+
+    def absorbed(self, columns: Array, curvature: Array) -> "AbsorbedParts":
+        """What the effects explain of some columns beyond each set's mean, under these weights."""
+        assert self.effects is not None
+        weights = self.weights * curvature
+        means = EffectsRegression([self.sets], weights).fit(columns)
+        left = self.effects.regression(weights).fit(means.residuals).residuals
+        return AbsorbedParts(means.residuals - left, self.sets)
+
+    def _times(self, beta: Array) -> Array:
+        if beta.ndim == 2:
+            return np.einsum("ij,ij->i", self.rows.block(np.arange(len(self.y))), beta[self.sets])
+        return self.products(beta)[self._index] if beta.any() else np.zeros(len(self.y))
+
     def eta(self, point: "Point") -> Array:
         """The linear predictor."""
         if self._last is None or self._last[0] is not point.beta:
-            product = self.products(point.beta)[self._index] if point.beta.any() else np.zeros(len(self.y))
-            self._last = (point.beta, product)
-        eta = self._last[1] + self.offset + point.own[self.sets, 0]
+            self._last = (point.beta, self._times(point.beta))
+        eta = self._last[1] + self.offset + point.own[self.sets, 0] + point.effects
         if point.own.shape[1] > 1:
             eta += np.einsum("ij,ij->i", self.own_columns(point.columns), point.own[self.sets, 1:])
         return eta
@@ -66,11 +91,35 @@ class SetRows:
 
 @dataclass(frozen=True)
 class Point:
-    """Common slopes; and for each set its intercept, its controls' coefficients and slopes on `columns`."""
+    """Slopes; and for each set its intercept, its controls' coefficients and further slopes on `columns`."""
 
+    #: Common to all sets, or a row for each.
     beta: Array
     own: Array
     columns: Array = field(default_factory=lambda: np.zeros(0, int))
+    #: Each row's sum of free effects.
+    effects: Array | float = 0.0
+
+    def towards(self, other: "Point", size: float) -> "Point":
+        """The point at a share of the way to another."""
+        return Point(
+            self.beta + size * (other.beta - self.beta),
+            self.own + size * (other.own - self.own),
+            self.columns,
+            self.effects + size * (other.effects - self.effects),
+        )
+
+
+@dataclass(frozen=True)
+class AbsorbedParts:
+    """The free effects' part in some columns and, last, in a working response."""
+
+    values: Array
+    sets: Array
+
+    def effects(self, slopes: Array) -> Array:
+        """Each row's sum of the effects that go with each set's slopes on those columns."""
+        return self.values[:, -1] - np.einsum("ij,ij->i", self.values[:, :-1], slopes[self.sets])
 
 
 @dataclass(frozen=True)
@@ -84,6 +133,17 @@ class PassSums:
     moments: Any
     #: Each row's curvature, where the rows stay in memory.
     curvature: Array | None = None
+    #: With free effects, what the moments lack; and in `own_pass` the deviance that this part removes.
+    absorbed: AbsorbedParts | None = None
+    absorbed_gain: Array | float = 0.0
+
+    def fitted(self, beta: Array) -> Point:
+        """Some slopes, with all else that the quadratic model of a `working_pass` fits to them."""
+        point = fitted_point(self.moments, beta)
+        if self.absorbed is None:
+            return point
+        slopes = np.hstack([np.tile(beta, (len(point.own), 1)), point.own[:, 1:]])
+        return replace(point, effects=self.absorbed.effects(slopes))
 
     def __add__(self, other: "PassSums") -> "PassSums":
         moments = None if self.moments is None or other.moments is None else self.moments + other.moments
@@ -115,10 +175,18 @@ def own_pass(family: Family, point: Point, caution: Array, rows: SetRows) -> Pas
         deviance = np.where(overflows, np.inf, deviance)
         residual = np.where(overflows, 0, residual)
         curvature = np.where(overflows, 1, curvature)
+    absorbed = None
+    gain: Array | float = 0.0
     if point.own.shape[1] > 1:
-        data = Observations(
-            DenseRows(rows.own_columns(point.columns)), residual / curvature, rows.weights * curvature
-        )
+        columns = np.column_stack([rows.own_columns(point.columns), residual / curvature])
+    elif rows.effects is not None:
+        columns = (residual / curvature)[:, None]
+    if rows.effects is not None:
+        absorbed = rows.absorbed(columns, curvature)
+        columns -= absorbed.values
+        gain = rows.sums(curvature * absorbed.values[:, -1] ** 2)
+    if point.own.shape[1] > 1:
+        data = Observations(DenseRows(columns[:, :-1]), columns[:, -1], rows.weights * curvature)
         moments = accumulate(data, rows.cells)
     else:
         mass = rows.sums(curvature)
@@ -128,7 +196,29 @@ def own_pass(family: Family, point: Point, caution: Array, rows: SetRows) -> Pas
             (rows.sums(residual) / np.maximum(mass, TINY))[:, None],
             np.zeros((rows.count, 1, 1)),
         )
-    return PassSums(rows.sums(deviance), rows.sums(residual**2), np.zeros(rows.count), moments)
+    return PassSums(
+        rows.sums(deviance), rows.sums(residual**2), np.zeros(rows.count), moments, None, absorbed, gain
+    )
+
+
+def first_effects(family: Family, point: Point, means: Array, rows: SetRows) -> Array:
+    """Free effects to start from: those that best give each row a mean halfway to its set's."""
+    eta = family.link((rows.y + means[rows.sets]) / 2)
+    curvature = _terms(family, eta, 0.0, rows).curvature
+    return rows.absorbed((eta - rows.eta(point))[:, None], curvature).values[:, 0]
+
+
+def _without_effects(
+    data: Observations, curvature: Array, rows: SetRows
+) -> tuple[Observations, AbsorbedParts]:
+    """A weighted least-squares problem from which the free effects are taken out."""
+    size = data.rows.shape[1]
+    parts = [data.rows.block(np.arange(len(rows.y))), rows.own_columns(np.zeros(0, int)), data.response]
+    columns = np.column_stack(parts)
+    absorbed = rows.absorbed(columns, curvature)
+    columns -= absorbed.values
+    controls = None if data.controls is None else DenseRows(columns[:, size:-1])
+    return Observations(DenseRows(columns[:, :size]), columns[:, -1], data.weights, controls), absorbed
 
 
 def _with_response(moments: GramMoments, data: Observations, rows: SetRows) -> GramMoments:
@@ -162,6 +252,9 @@ def working_pass(
     data = Observations(
         rows.rows, eta - rows.offset + residual / curvature, rows.weights * curvature, rows.controls
     )
+    absorbed = None
+    if rows.effects is not None:
+        data, absorbed = _without_effects(data, curvature, rows)
     if kept is not None and kept.curvature is not None:
         moments: Any = _with_response(kept.moments, data, rows)
     else:
@@ -171,7 +264,8 @@ def working_pass(
         rows.sums(residual**2),
         rows.sums(residual**2 / curvature),
         moments,
-        curvature if grams else None,
+        curvature if grams and absorbed is None else None,
+        absorbed,
     )
 
 
@@ -206,6 +300,6 @@ def join_duals(first: Array, second: Array) -> Array:
     return np.append(first[:-1] + second[:-1], max(first[-1], second[-1]))
 
 
-def largest_move(step: Array, centres: Array, used: Array, rows: SetRows) -> float:
-    """The most by which a step in the slopes moves a row of the sets `used`, about each set's `centres`."""
-    return float(np.abs((rows.eta(Point(step, -centres)) - rows.offset) * used[rows.sets]).max(initial=0.0))
+def largest_move(start: Point, end: Point, used: Array, rows: SetRows) -> float:
+    """The most by which the linear predictor differs between two points, in a row of the sets `used`."""
+    return float(np.abs((rows.eta(end) - rows.eta(start)) * used[rows.sets]).max(initial=0.0))
