@@ -108,10 +108,10 @@ CONFLICTS = (
         "{} goes with the Gaussian family; use conf_int() or plot('groups').",
     ),
     Conflict(
-        _FAMILIES,
+        _settings("family", "huber"),
         [ABSORBED],
-        "the effects are estimated by least squares",
-        "Absorbed effects go with the Gaussian family; use controls=.",
+        "many effects shrink the residuals that set its threshold",
+        "Absorbed effects go with the other families; use controls=.",
     ),
     Conflict(
         [RANDOM_GROUPS, SEARCHED_COUNT],

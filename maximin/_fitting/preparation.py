@@ -248,11 +248,10 @@ class FitPreparer:
             _refuse_overflow(sample.quadratics.mean_square, "The response")
             if options.standardize:
                 _refuse_overflow(sample.quadratics.diagonal, "A column")
-        if isinstance(sample.groups, FamilyCells) and (flat := sample.groups.one_outcome).any():
+        if isinstance(sample.groups, FamilyCells) and sample.groups.one_outcome.all():
             raise ValueError(
-                f"The group {listing(group_labels(self.source, grouping)[flat])} has only one outcome, so "
-                "its intercept is infinite and no effect can show in it. Drop it, merge it with another, or "
-                "use larger groups."
+                f"The response {self.source.design.names.response!r} has only one outcome in each group, so "
+                "no effect can show in any. Use larger groups, or ones that the response does not define."
             )
         if sample.set_aside.all():
             raise ValueError(

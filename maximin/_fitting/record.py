@@ -10,6 +10,7 @@ from .._common import Array, counted, listing, warn
 from .._compatibility import OVERLAP, PENALTY, setting
 from .._matrices.predictor import LinearPredictor
 from .._moments.families import Family
+from .._moments.family_cells import FamilyCells
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
 from .._sources.base import Design
@@ -49,15 +50,17 @@ class Effects:
     @classmethod
     def for_prediction(cls, prepared: PreparedFit, beta: Array, pooled: bool) -> "Effects":
         """As `of`, with the absorbed effects that go with the coefficients, from a pass over the rows."""
-        effects = cls.of(prepared, beta)
         if not prepared.source.absorbed_levels:
-            return effects
-        found = prepared.source.predictor(effects.predictor, pooled)
+            return cls.of(prepared, beta)
+        sample = prepared.sample
+        scores = sample.scores(beta, sample.groups)
+        within = LinearPredictor(beta, scores.intercepts, scores.control_slopes)
+        found = prepared.source.predictor(within, sample, pooled)
         return cls(
             beta,
             (found.intercepts[-1], 0.0),
             found.intercepts[:-1],
-            effects.explained,
+            scores.explained,
             found.control_slopes,
             found.absorbed,
         )
@@ -253,6 +256,21 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
     return notes
 
 
+def _on_set_aside(prepared: PreparedFit) -> list[str]:
+    sample = prepared.sample
+    one_outcome = sample.groups.one_outcome if isinstance(sample.groups, FamilyCells) else False
+    reasons = {
+        "the response has only one outcome": sample.set_aside & one_outcome,
+        "no predictor is left varying": sample.set_aside & ~np.asarray(one_outcome),
+    }
+    return [
+        f"Set aside from the worst case, as {reason} there: {counted(int(groups.sum()), 'group')} "
+        f"({listing(prepared.labels[groups])}). The fit says nothing about the effect in such a group."
+        for reason, groups in reasons.items()
+        if groups.any()
+    ]
+
+
 def warn_unconverged(solution: Solution, what: str) -> str:
     """Warn that a certificate failed."""
     from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -295,12 +313,7 @@ def record(
     if len(solution.weights) == len(prepared.active_labels):
         weights = np.zeros(len(weights))
         weights[~sample.set_aside] = solution.weights
-    if sample.set_aside.any():
-        notes.append(
-            "Set aside from the worst case, as no predictor is left varying there: "
-            f"{counted(int(sample.set_aside.sum()), 'group')} ({listing(prepared.labels[sample.set_aside])})."
-            " The fit says nothing about the effect in such a group."
-        )
+    notes += _on_set_aside(prepared)
     return FitRecord(
         design=prepared.source.design,
         nobs=prepared.source.nobs,

@@ -1,8 +1,8 @@
 """Small-sample corrections: a sandwich is too small, as fitted coefficients draw the residuals in.
 
 They follow the packages that users compare with. statsmodels multiplies by (n - 1) / (n - k) and by
-m / (m - 1) for m units, but not Newey and West's estimate nor a GLM's robust one. fixest does not
-count the effects that are nested in clusters among the k.
+m / (m - 1) for m units, but not Newey and West's estimate nor a GLM's robust one. fixest corrects
+that too, and does not count the effects that are nested in clusters among the k.
 """
 
 import numpy as np
@@ -15,7 +15,10 @@ from .local_model import LocalModel
 def is_customary(model: LocalModel) -> bool:
     """Whether it is the custom to correct this kind of standard error."""
     dependence = model.dependence
-    return dependence.lags is None and (model.sample.family is None or dependence.kind != "robust")
+    as_in_fixest = model.absorbed is not None and model.absorbed.factors.adds_to_groups
+    return dependence.lags is None and (
+        model.sample.family is None or dependence.kind != "robust" or as_in_fixest
+    )
 
 
 def by_group(covariance: ScoreCovariance, factors: Array) -> ScoreCovariance:

@@ -1,25 +1,26 @@
 """The local model of a family: the weighted least-squares problem that a deviance is near a point."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from .._common import Array
 from .._fitting.preparation import PreparedFit
+from .._matrices.observations import Observations
+from .._matrices.rows import DenseRows
 from .._methods.estimator import Estimator
 from .._moments.base import Sample
 from .._moments.families import Family, Huber, RowLoss
 from .._moments.family_cells import FamilyCells, OwnFit
 from .._moments.gram import Centring, GramMoments
-from .._moments.passes import PassSums, Point, working_pass
+from .._moments.passes import Point
 from .._regressions.stacked import GroupRegressions
+from .._regressions.working import CAUTION, WorkingRegressions
 from .._solvers.penalty import Penalty
 from .dependence import RowBlock, RowDependence
 from .local_model import Expansion, LocalModel, RowTerms, TermsOfRows
 
-#: Inference takes the curvature almost as it is.
-_CAUTION = 1e-7
 #: For tests, own slopes are found from a point that so many rows' worth of the pooled fit keep finite.
 _PRIOR_ROWS = 1.0
 #: A slope whose last Newton step moves it by this many of its column's standard deviations is infinite.
@@ -31,6 +32,8 @@ def _linear_predictor(block: RowBlock, x: Array, point: Point) -> Array:
     controls = [] if data.controls is None else [data.controls.block(block.rows)]
     own = np.hstack([np.ones((len(x), 1)), *controls, x[:, point.columns]])
     eta = x @ point.beta + np.einsum("ij,ij->i", own, point.own[block.group])
+    if isinstance(point.effects, np.ndarray):
+        eta += point.effects[block.rows]
     return eta if data.offset is None else eta + data.offset[block.rows]
 
 
@@ -54,6 +57,8 @@ class _DevianceTerms:
     point: Point
     null: Point
     overall: _OverallIntercept | None
+    #: The predictors and controls less the free effects' part, if there are such effects.
+    demeaned: Observations | None
 
     def __call__(self, block: RowBlock) -> RowTerms:
         x = block.data.rows.block(block.rows)
@@ -61,7 +66,7 @@ class _DevianceTerms:
         weight = block.weights
 
         def terms(point: Point) -> RowLoss:
-            return self.family.terms(y, _linear_predictor(block, x, point), _CAUTION)
+            return self.family.terms(y, _linear_predictor(block, x, point), CAUTION)
 
         deviance, residual, curvature = terms(self.point)
         null = terms(self.null).deviance
@@ -70,10 +75,13 @@ class _DevianceTerms:
             intercept = (
                 terms(overall.point).residual - overall.mean_residuals[block.group]
             ) / overall.curvature
-        centred = self.centring.applied(block.data, block.rows, block.group)[:, self.columns]
-        return RowTerms(
-            centred, *(weight * part for part in (curvature, residual, null - deviance, null, intercept))
-        )
+        data = self.demeaned or block.data
+        centred = self.centring.applied(data, block.rows, block.group)[:, self.columns]
+        parts = (weight * part for part in (curvature, residual, null - deviance, null, intercept))
+        found = RowTerms(centred, *parts)
+        if self.demeaned is None or data.controls is None:
+            return found
+        return replace(found, controls=data.controls.block(block.rows))
 
 
 class DevianceModel(LocalModel):
@@ -103,54 +111,55 @@ class DevianceModel(LocalModel):
         estimator = Estimator(Penalty.none(self.size, self.columns)).pooled
         return estimator.fit(self.sample).beta[self.columns]
 
-    def _pass(self, point: Point) -> PassSums:
-        return self.cells.run(partial(working_pass, self.cells.family, point, _CAUTION, True, None))
+    def _at(self, point: Point) -> WorkingRegressions:
+        return WorkingRegressions(self.sample, point, self.columns)
 
-    def _quadratics(self, sums: PassSums) -> GroupRegressions:
-        """The groups' least-squares problems at a pass, per row. Their noise is Pearson's estimate."""
-        found = GroupRegressions.of(Sample(sums.moments, "group"), self.columns)
-        curvature = sums.moments.mass / self.cells.mass
-        found = replace(
-            found,
-            grams=found.grams * curvature[:, None, None],
-            cross=found.cross * curvature[:, None],
-            mass=self.cells.mass,
-            set_aside=self.sample.set_aside,
-        )
-        explained = (found.slopes * found.cross).sum(axis=1)
-        return replace(found, mean_square=sums.squares / sums.moments.mass + explained)
+    def _in_data_order(self, values: Array) -> Array:
+        return self.cells.run(lambda rows: rows.in_data_order(values))
 
-    def _terms(self, point: Point, sums: PassSums, overall: _OverallIntercept | None) -> TermsOfRows:
-        centring = sums.moments.centring("group", sums.moments)
+    def _terms(self, at: WorkingRegressions, overall: _OverallIntercept | None) -> TermsOfRows:
+        points = [at.point, self.cells.null.point]
+        demeaned = None
+        if at.sums.absorbed is not None:
+            assert self.absorbed is not None
+            data = self.absorbed.data
+            points = [
+                replace(point, effects=self._in_data_order(np.asarray(point.effects))) for point in points
+            ]
+            columns = data.rows.joined(data.controls).block(np.arange(len(data.response)))  # type: ignore[arg-type]
+            columns = columns - self._in_data_order(at.sums.absorbed.values[:, :-1])
+            demeaned = replace(
+                data, rows=DenseRows(columns[:, : self.size]), controls=DenseRows(columns[:, self.size :])
+            )
+        centring = at.sums.moments.centring("group", at.sums.moments)
         return _DevianceTerms(
-            self.cells.family, centring, self.columns, point, self.cells.null.point, overall
+            self.cells.family, centring, self.columns, points[0], points[1], overall, demeaned
         )
 
     @cached_property
     def _own_fit(self) -> OwnFit:
-        at_pooled = self.cells.profile(self.widened(self.pooled)).point
+        pooled = self.widened(self.pooled)
         prior = None
         if self._steadied:
             per_row = self.cells.mass.sum() / self.counts.sum()
-            prior = _PRIOR_ROWS * per_row * self._quadratics(self._pass(at_pooled)).pooled_gram
-        own = np.hstack([at_pooled.own, np.zeros((len(at_pooled.own), len(self.columns)))])
-        return self.cells.fit_each(Point(at_pooled.beta, own, self.columns), prior=prior)
+            prior = _PRIOR_ROWS * per_row * self._at(self.cells.profile(pooled).point).groups.pooled_gram
+        return self.cells.with_own_slopes(pooled, self.columns, prior)
 
     @cached_property
-    def _own_pass(self) -> PassSums:
-        return self._pass(self._own_fit.point)
-
-    @cached_property
-    def own(self) -> GroupRegressions:
-        return self._quadratics(self._own_pass)
+    def _at_own(self) -> WorkingRegressions:
+        return self._at(self._own_fit.point)
 
     @property
+    def own(self) -> GroupRegressions:
+        return self._at_own.groups
+
+    @cached_property
     def own_terms(self) -> TermsOfRows:
-        return self._terms(self._own_fit.point, self._own_pass, None)
+        return self._terms(self._at_own, None)
 
     @property
     def own_moments(self) -> GramMoments:
-        return self._own_pass.moments
+        return self._at_own.sums.moments
 
     @cached_property
     def _plain(self) -> GroupRegressions:
@@ -174,23 +183,21 @@ class DevianceModel(LocalModel):
         whole = self.sample.whole
         assert isinstance(whole, FamilyCells)
         point = Point(beta, np.repeat(whole.intercepts(beta).own, len(self.counts), axis=0))
-        moments = self._pass(point).moments
+        moments = self._at(point).sums.moments
         working = moments.means[:, -1] - moments.means[:, : len(beta)] @ beta - point.own[:, 0]
         curvature = float(moments.mass.sum())
         slopes = moments.mass @ moments.means[:, self.columns] / curvature
         return _OverallIntercept(point, working * moments.mass / self.cells.mass, curvature, slopes)
 
     def expansion(self, beta: Array) -> Expansion:
-        point = self.cells.profile(self.widened(beta)).point
-        overall = self._overall(point.beta)
-        sums = self._pass(point)
-        groups = self._quadratics(sums)
-        null = self.cells.null.deviance
+        at = self._at(self.cells.profile(self.widened(beta)).point)
+        # Beside free effects there is no overall intercept.
+        overall = self._overall(at.point.beta) if at.sums.absorbed is None else None
         return Expansion(
-            grams=groups.grams,
-            gradient=groups.cross - groups.grams @ beta,
-            explained=(null - sums.deviance / self.cells.mass) * beta.any(),
-            mean_square=null,
-            terms=self._terms(point, sums, overall),
-            intercept_slopes=overall.slopes,
+            grams=at.groups.grams,
+            gradient=at.groups.cross - at.groups.grams @ beta,
+            explained=at.explained,
+            mean_square=self.sample.mean_square,
+            terms=self._terms(at, overall),
+            intercept_slopes=0 * beta if overall is None else overall.slopes,
         )

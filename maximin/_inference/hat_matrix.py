@@ -93,8 +93,8 @@ class HatMatrix:
         levels = np.ones((len(block.rows), 1)) if self.dummies is None else self.dummies(block.rows)
         parts = [(levels, self.level_roots), (terms.x, self.slope_roots)]
         if block.data.controls is not None:
-            controls = block.data.controls.block(block.rows) - self.control_means[block.group]
-            parts.insert(1, (controls, self.control_roots))
+            controls = block.data.controls.block(block.rows) if terms.controls is None else terms.controls
+            parts.insert(1, (controls - self.control_means[block.group], self.control_roots))
         columns = np.hstack([times_by_group(values, roots, block.group) for values, roots in parts])
         left = np.ones(len(columns)) if self.other_leverage is None else 1 - self.other_leverage[block.rows]
         return RowBasis(columns, terms.curvature, terms.residual, left)

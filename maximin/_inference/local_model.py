@@ -42,6 +42,8 @@ class RowTerms:
     null: Array
     #: The row's effect on the overall intercept at fixed slopes.
     intercept: Array
+    #: The controls less the free effects' part, if the data's controls still have that.
+    controls: Array | None = None
 
 
 #: It must pickle.
@@ -168,7 +170,7 @@ class LocalModel(ABC):
         """The absorbed effects that tie the groups together, if there are any."""
         if self.absorbed is None or not self.absorbed.shared_rank:
             return None
-        return SharedEffects(self.absorbed, self.columns, self.pooled)
+        return SharedEffects(self.absorbed, self.columns, self.widened(self.pooled))
 
     def with_spillover(self, scores: Scores, by_slope: Array, errors: Array | None = None) -> Scores:
         """Add what each row does to all groups by way of the shared effects.

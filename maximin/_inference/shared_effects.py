@@ -6,8 +6,6 @@ combinations of the effects matter for that: no more than there are shared level
 
 from functools import cached_property
 
-import numpy as np
-
 from .._common import Array, NotAvailable
 from .._matrices.effects import Spillover
 from .._sources.absorbed import AbsorbedSource
@@ -24,17 +22,17 @@ class SharedEffects:
     def __init__(self, source: AbsorbedSource, columns: Array, pooled: Array) -> None:
         self._source = source
         self._columns = columns
-        self._weights = source.data.weights_at(np.arange(source.nobs))
+        rows = source.pooled_rows(pooled)
         #: The pooled fit's predictors without the effects, their weighted cross products, and its
         #: weighted residuals.
-        self.pooled_design = source.demeaned[:, columns]
-        self.pooled_information = self.pooled_design.T @ (self.pooled_design * self._weights[:, None])
-        self.pooled_residuals = self._weights * (source.demeaned[:, -1] - self.pooled_design @ pooled)
+        self.pooled_design = rows.design[:, columns]
+        self.pooled_information = self.pooled_design.T @ (self.pooled_design * rows.weights[:, None])
+        self.pooled_residuals = rows.residuals
 
     @cached_property
     def own_residuals(self) -> Array:
         """The weighted residuals under the groups' own slopes."""
-        return self._weights * self._source.own_residuals
+        return self._source.own_regression[1]
 
     @cached_property
     def _spillover(self) -> Spillover:

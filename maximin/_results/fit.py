@@ -182,14 +182,15 @@ class MaximinResults(LinearFit):
         if rule is not None:
             rule._check(source.nobs, count)
         grouping = Grouping(rule, count)
-        moments = source.sample(grouping, self.center, grams=False).groups
+        sample = source.sample(grouping, self.center, grams=False)
+        moments = sample.groups
         ours = self._effects
         pooled = self.pooled._effects
         scores = moments.scores(ours.beta, self.center, ours.means)
         intercepts = scores.intercepts
         if source.absorbed_levels:
             within = LinearPredictor(ours.beta, intercepts, scores.control_slopes)
-            intercepts = source.predictor(within, pooled=False).intercepts[:-1]
+            intercepts = source.predictor(within, sample, pooled=False).intercepts[:-1]
         return _group_table(
             group_labels(source, grouping),
             moments.counts,

@@ -8,7 +8,7 @@ mix the other groups' effects into each.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,14 +23,21 @@ from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
 from .._matrices.rows import ROUNDING, DenseRows
 from .._moments.accumulation import accumulate
-from .._moments.base import Sample
+from .._moments.base import Moments, Sample
 from .._moments.controls import EXPLAINED_AWAY, made_up_slopes
-from .._moments.gram import GramMoments
-from .base import Design, MemorySource, fitted_rows
+from .base import Design, MemorySource, fitted_rows, is_binary
 
 #: A column that keeps a smaller share of its sum of squares is left with rounding error alone.
 _DEMEANED_AWAY = 1e-18
 _MOST_VALUES = 4e8
+
+
+class PooledRows(NamedTuple):
+    """The predictors without the effects, the rows' weights in their Gram matrix, and weighted residuals."""
+
+    design: Array
+    weights: Array
+    residuals: Array
 
 
 class AbsorbedSource(MemorySource):
@@ -68,7 +75,7 @@ class AbsorbedSource(MemorySource):
 
     @property
     def binary_response(self) -> bool:
-        return False  # no other family takes absorbed effects
+        return is_binary(self.raw.response)
 
     def _group_means(self, columns: Array) -> Array:
         """Each group's weighted means."""
@@ -98,24 +105,31 @@ class AbsorbedSource(MemorySource):
         given = raw.rows.joined(raw.controls).block(everything)
         own = self._centred(given)
         self._pooled_regression = self.factors.regression(self._weights, own[:, size:])
-        response = raw.response[:, None]
         #: The effects of the shared factors, under the groups' own slopes.
         self._shared_effects: list[Array] = []
         if self.factors.shared:
-            #: The predictors and the response as the pooled fit sees them.
-            self.demeaned = self._pooled_regression.fit(np.hstack([own[:, :size], response])).residuals
+            #: The predictors as the pooled fit sees them.
+            self._demeaned = self._pooled_regression.fit(own[:, :size]).residuals
             lost = self._lost_columns(own[:, :size])
-            own[:, lost] = self.demeaned[:, lost] = 0.0
+            own[:, lost] = self._demeaned[:, lost] = 0.0
             self._regression = self.factors.regression(self._weights, own)
             self._refuse_undetermined(own[:, size:])
-            found = self._regression.fit(response)
-            self.own_residuals = found.residuals[:, 0]
-            self._shared_effects = self._shared_part(found.effects)
-            response = response - self.factors.total(self.factors.shared, self._shared_effects)[:, None]
+            self._shared_effects = self._estimate_shared(own)
         own = own + self._group_means(given)[self.group]
-        response = self._centred(response) + self._group_means(response)[self.group]
-        self.data = replace(
-            raw, rows=DenseRows(own[:, :size]), response=response[:, 0], controls=DenseRows(own[:, size:])
+        columns = replace(raw, rows=DenseRows(own[:, :size]), controls=DenseRows(own[:, size:]))
+        self.data = self._given_shared(columns, self.factors.total(self.factors.shared, self._shared_effects))
+
+    def _estimate_shared(self, own: Array) -> list[Array]:
+        """The shared effects, beside each group's slopes on its `own` centred predictors and controls."""
+        found = self._regression.fit(self.raw.response[:, None])
+        self._own_residuals = found.residuals[:, 0]
+        return self._shared_part(found.effects)
+
+    def _given_shared(self, data: Observations, shared: Array) -> Observations:
+        """The rows with the shared effects held fixed, and the nested ones free."""
+        response = (data.response - shared)[:, None]
+        return replace(
+            data, response=(self._centred(response) + self._group_means(response)[self.group])[:, 0]
         )
 
     def _shared_part(self, effects: Sequence[Array]) -> list[Array]:
@@ -123,7 +137,7 @@ class AbsorbedSource(MemorySource):
 
     def _lost_columns(self, x: Array) -> Array:
         """The predictors that the shared effects explain, alone or with earlier predictors."""
-        before, after = (part.T @ (part * self._weights[:, None]) for part in (x, self.demeaned[:, :-1]))
+        before, after = (part.T @ (part * self._weights[:, None]) for part in (x, self._demeaned))
         left = after.diagonal() > EXPLAINED_AWAY * before.diagonal()
         lost = dependent_columns(after * left * left[:, None])[0]
         return np.union1d(np.flatnonzero(~left), np.setdiff1d(lost, dependent_columns(before)[0])).astype(int)
@@ -153,14 +167,27 @@ class AbsorbedSource(MemorySource):
         return self._with_effects(super().gram_sample(grouping, center))
 
     @cached_property
-    def _pooled_moments(self) -> GramMoments | None:
-        if not self.factors.shared:
-            return None
-        data = Observations(DenseRows(self.demeaned[:, :-1]), self.demeaned[:, -1], self.raw.weights)
+    def _demeaned_response(self) -> Array:
+        return self._pooled_regression.fit(self.raw.response[:, None]).residuals[:, 0]
+
+    @cached_property
+    def _pooled_moments(self) -> Moments:
+        data = Observations(DenseRows(self._demeaned), self._demeaned_response, self.raw.weights)
         return accumulate(data, [np.arange(self.nobs)])
 
+    def pooled_rows(self, beta: Array) -> PooledRows:
+        """The pooled regression at its slopes."""
+        residuals = self._demeaned_response - self._demeaned @ beta
+        return PooledRows(self._demeaned, self._weights, self._weights * residuals)
+
+    @property
+    def own_regression(self) -> tuple[EffectsRegression, Array]:
+        """The regression with shared effects and a slope for each group, and its weighted residuals."""
+        return self._regression, self._weights * self._own_residuals
+
     def _with_effects(self, sample: Sample) -> Sample:
-        return replace(sample, demeaned=self._pooled_moments, nested_levels=self.factors.nested_ranks)
+        demeaned = self._pooled_moments if self.factors.shared else None
+        return replace(sample, demeaned=demeaned, nested_levels=self.factors.nested_ranks)
 
     @cached_property
     def shared_rank(self) -> int:
@@ -172,7 +199,7 @@ class AbsorbedSource(MemorySource):
     def spillover(self, columns: Array) -> Spillover:
         """How the rows' errors move the groups' slopes on some columns, by way of the shared effects."""
         slopes = np.arange(self.factors.groups)[:, None] * (self.width - 1) + columns
-        return self._regression.spillover(slopes, self.factors.shared_levels)
+        return self.own_regression[0].spillover(slopes, self.factors.shared_levels)
 
     def _controls(self) -> Array:
         assert self.raw.controls is not None
@@ -230,10 +257,14 @@ class AbsorbedSource(MemorySource):
         slopes = found.slopes.reshape(self.factors.groups, len(found.slopes) // self.factors.groups)
         return self._completed(beta, left, slopes, self._shared_part(found.effects))
 
-    def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
+    def _to_explain(self, beta: Array, sample: Sample, pooled: bool) -> Array:
+        """What the slopes, controls and effects together explain by least squares."""
+        return self.raw.response
+
+    def predictor(self, within: LinearPredictor, sample: Sample, pooled: bool) -> LinearPredictor:
         """The effects that go with slopes that were fitted to `data`, or with the pooled fit's."""
         assert within.control_slopes is not None
-        left = self.raw.response - self.raw.rows.times(within.beta)
+        left = self._to_explain(within.beta, sample, pooled) - self.raw.rows.times(within.beta)
         if pooled and self.factors.shared:
             return self._refitted(within.beta, left)
         return self._completed(
@@ -270,4 +301,4 @@ class AbsorbedSource(MemorySource):
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
         fitted = predictor(self.raw.rows, self.raw.controls, self.group, self.factors.codes[:-1])
-        return self._labelled(fitted_rows(self.raw, fitted, None, residual))
+        return self._labelled(fitted_rows(self.raw, fitted, self.family, residual))

@@ -106,6 +106,11 @@ class Source:
         return {name for name, present in used.items() if present}
 
     @property
+    def observations(self) -> int:
+        """How many observations the rows stand for."""
+        return self.nobs
+
+    @property
     def binary_response(self) -> bool:
         """Whether the response is known to hold only 0 and 1."""
         return False
@@ -145,11 +150,11 @@ class Source:
         """The least-squares moments of each picker's cells."""
         raise NeedsRows
 
-    def _products(self) -> ProductCache | None:
-        return None
+    def _access(self, picker: CellPicker) -> RowAccess:
+        return RowAccess(self.gather, picker, None)
 
     def _under(self, family: Family, picker: CellPicker, plain: Moments) -> FamilyCells:
-        return FamilyCells(family, plain, RowAccess(self.gather, picker, self._products()), self.design.names)
+        return FamilyCells(family, plain, self._access(picker), self.design.names)
 
     def _known_family(self, family: Family) -> Family:
         if isinstance(family, Huber) and np.isnan(family.threshold):
@@ -170,7 +175,7 @@ class Source:
         """Measure each partition, and join the measurements."""
         raise NeedsRows
 
-    def predictor(self, within: LinearPredictor, pooled: bool) -> LinearPredictor:
+    def predictor(self, within: LinearPredictor, sample: Sample, pooled: bool) -> LinearPredictor:
         """What predicts the rows as they were given, from what predicts them as a fit sees them."""
         return within
 
@@ -240,8 +245,13 @@ def fitted_rows(data: Observations, fitted: Array, family: Family | None, residu
     return data.response - mean if residual else mean
 
 
+def is_binary(response: Array) -> bool:
+    """Whether some values are all 0 or 1."""
+    return all(np.isin(part, (0, 1)).all() for part in (response[:100], response))
+
+
 class MemorySource(Source):
-    """Rows in memory. `keep` marks which rows of `table` they are."""
+    """Rows in memory. `keep` marks which rows of `table` they are, or gives their positions."""
 
     has_rows = True
 
@@ -266,7 +276,7 @@ class MemorySource(Source):
             labels = coded.levels
             codes = coded.codes[keep]
             sizes = np.bincount(codes)
-        self._order_by = None if attributes.order is None else attributes.order[keep]
+        self._order_by = None if attributes.order is None else attributes.order.iloc[keep]
         order = (
             np.arange(nobs) if self._order_by is None else self._order_by.argsort(kind="stable").to_numpy()
         )
@@ -290,8 +300,7 @@ class MemorySource(Source):
 
     @property
     def binary_response(self) -> bool:
-        head = self.data.response[:100]
-        return bool(((head == 0) | (head == 1)).all() and np.isin(self.data.response, (0, 1)).all())
+        return is_binary(self.data.response)
 
     def order_values(self, places: Array) -> list[Any] | None:
         return (
@@ -300,8 +309,11 @@ class MemorySource(Source):
             else self._order_by.iloc[self.layout.everything.rows[places]].tolist()
         )
 
-    def _products(self) -> ProductCache:
-        return ProductCache(self._for_products.rows)
+    def _access(self, picker: CellPicker) -> RowAccess:
+        data = self._for_products
+        return RowAccess(
+            self.gather, picker, ProductCache(data.rows), data.effects is not None, data.frequency is not None
+        )
 
     @cached_property
     def _for_products(self) -> Observations:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._compatibility import ABSORBED, require_compatible
@@ -14,6 +15,7 @@ from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
 from .._frames.table import Table, is_dask
 from .absorbed import AbsorbedSource
+from .absorbed_family import AbsorbedFamilySource, informative_rows, on_dropped_levels
 from .arguments import ModelArguments
 from .arrays import ArrayDesign, read_arrays
 from .base import Design, MemorySource, Source
@@ -28,7 +30,8 @@ def _described(source: Source, arguments: ModelArguments) -> Source:
     source.offset = arguments.offset_kind
     if family is None:
         return source
-    source.notes += check_response(source, family)
+    if not source.absorbed_levels:  # otherwise that came before the effects were estimated
+        source.notes += check_response(source, names.response, family)
     if names.outcomes is not None:
         source.notes.append(f"The model is for the chance that {names.response} is {names.outcomes[1]!r}.")
     return source
@@ -84,12 +87,28 @@ def from_formula(
         notes = check_findings(design.formula, [part.findings()], arguments.missing)
     else:
         design, part, notes = _learnt(formula, table, arguments, variables)
-    read = (design, arguments.finished(part.observations(design)), table, part.attributes, part.keep, notes)
+    rows = arguments.finished(part.observations(design))
+    keep = part.keep
     if not design.formula.absorbed:
-        return _described(MemorySource(*read), arguments)
+        return _described(MemorySource(design, rows, table, part.attributes, keep, notes), arguments)
     require_compatible({ABSORBED, *arguments.features})
+    family = arguments.family
+    if family is not None:
+        notes += check_response(rows, design.names.response, family)
+        factors = [effect.codes for effect in design.effects(part.evaluation, keep)]
+        names = design.formula.absorbed_names
+        if (labels := part.attributes.labels) is not None:
+            factors.append(labels.among(keep).codes[keep])
+            names.append("the groups")
+        kept = informative_rows(family, rows.response, factors)
+        notes += on_dropped_levels(kept, factors, names)
+        if not kept.all():
+            rows = rows.subset(np.flatnonzero(kept))
+            keep = np.arange(len(table))[keep][kept]
+    effects = design.effects(part.evaluation, keep)
+    read = (design, rows, table, part.attributes, keep, notes, arguments.groups, effects)
     return _described(
-        AbsorbedSource(*read, arguments.groups, design.effects(part.evaluation, part.keep)), arguments
+        AbsorbedSource(*read) if family is None else AbsorbedFamilySource(family, *read), arguments
     )
 
 

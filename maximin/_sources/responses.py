@@ -32,7 +32,7 @@ class _Summary:
     log_exposures: Array
 
     @classmethod
-    def of(cls, data: Observations, layout: RowLayout) -> "_Summary":
+    def of(cls, data: Observations, layout: RowLayout | None = None) -> "_Summary":
         y = data.response
         offset = np.zeros(1) if data.offset is None else data.offset
         extremes = [np.array([extreme(y), extreme(offset)]) for extreme in (np.min, np.max)]
@@ -65,13 +65,13 @@ class _Summary:
         return bool(logged < _FAR_BETTER * given)
 
 
-def check_response(source: Source, family: Family) -> list[str]:
+def check_response(data: Source | Observations, name: str, family: Family) -> list[str]:
     """Raise if the response or the offset cannot be right for the family, and give notes if in doubt."""
-    summary = source.gather(_Summary.of, _Summary.__add__)
+    summary = (
+        _Summary.of(data) if isinstance(data, Observations) else data.gather(_Summary.of, _Summary.__add__)
+    )
     if reason := family.objection(summary.least[0] + 0.0, summary.largest[0]):
-        raise ValueError(
-            f"Under family={family.name!r} the response {source.design.names.response!r} {reason}."
-        )
+        raise ValueError(f"Under family={family.name!r} the response {name!r} {reason}.")
     span = summary.largest[1] - summary.least[1]
     remedy = "It is added to the linear predictor: pass the logarithm of an exposure."
     if not isinstance(family, Huber) and span > _WIDEST_OFFSET:

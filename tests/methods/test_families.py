@@ -307,7 +307,7 @@ DATA = peers.frame().eval("high = y > 5").eval("rare = high & (k > 30)").eval("c
         ({"formula": "k ~ x", "family": "poisson", "offset": 1000 * DATA["k"]}, "overflow"),
         ({"family": sm.families.Binomial(sm.families.links.Probit())}, "probit link"),
         ({"family": "gamma"}, "family must be one of"),
-        ({"formula": "high ~ x | f"}, "Absorbed effects go with"),
+        ({"formula": "high ~ x | f", "family": "huber"}, "Absorbed effects go with"),
         ({"center": "none"}, "center='none'"),
         ({"method": "shrunk"}, "method='shrunk' goes with the Gaussian"),
         ({"penalty": "lasso", "kappa": 1}, "kappa goes with"),

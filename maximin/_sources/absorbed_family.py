@@ -1,0 +1,148 @@
+"""Absorbed effects under the binomial and the Poisson family.
+
+The shared effects come from the one model in which each group has its own slopes, and are then an
+offset. The nested effects stay free: each Newton step takes them out under its own weights.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._common import Array, NotAvailable, counted, listing
+from .._groups.ranges import RowLayout
+from .._matrices.effects import EffectsRegression, FreeEffects, OwnColumns
+from .._matrices.observations import Observations
+from .._matrices.rows import DenseRows
+from .._moments.accumulation import accumulate
+from .._moments.base import Sample
+from .._moments.families import Family
+from .._moments.family_cells import FamilyCells, RowAccess
+from .._moments.implicit import ProductCache
+from .absorbed import AbsorbedSource, PooledRows
+
+#: Under separation, Newton's steps keep moving some effect by about 1.
+_STILL_MOVING = 0.3
+_LEAST_CURVATURE = 1e-100
+#: With fewer observations for each level, a binomial fit's bias is worth a note.
+_FEW_FOR_A_LEVEL = 30
+
+
+def informative_rows(family: Family, response: Array, factors: Sequence[Array]) -> Array:
+    """The rows that are left once every level with one outcome is dropped, and then any that this makes."""
+    kept = np.ones(len(response), bool)
+    while True:
+        before = np.count_nonzero(kept)
+        for codes in factors:
+            means = np.bincount(codes, response * kept) / np.maximum(np.bincount(codes, kept), 1)
+            kept &= ~family.at_limit(means)[codes]
+        if np.count_nonzero(kept) == before:
+            return kept
+
+
+def on_dropped_levels(kept: Array, factors: Sequence[Array], names: Sequence[str]) -> list[str]:
+    """A note on the rows that `informative_rows` drops; an error if that is all of them."""
+    if not kept.any():
+        raise ValueError(
+            "The response has only one outcome in each absorbed level, so no row is left. Absorb less."
+        )
+    lost = [np.count_nonzero(np.bincount(codes, kept) == 0) for codes in factors]
+    levels = [f"{count:,} of {name}" for count, name in zip(lost, names, strict=True) if count]
+    note = (
+        f"Dropped {counted(np.count_nonzero(~kept), 'row')} in levels where the response has only one "
+        f"outcome ({', '.join(levels)}). Their effects are infinite, and they say nothing about a slope."
+    )
+    return [note] if levels else []
+
+
+def _measured(data: Observations, layout: RowLayout, measure: Callable[..., Any], join: Any) -> Any:
+    return measure(data, layout)
+
+
+def _all_rows(layout: RowLayout) -> list[Array]:
+    return [np.arange(layout.everything.total)]
+
+
+class AbsorbedFamilySource(AbsorbedSource):
+    """In `data` the response is as it was given, the offset holds the shared effects, and the rest are free."""
+
+    family: Family
+
+    def __init__(self, family: Family, *arguments: Any) -> None:
+        self.family = family
+        super().__init__(*arguments)
+        number = max(range(len(self.absorbed_levels)), key=lambda n: len(self.absorbed_levels[n]))
+        each = self.observations / len(self.absorbed_levels[number])
+        if family.name == "binomial" and each < _FEW_FOR_A_LEVEL and self.factors.adds_to_groups:
+            self.notes.append(
+                f"An absorbed factor has only {each:.3g} observations for each level. Estimating so many "
+                "effects biases binomial coefficients away from zero, and no interval or test here allows "
+                "for that."
+            )
+
+    def _as_one_set(self, predictors: Array, own: Array) -> FamilyCells:
+        """All rows, with all effects free, and with each group's slopes on the columns `own`."""
+        codes = [self.factors.codes[number] for number in self.factors.nested + self.factors.shared]
+        plain = Observations(DenseRows(predictors), self.raw.response, self.raw.weights)
+        data = replace(plain, offset=self.raw.offset, effects=FreeEffects(codes, OwnColumns(own, self.group)))
+        access = RowAccess(partial(_measured, data, self.layout), _all_rows, ProductCache(data.rows), True)
+        names = replace(self.design.names, count=predictors.shape[1], controls=None)
+        return FamilyCells(self.family, accumulate(plain, _all_rows(self.layout)), access, names)
+
+    def _without_offset(self, eta: Array) -> Array:
+        return eta if self.raw.offset is None else eta - self.raw.offset
+
+    def _estimate_shared(self, own: Array) -> list[Array]:
+        self._own = own
+        cells = self._as_one_set(np.zeros((self.nobs, 1)), own)
+        self._own_eta = cells.linear_predictor(cells.null.point)
+        # The linear predictor is a sum of these terms, so least squares takes it apart without error.
+        columns = np.column_stack([self._without_offset(self._own_eta), cells.null.effect_step])
+        found = self._regression.fit(columns).effects[len(self.factors.nested) :]
+        for number, effects in zip(self.factors.shared, found, strict=True):
+            if np.ptp(effects[:, 1]) > _STILL_MOVING:
+                moving = np.abs(effects[:, 1] - np.median(effects[:, 1])) > _STILL_MOVING / 2
+                raise NotAvailable(
+                    "The data are separated: beside the groups' own slopes and the other effects, the "
+                    f"absorbed level {listing(self.absorbed_levels[number][moving])} predicts some rows "
+                    "perfectly, so its effect is infinite. Drop or merge such levels, or absorb less."
+                )
+        return [effects[:, 0] for effects in found]
+
+    def _given_shared(self, data: Observations, shared: Array) -> Observations:
+        nested = [self.factors.codes[number] for number in self.factors.nested]
+        return replace(
+            data,
+            offset=shared if data.offset is None else data.offset + shared,
+            effects=FreeEffects(nested) if nested[0].max() >= self.factors.groups else None,
+        )
+
+    @cached_property
+    def _pooled_moments(self) -> FamilyCells:
+        return self._as_one_set(self._demeaned, self._own[:, self._demeaned.shape[1] :])
+
+    def _working(self, eta: Array) -> tuple[Array, Array]:
+        """The rows' weights and weighted residuals at a linear predictor."""
+        loss = self.family.terms(self.raw.response, eta, 0.0)
+        return self._weights * np.maximum(loss.curvature, _LEAST_CURVATURE), self._weights * loss.residual
+
+    def _regression_at(self, weights: Array, own: Array) -> EffectsRegression:
+        return self.factors.regression(weights, self.factors.within(weights).fit(own).residuals)
+
+    def pooled_rows(self, beta: Array) -> PooledRows:
+        cells = self._pooled_moments
+        weights, residuals = self._working(cells.linear_predictor(cells.profile(beta).point))
+        regression = self._regression_at(weights, self._own[:, len(beta) :])
+        return PooledRows(regression.fit(self._demeaned).residuals, weights, residuals)
+
+    @cached_property
+    def own_regression(self) -> tuple[EffectsRegression, Array]:
+        weights, residuals = self._working(self._own_eta)
+        return self._regression_at(weights, self._own), residuals
+
+    def _to_explain(self, beta: Array, sample: Sample, pooled: bool) -> Array:
+        cells = self._pooled_moments if pooled and self.factors.shared else sample.groups
+        assert isinstance(cells, FamilyCells)
+        return self._without_offset(cells.linear_predictor(cells.profile(beta).point))
