@@ -224,10 +224,13 @@ class Analysis:
         slopes = slopes if slopes is not None and len(slopes.columns) else None
         groups = np.count_nonzero(~np.isnan(record.effects.explained))
         single = None
-        if slopes is not None and len(slopes.columns) == 1 and record.criterion in ("explained", "r2"):
+        weak_is_worst = record.criterion in ("explained", "r2")
+        if slopes is not None and len(slopes.columns) == 1 and weak_is_worst:
             # Without controls, a group whose predictor is constant is not set aside, and forces a zero.
             single = SlopeEvidence.of(slopes, 0) if slopes.determined.sum() == groups else None
-        return ExactIntervals(draws, record.effects.parameters(record.constant), int(groups), slopes, single)
+        return ExactIntervals(
+            draws, record.effects.parameters(record.constant), int(groups), slopes, single, weak_is_worst
+        )
 
     def own(self, errors: bool) -> OwnSlopes:
         """The groups' own slopes; with `errors`, their standard errors too if there are rows."""

@@ -32,6 +32,8 @@ class ExactIntervals:
     slopes: GroupSlopes | None
     #: With one predictor whose sign decides that of the effect, what the groups show of it.
     single: SlopeEvidence | None
+    #: Whether a group without an effect is the worst, as it is unless the criterion is the error.
+    weak_is_worst: bool = True
 
     def covariance(self) -> Array:
         return self.draws.covariance()
@@ -94,7 +96,7 @@ class ExactIntervals:
         lowest = np.where(self.slopes.determined, own, np.inf).min(axis=0)
         lower = np.minimum(plain, np.maximum(strict, lowest))
         # A group that may be the worst alone, if only its slope were zero, must show the sign itself.
-        doubted = ((but_one > _STRICTER * alpha) & (own <= 0)).any(axis=0)
+        doubted = ((but_one > _STRICTER * alpha) & (own <= 0)).any(axis=0) & self.weak_is_worst
         return np.where(doubted, np.minimum(lower, 0.0), lower)
 
     def _single_lower(self, sign: int, alpha: float, general: float) -> float:

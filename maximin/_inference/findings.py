@@ -25,6 +25,12 @@ def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
     groups = evidence.groups
     if not groups:
         return f"No group determines the slope of {name}."
+    if evidence.silent == groups:
+        return (
+            f"The error of the slope of {name} cannot be measured in any group, so nothing is shown of it. "
+            "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
+            "themselves, cluster by something finer."
+        )
     which = " with such a slope" if evidence.without_slope else ""
     confidence = f"{100 * (1 - alpha):g}% confidence"
     if evidence.pvalue < alpha:
@@ -83,6 +89,15 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
         "holds; to fit one alone, move the other terms to controls=."
     )
     return [" ".join([*notes, advice])]
+
+
+def shows_conflict(slopes: GroupSlopes | None) -> bool:
+    """Whether there is one slope, and it is shown to have both signs."""
+    return (
+        slopes is not None
+        and len(slopes.columns) == 1
+        and SlopeEvidence.of(slopes, 0).conflict_pvalue < LEVEL
+    )
 
 
 def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:

@@ -32,9 +32,10 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str
         equal += f", for the best of {tried} numbers of groups"
     fit = "the exact fit" if shrunk else "this fit"
     outcome = "vanish" if record.vanishes else "lie so far from the pooled one"
+    average = "the pooled fit" if record.penalty is None else "the unpenalised pooled fit"
     bound = (
-        f"with 95% confidence the pooled fit is within {np.ceil(100 * tests.spread_bound):.0f}% of every "
-        "group's own"
+        f"with 95% confidence every group's own fit is within {np.ceil(100 * tests.spread_bound):.0f}% of "
+        f"{average}"
     )
     if pooled is not None and record.effects.equals(pooled) and tests.spread_bound > _AGREEING:
         if differ(tests, record):
@@ -53,8 +54,7 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str
     if not differ(tests, record):
         if tests.spread_bound <= _AGREEING:
             return (
-                f"The groups agree: their slopes show no difference ({equal}), and {bound}. Report the "
-                "pooled fit."
+                f"The groups agree: their slopes show no difference ({equal}), and {bound}. Report {average}."
             )
         advice = "Report the pooled fit as an average"
         advice += "; conf_int() shows what the data leave open for this one." if has_intervals else "."
@@ -69,7 +69,7 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str
         )
     opening = f"The groups' slopes differ ({equal})"
     if tests.spread_bound <= _AGREEING:
-        return f"{opening}, but little: {bound}. The pooled fit serves them all."
+        return f"{opening}, but little: {bound}. {average.capitalize()} serves them all."
     if tests.noise_pvalue >= LEVEL:
         return f"{opening}, yet noise alone can make {fit} {outcome} ({noise}). See group_params; {correct}."
     report = "Report this fit with conf_int(), and see" if has_intervals else "See"

@@ -132,7 +132,9 @@ def effects(
     for panel, column in zip(panels, columns, strict=True):
         _forest(panel, column, order, ratios)
     first = panels[0]
-    some = "" if len(order) == len(names) else f"; {len(names) - len(order):,} without one are left out"
+    some = (
+        "" if len(order) == len(names) else f"; {len(names) - len(order):,} without a finite one are left out"
+    )
     group_axis(first, names, binds, order, "by own slope")
     first.set_ylabel(textwrap.fill(first.get_ylabel() + some, 36))
     rows = _fit_rows(len(order))

@@ -6,11 +6,11 @@ from itertools import zip_longest
 import numpy as np
 
 from .._common import Array, counted
-from .._fitting.record import VANISHES, Effects, FitRecord
+from .._fitting.record import NO_EVIDENCE, VANISHES, Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
-from .._inference.findings import findings
+from .._inference.findings import findings, shows_conflict
 from .._inference.holdout import SMALL
 from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import verdict
@@ -296,6 +296,8 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
         *_choice(record),
         *(note for note in record.notes if note not in first + vanishing),
     ]
+    if shows_conflict(answers.group_slopes):
+        vanishing = [note.replace(f" {NO_EVIDENCE}", "") for note in vanishing]
     if isinstance(intervals, str):
         notes = [*notes, intervals]
         intervals = None

@@ -212,3 +212,23 @@ def test_plots_have_no_blank_rows_and_no_labels_that_overlap_or_are_cut(kind):
     boxes = [label.get_window_extent() for label in labels]
     assert all(box.count_overlaps(boxes) == 1 and ax.figure.bbox.contains(*box.p0) for box in boxes)
     assert len(labels) == res.group_params.iloc[:, 0].count() + 2 if kind == "effects" else len(labels) > 4
+
+
+def test_the_summary_is_consistent_with_what_it_has_shown():
+    data, _ = mm.simulate.known_groups([(-0.5,), (1,), (1,)], 400, seed=0)
+    said = " ".join(str(mm.maximin("y ~ x1", data, "group").summary()).split())
+    assert "Its sign differs" in said and "Noise alone can do that" not in said
+    by_group = mm.maximin("y ~ x1", data, "group", cov_type="cluster", cov_kwds={"groups": "group"})
+    assert "cluster by something finer" in by_group.replicability().verdict
+
+
+def test_a_bound_on_the_groups_is_about_the_unpenalised_pooled_fit():
+    data, _ = mm.simulate.known_groups([(1,)] * 3, 2000, seed=0)
+    verdict = mm.maximin("y ~ x1", data, "group", penalty="lasso", lam=15).heterogeneity().verdict
+    assert "% of the unpenalised pooled fit" in verdict
+
+
+def test_a_group_without_an_effect_does_not_hide_the_fit_of_the_largest_error():
+    data, _ = mm.simulate.known_groups([(0,), (2,)], 300, seed=0)
+    data["y"] *= 1 + 4 * (data["group"] == data["group"].max())
+    assert mm.maximin("y ~ x1", data, "group", criterion="mse").pvalues["x1"] < 0.001
