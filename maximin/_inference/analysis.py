@@ -187,7 +187,8 @@ class Analysis:
         prepared = self.need("Computing intervals")
         beta = self.record.effects.beta
         # Unless the fit has measured the noise already, rows show more of it than moments do.
-        if prepared.estimator.noise.common is None and self.model.has_rows and len(self.model.columns):
+        needs_rows = prepared.estimator.noise.common is None or prepared.sample.family is not None
+        if needs_rows and self.model.has_rows and len(self.model.columns):
             with suppress(NotAvailable):  # but not in groups of a few rows
                 return posterior_from_rows(self.model, beta)
         return posterior_draws(prepared, beta, posterior)

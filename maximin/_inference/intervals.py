@@ -15,13 +15,14 @@ from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._linalg import one_thread
 from .._methods.estimator import identified
+from .._methods.family_posterior import FamilyPosterior
 from .._methods.shrunk import can_shrink, posterior_fits
-from .._regressions.posterior import posterior_slopes
-from .._regressions.stacked import GroupRegressions, times
+from .._regressions.stacked import GroupRegressions
 from .._solvers.batch import LossDraws, solve_all
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
 from .extra_noise import extra_noise
+from .influence import Influence
 from .local_model import Expansion, LocalModel
 from .loss_noise import LossNoise, loss_errors
 from .uncertainty import PerturbedFits, as_parameters
@@ -61,25 +62,19 @@ def refits(
     return np.concatenate(slopes), np.concatenate(intercepts)
 
 
-def posterior_effects(model: LocalModel, beta: Array) -> Array:
-    """Draws from the posterior of the maximin effect whose exact estimate is `beta`."""
+def posterior_effects(model: LocalModel) -> Array:
+    """Draws from the posterior of the maximin effect."""
     noise = extra_noise(model)
     assert noise.common is not None
     common = noise.common[np.ix_(model.columns, model.columns)]
     seed = model.dependence.seed
-    order = model.own.canonical_order
-    groups = model.own.only(order)
+    criterion = model.prepared.estimator.criterion
     if model.sample.family is None:
-        criterion = model.prepared.estimator.criterion
+        groups = model.own.only(model.own.canonical_order)
         return posterior_fits(groups, criterion, noise.factor, common, _POSTERIOR_DRAWS, seed).betas
-    changes = []
-    generator = np.random.default_rng((seed, 5))
-    for slopes in posterior_slopes(groups, noise.factor, common, _POSTERIOR_DRAWS, generator):
-        # Other true slopes would move each group's gradient, and its gain with that.
-        gradient = times(groups.grams, slopes - groups.slopes)[:, np.argsort(order)]
-        unchanged = np.zeros(slopes.shape[:2])
-        changes.append(LossNoise(gradient, 2 * gradient @ beta, unchanged, unchanged[:, 0]))
-    return beta + refits(model, model.expansion(beta), beta, changes)[0]
+    pooled = model.widened(model.pooled)
+    posterior = FamilyPosterior(model.sample.active, model.columns, pooled, noise.factor, common)
+    return posterior.fits(criterion, _POSTERIOR_DRAWS, seed).betas
 
 
 def perturbed_fits(model: LocalModel, solution: Solution) -> PerturbedFits:
@@ -98,7 +93,7 @@ def perturbed_fits(model: LocalModel, solution: Solution) -> PerturbedFits:
         posterior = None
         if len(own.mass) > 1 and len(columns) and own.mean_square.any() and can_shrink(*own.cross.shape):
             spread = (intercepts + slopes @ expansion.intercept_slopes).std()
-            slopes = posterior_effects(model, beta) - beta
+            slopes = posterior_effects(model) - beta
             intercepts = spread * generator.standard_normal(len(slopes)) - slopes @ expansion.intercept_slopes
             posterior = as_parameters(prepared, columns, slopes, intercepts)
     # Where the effect vanishes, no one set of groups decides.
@@ -109,8 +104,16 @@ def perturbed_fits(model: LocalModel, solution: Solution) -> PerturbedFits:
 def posterior_from_rows(model: LocalModel, beta: Array) -> PerturbedFits:
     """The draws behind a shrunk fit's intervals, with the noise that rows show beyond their moments."""
     with one_thread:
-        draws = model.widened(posterior_effects(model, beta[model.columns]))
-    return posterior_draws(model.prepared, beta, draws)
+        draws = model.widened(posterior_effects(model))
+    if model.sample.family is None or model.prepared.constant is None:
+        return posterior_draws(model.prepared, beta, draws)
+    slopes = (draws - beta)[:, model.columns]
+    expansion = model.expansion(beta[model.columns])
+    errors = loss_errors(model, expansion, beta[model.columns])
+    spread = np.sqrt(max(errors.covariance.combined(Influence.summed)[-1, -1], 0.0))
+    noise = np.random.default_rng((model.dependence.seed, 4)).standard_normal(len(slopes))
+    intercepts = spread * noise - slopes @ expansion.intercept_slopes
+    return PerturbedFits(None, np.inf, as_parameters(model.prepared, model.columns, slopes, intercepts))
 
 
 def posterior_draws(prepared: PreparedFit, beta: Array, draws: Array) -> PerturbedFits:
@@ -120,7 +123,9 @@ def posterior_draws(prepared: PreparedFit, beta: Array, draws: Array) -> Perturb
     columns = identified(estimator.penalty, sample.quadratics)[0].free
     slopes = (draws - beta)[:, columns]
     intercepts = np.zeros(len(draws))
-    if prepared.constant is not None:
+    if sample.family is not None:  # its intercept's error is known only from rows
+        intercepts += np.nan
+    elif prepared.constant is not None:
         groups = GroupRegressions.of(sample, columns)
         spread = np.sqrt(estimator.noise.factor * groups.variances @ groups.mass) / groups.mass.sum()
         means = np.array([sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns])

@@ -168,7 +168,8 @@ class Estimator:
             return Reweighted(sample.quadratics, penalty, self.zeta, self.tol, warm)
         losses = self._losses(sample, _known_quadratics(sample), penalty)
         if self.method == "shrunk":
-            return Shrunk(sample, penalty, self.criterion, self.noise, self.seed, warm)
+            pooled = None if sample.family is None else self.pooled.fit(sample.with_shared_held).beta
+            return Shrunk(sample, penalty, self.criterion, self.noise, self.seed, warm, pooled)
         if isinstance(sample.groups, FamilyCells):
             return FamilyLoop(sample.groups, losses, self._quadratic_solver, penalty, self.tol, warm)
         return self._quadratic_solver(losses, penalty, warm)

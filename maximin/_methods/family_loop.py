@@ -196,9 +196,9 @@ class FamilyLoop(Solver):
     def _refuse_separation(self, solution: Solution, step: Array) -> None:
         """Raise if Newton's next `step` still moves some rows, though it gains nothing."""
         assert self._last is not None
-        ends = map(self._last.sums.fitted, (0 * step, step))
+        start, end = map(self._last.sums.fitted, (0 * step, step))
         used = self.shape.to_groups(solution.weights) > 0
-        if self.cells.run(partial(largest_move, *ends, used), max) > _STILL_MOVING:
+        if self.cells.run(partial(largest_move, start, end, used), max) > _STILL_MOVING:
             self._separated(step)
 
     def _separated(self, direction: Array) -> NoReturn:

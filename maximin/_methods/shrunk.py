@@ -13,6 +13,7 @@ from .._solvers.batch import ACCEPTED_GAP, BatchSolution, LossDraws, solve_all
 from .._solvers.certificate import Solution
 from .._solvers.penalty import Penalty
 from .._solvers.problem import Solver
+from .family_posterior import FamilyPosterior
 
 #: The draws of a fit, and of one among many refits.
 _DRAWS = 1000
@@ -42,12 +43,20 @@ def posterior_fits(
 
 
 class Shrunk(Solver):
-    """Borrows strength between the groups. It takes no penalty."""
+    """Borrows strength between the groups. It takes no penalty. A family needs its `pooled` slopes."""
 
     def __init__(
-        self, sample: Sample, penalty: Penalty, criterion: str, noise: ExtraNoise, seed: int, warm: bool
+        self,
+        sample: Sample,
+        penalty: Penalty,
+        criterion: str,
+        noise: ExtraNoise,
+        seed: int,
+        warm: bool,
+        pooled: Array | None = None,
     ) -> None:
         self.sample = sample
+        self.pooled = pooled
         self.penalty = penalty
         self.criterion = criterion
         self.noise = noise
@@ -78,12 +87,16 @@ class Shrunk(Solver):
                 "Use larger groups or fewer columns."
             )
         common = None if self.noise.common is None else self.noise.common[np.ix_(columns, columns)]
-        fits = posterior_fits(groups, self.criterion, self.noise.factor, common, count, self.seed)
+        if self.pooled is None:
+            fits = posterior_fits(groups, self.criterion, self.noise.factor, common, count, self.seed)
+        else:
+            posterior = FamilyPosterior(self.sample, columns, self.pooled, self.noise.factor, common)
+            fits = posterior.fits(self.criterion, count, self.seed)
         draws = np.zeros((count, size))
         draws[:, columns] = fits.betas
         beta = draws.mean(axis=0)
         if len(groups.mass) == 1:  # the mean is known exactly
-            beta[columns] = groups.pooled
+            beta[columns] = groups.pooled if self.pooled is None else self.pooled[columns]
         gap = float(max(fits.gaps.max(), 0.0))
         return Solution(
             beta,

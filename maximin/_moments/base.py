@@ -96,6 +96,18 @@ class GroupScores:
     #: The controls' coefficients that go with them, a row per set.
     control_slopes: Array | None = None
 
+    def only(self, number: int) -> "GroupScores":
+        """Those of one set."""
+        place = slice(number, number + 1)
+        slopes = None if self.control_slopes is None else self.control_slopes[place]
+        return GroupScores(
+            self.explained[place],
+            self.mean_square[place],
+            self.intercepts[place],
+            self.row_variance[place],
+            slopes,
+        )
+
 
 @dataclass(frozen=True)
 class PredictionMoments:
@@ -196,6 +208,11 @@ class Sample:
         if (rows := self.demeaned or self.cover) is not None:
             return Sample(rows, self.center)
         return self if self.family is None else self.active
+
+    @property
+    def with_shared_held(self) -> "Sample":
+        """The groups alone, whose pooled fit keeps the shared effects that they were given."""
+        return self if self.demeaned is None else replace(self, demeaned=None)
 
     @property
     def pooled(self) -> Quadratics:

@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import sparse, special
 
 import maximin as mm
+from maximin._methods.family_loop import FamilyLoop
 from maximin._sources.base import MemorySource
 
 FAMILIES = ["binomial", "poisson", "huber"]
@@ -31,7 +32,9 @@ def example(family, seed=0, sizes=(90, 120, 70), columns=4):
     return draws[family](), x, group, z, offset, rng.uniform(0.5, 2, len(x))
 
 
-def conic(res, y, x, group, z, offset, weights, lam=0.0, q=1, zeta=None, relative=False, pooled=False):
+def conic(
+    res, y, x, group, z, offset, weights, lam=0.0, q=1, zeta=None, relative=False, pooled=False, worst=1
+):
     """The estimator for CVXPY, without standardising: its optimum, and its coefficients."""
 
     def deviance(rows, slopes):
@@ -50,7 +53,7 @@ def conic(res, y, x, group, z, offset, weights, lam=0.0, q=1, zeta=None, relativ
     losses = (cp.hstack([deviance(rows, x[rows] @ beta) for rows in groups]) - nulls) / (
         nulls if relative else 1
     )
-    joined = cp.max(losses) if zeta is None else cp.log_sum_exp(zeta * losses) / zeta
+    joined = cp.sum_largest(losses, worst) / worst if zeta is None else cp.log_sum_exp(zeta * losses) / zeta
     if pooled:
         joined = np.bincount(group, weights) @ losses / weights.sum()
     return peers.solve(joined + lam * cp.norm(beta, q) if lam else joined), beta.value
@@ -65,6 +68,8 @@ def conic(res, y, x, group, z, offset, weights, lam=0.0, q=1, zeta=None, relativ
         (2, {"penalty": "ridge", "lam": 0.05}, {"lam": 0.05, "q": 2}),
         (3, {"criterion": "r2"}, {"relative": True}),
         (4, {"method": "soft", "zeta": 20.0, "penalty": "lasso", "lam": 0.02}, {"zeta": 20, "lam": 0.02}),
+        (5, {"penalty": "lq", "q": 1.5, "lam": 0.05}, {"lam": 0.05, "q": 1.5}),
+        (6, {"worst_share": 2 / 3}, {"worst": 2}),
     ],
 )
 def test_equal_to_a_conic_solver(family, seed, options, peer):
@@ -300,7 +305,7 @@ DATA = peers.frame().eval("high = y > 5").eval("rare = high & (k > 30)").eval("c
         ({"formula": "high ~ x + rare", "groups": mm.Blocks(1)}, "separated"),
         ({"formula": "high ~ I(y - 5)", "penalty": "lasso", "lam": "max"}, "separated"),
         ({"formula": "count ~ x + f", "family": "poisson"}, "separated"),
-        ({"formula": "I(high & (g != 'west')) ~ x"}, "'west' has only one outcome"),
+        ({"formula": "I(g != 'west') ~ x"}, "only one outcome in each group"),
         ({"formula": "f ~ x"}, "two outcomes"),
         ({"formula": "k ~ x"}, "runs from 1 to 39"),
         ({"formula": "z ~ x", "family": "poisson"}, "negative value"),
@@ -309,7 +314,7 @@ DATA = peers.frame().eval("high = y > 5").eval("rare = high & (k > 30)").eval("c
         ({"family": "gamma"}, "family must be one of"),
         ({"formula": "high ~ x | f", "family": "huber"}, "Absorbed effects go with"),
         ({"center": "none"}, "center='none'"),
-        ({"method": "shrunk"}, "method='shrunk' goes with the Gaussian"),
+        ({"method": "magging"}, "method='magging' goes with the Gaussian"),
         ({"penalty": "lasso", "kappa": 1}, "kappa goes with"),
     ],
 )
@@ -328,3 +333,54 @@ def test_separation_in_one_group_leaves_only_its_own_slope_open():
     assert res.converged
     assert res.group_params["x"].isna().tolist() == [True, False, False]
     assert np.isfinite(res.conf_int().to_numpy()).all()
+
+
+def test_a_group_with_one_outcome_is_set_aside():
+    data = DATA.assign(high=DATA["high"] & (DATA["g"] != "west"))
+    res, rest = (
+        mm.maximin("high ~ x", rows, "g", family="binomial") for rows in (data, data.query("g != 'west'"))
+    )
+    assert "only one outcome there: 1 group ('west')" in " ".join(res.notes)
+    assert np.isnan(res.explained_variance["west"])
+    for measure in (lambda r: r.params, lambda r: r.pooled.bse, lambda r: r.pvalues):
+        assert measure(res)["x"] == pytest.approx(measure(rest)["x"], rel=1e-6)
+    assert_frame_equal(res.replicability().table, rest.replicability().table)
+    assert (res.predict(data, "g")[data["g"] == "west"] == 0).all()
+
+
+def centres(family, slopes, rows, seed=0):
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(len(slopes)), rows)
+    x = rng.normal(size=len(group))
+    eta = np.array(slopes)[group] * x + 0.5 * rng.normal(size=len(slopes))[group]
+    draws = {"binomial": 1.0 * (rng.logistic(size=len(x)) < eta), "poisson": rng.poisson(np.exp(eta))}
+    return pd.DataFrame({"y": draws.get(family, eta + rng.standard_t(3, len(x))), "x": x, "g": group})
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_shrunk_fit_recovers_equal_slopes_and_tends_to_the_exact_one(family):
+    small = centres(family, [0.6] * 40, 25)
+    exact, shrunk = (mm.maximin("y ~ x", small, "g", family=family, method=m) for m in ("exact", "shrunk"))
+    assert abs(shrunk.params["x"] - 0.6) < abs(exact.params["x"] - 0.6) / 2
+    assert np.prod(shrunk.conf_int().loc["x"] - 0.6) < 0
+    large = centres(family, [0.5, 1.5, 1], 10_000)
+    exact, shrunk = (mm.maximin("y ~ x", large, "g", family=family, method=m) for m in ("exact", "shrunk"))
+    assert shrunk.params["x"] == pytest.approx(exact.params["x"], abs=0.3 * exact.bse["x"])
+    assert shrunk.bse.to_numpy() == pytest.approx(exact.bse.to_numpy(), rel=0.3)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "soft", "zeta": 2.0}, {"penalty": "lasso", "lam": 0.02}])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_leaving_out_many_groups_equals_refitting_with_few_refits(family, options, monkeypatch):
+    data = centres(family, np.linspace(0.6, 0.9, 120), 80)
+    res = mm.maximin("y ~ x", data, "g", family=family, standardize=False, **options)
+    solve, solved = FamilyLoop.solve, []
+    monkeypatch.setattr(FamilyLoop, "solve", lambda *args: solved.append(1) or solve(*args))
+    table = res.leave_one_group_out().table
+    assert len(solved) < 40
+    if family != "huber":  # whose threshold a refit would estimate anew
+        for g in (res.group_weights.idxmax(), 7):
+            refit = mm.maximin(
+                "y ~ x", data[data["g"] != g], "g", family=family, standardize=False, **options
+            )
+            scores = ["explained_variance", "pooled_explained_variance"]
+            assert_allclose(table.loc[g, scores], refit.evaluate(data, "g").loc[g, scores], atol=1e-5)
