@@ -11,11 +11,12 @@ import numpy as np
 from .._common import Array, NotAvailable
 from .._linalg import DENSE_SIDE, dependent_columns
 from .._methods.estimator import Estimator
+from .._methods.family_loop import FamilyLoop, SeparationError
 from .._moments.base import GroupScores, Sample
-from .._moments.gram import GramMoments
+from .._moments.gram import GramMoments, GramQuadratics
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .._solvers.losses import binding
+from .._solvers.losses import Losses, binding
 from .._solvers.problem import MaximinSolver, Solver
 from .._solvers.soft_refits import soft_refits
 
@@ -23,6 +24,9 @@ from .._solvers.soft_refits import soft_refits
 _SAFE_SHARE = 1e-5
 #: Where every group needs a refit: the most groups squared, times columns, times strengths. About an hour.
 _MOST_WORK = 2e10
+#: Under a family one Newton step stands for a refit, if it moves the linear predictor by no more than
+#: this in root mean square. What it then leaves of the objective is of about the fourth power of that.
+_SHORT_STEP = 5e-3
 
 
 class LeftOutFits:
@@ -33,11 +37,11 @@ class LeftOutFits:
     ) -> None:
         if len(sample.groups.counts) < 2:
             raise NotAvailable("Leaving out a group needs at least two groups.")
-        self.sample = sample
+        self.sample = sample = sample.with_shared_held
         self.estimators = [replace(estimator, lam=lam) for lam in lams]
         self.unconverged = 0
-        # Otherwise a group's absence changes the others' losses, or they are not quadratic.
-        self._separable = sample.family is None and sample.center != "pooled"
+        # Otherwise a group's absence changes the others' losses.
+        self._separable = sample.center != "pooled"
         linear = self._separable and estimator.worst_share is None and estimator.method in ("exact", "pooled")
         groups, columns = sample.quadratics.cross.shape
         if not linear and groups**2 * min(columns, DENSE_SIDE) * len(lams) > _MOST_WORK:
@@ -50,26 +54,72 @@ class LeftOutFits:
         #: At each strength: a start for refits, and the coefficients that are known without one.
         self._starts: list[Solution | None] = [start] * len(lams)
         self._known: list[dict[int, Array]] = [{} for _ in lams]
-        if self._separable and estimator.method in ("exact", "soft"):
-            with suppress(GroupError):  # the refits say which groups are at fault
+        methods = ("exact", "soft") if sample.family is None else ("exact", "soft", "pooled")
+        if self._separable and estimator.method in methods and estimator.worst_share is None:
+            with suppress(GroupError, SeparationError):  # the refits say what is at fault
                 self._learn_from_whole(estimator.solver(sample, warm=True), start)
 
     def _learn_from_whole(self, solver: Solver, start: Solution | None) -> None:
         for point, estimator in enumerate(self.estimators):
-            if not isinstance(solver, MaximinSolver) or isinstance(estimator.lam, str):
+            if not isinstance(solver, MaximinSolver | FamilyLoop) or isinstance(estimator.lam, str):
                 return
             start = self._starts[point] = estimator.run(solver, self.sample, start)
-            if not solver.losses.soft:
+            losses = solver.losses if isinstance(solver, MaximinSolver) else solver.local_losses
+            betas = None
+            if estimator.method == "pooled":
+                betas = self._pooled_steps(estimator, losses)
+            elif not losses.soft:
                 # A group that does not bind has no part in the certificate, unless it helped to break a tie.
                 if start.converged(estimator.tol) and not start.ties:
-                    slack = np.flatnonzero(~binding(start.weights, solver.losses.mean_square))
+                    slack = np.flatnonzero(~binding(start.weights, self.sample.mean_square))
                     self._known[point] = dict.fromkeys(slack.tolist(), start.beta)
             elif estimator.kappa is None:
-                betas = soft_refits(solver.losses, solver.penalty, estimator.lam, start.beta)
-                if betas is not None:
-                    self._known[point] = {
-                        int(g): betas[g] for g in np.flatnonzero(~np.isnan(betas).any(axis=1))
-                    }
+                betas = soft_refits(losses, solver.penalty, estimator.lam, start.beta)
+            if betas is not None:
+                usable = ~np.isnan(betas).any(axis=1) & self._are_near(betas, start.beta)
+                self._known[point] = {int(g): betas[g] for g in np.flatnonzero(usable)}
+
+    def _are_near(self, betas: Array, start: Array) -> Array | bool:
+        """Whether solutions of the quadratic model at `start` are those of the true losses."""
+        if (family := self.sample.family) is None:
+            return True
+        quadratics = self.sample.quadratics
+        steps = (betas - start) / getattr(family, "threshold", 1.0)
+        gram = quadratics.gram(quadratics.share, np.arange(len(start)))
+        return ((steps @ gram) * steps).sum(axis=1) <= _SHORT_STEP**2
+
+    def _pooled_steps(self, estimator: Estimator, model: Losses) -> Array | None:
+        """The pooled fit without each group, on a family's quadratic model of the groups' losses."""
+        quadratics = model.quadratics
+        if not isinstance(quadratics, GramQuadratics):
+            return None
+        mass = model.to_groups(np.ones(1))
+        curvature = mass / self.sample.quadratics.share
+        moments = GramMoments.about_zero(
+            self.sample.groups.counts,
+            self.sample.groups.mass,
+            quadratics.grams * curvature[:, None, None],
+            quadratics.cross * curvature[:, None],
+            quadratics.mean_square * curvature,
+        )
+        steps = LeftOutFits(estimator, Sample(moments, "none"), [estimator.lam])
+        return np.array([next(steps._fits(group))[0] for group in range(len(mass))])
+
+    @cached_property
+    def _known_scores(self) -> list[GroupScores | None]:
+        """Under a family: at each strength, all groups' scores where they are known, in the same passes."""
+        if self.sample.family is None:
+            return [None] * len(self._known)
+        found: list[GroupScores | None] = []
+        for known, start in zip(self._known, self._starts, strict=True):
+            if not known or start is None:
+                found.append(None)
+                continue
+            beta = start.beta
+            if any(other is not beta for other in known.values()):
+                beta = np.array([known.get(group, beta) for group in range(len(self.sample.set_aside))])
+            found.append(self.sample.scores(beta, self.sample.groups))
+        return found
 
     @cached_property
     def _pooled_gram(self) -> Array | None:
@@ -78,6 +128,7 @@ class LeftOutFits:
         size = quadratics.cross.shape[1]
         if (
             not self._separable
+            or self.sample.family is not None
             or self.estimators[0].method != "pooled"
             or size > min(DENSE_SIDE, self.sample.groups.counts.sum())
         ):
@@ -117,10 +168,9 @@ class LeftOutFits:
         )
         return Sample(moments, "none")
 
-    def scores(self, group: int) -> Iterator[GroupScores]:
-        """At each strength, how the fit without a group does in that group."""
+    def _fits(self, group: int) -> Iterator[tuple[Array, Sample]]:
+        """At each strength, the coefficients without a group, and the sample that centres its rows."""
         sample = self.sample
-        test = sample.only(np.array([group])).groups
         train = sample
         solver = None
         last = None
@@ -135,4 +185,14 @@ class LeftOutFits:
                 last = estimator.run(solver, train, last or self._starts[point])
                 self.unconverged += not last.converged(estimator.tol)
                 beta = last.beta
-            yield (sample if self._separable else train).scores(beta, test)
+            yield beta, sample if self._separable else train
+
+    def scores(self, group: int) -> Iterator[GroupScores]:
+        """At each strength, how the fit without a group does in that group."""
+        test = None
+        for point, (beta, train) in enumerate(self._fits(group)):
+            if group in self._known[point] and (scores := self._known_scores[point]) is not None:
+                yield scores.only(group)
+            else:
+                test = test or self.sample.only(np.array([group])).groups
+                yield train.scores(beta, test)
