@@ -20,6 +20,7 @@ from .uncertainty import PerturbedFits, least_excluding_level
 #: Where groups may tie, intervals are taken at this share of alpha. It is the level, too, at which a
 #: group's slopes are told from the fit's. It was chosen by simulation.
 _STRICTER = 0.2
+_REGROUPINGS = 3
 
 
 @dataclass(frozen=True)
@@ -71,17 +72,24 @@ class ExactIntervals:
         where they are fewer than two, or where Cochran's test shows that they differ.
         """
         values, errors, df = self._own
-        near = (self._nearness[0][:, None] > _STRICTER * 0.05) & np.isfinite(errors) & (errors > 0)
-        count = near.sum(axis=0)
+        level = _STRICTER * 0.05
+        measured = np.isfinite(errors) & (errors > 0)
+        near = (self._nearness[0][:, None] > level) & measured
+        enough = near.sum(axis=0) > 1
         with np.errstate(divide="ignore", invalid="ignore"):
-            weights = np.where(near, errors**-2.0, 0.0)
-            weights /= weights.sum(axis=0)
-            mean = (weights * np.where(near, values, 0.0)).sum(axis=0)
-            gaps = np.where(near, values - mean, 0.0)
-            scores = np.where(near, special.ndtri(special.stdtr(df, -np.abs(gaps) / errors)), 0.0)
-        alike = (count > 1) & (special.chdtrc(np.maximum(count - 1, 1), (scores**2).sum(axis=0)) > 0.05)
-        spreads = [np.linalg.norm(weights * part, axis=0) for part in (np.where(near, errors, 0.0), gaps)]
-        return np.where(alike, mean, np.nan), np.maximum(*spreads)
+            for _ in range(_REGROUPINGS):
+                # Choosing groups by their nearness biases the mean, so those near to it join them.
+                alike = near
+                weights = np.where(alike, errors**-2.0, 0.0)
+                weights /= weights.sum(axis=0)
+                mean = (weights * np.where(alike, values, 0.0)).sum(axis=0)
+                tails = special.stdtr(df, -np.abs(values - mean) / errors)
+                near = alike | (measured & (2 * tails > level))
+        gaps = np.where(alike, values - mean, 0.0)
+        statistic = (np.where(alike, special.ndtri(tails), 0.0) ** 2).sum(axis=0)
+        enough &= special.chdtrc(np.maximum(alike.sum(axis=0) - 1, 1), statistic) > level
+        spreads = [np.linalg.norm(weights * part, axis=0) for part in (np.where(alike, errors, 0.0), gaps)]
+        return np.where(enough, mean, np.nan), np.maximum(*spreads)
 
     def _from_draws(self, alpha: float | Array, contrast: Array | None) -> tuple[Array, Array]:
         return self.draws.reach(np.where(self._tied(alpha), _STRICTER * alpha, alpha), contrast)
