@@ -118,6 +118,7 @@ def compare(
     stars: bool = False,
     keep: str | Sequence[str] | None = None,
     digits: int | None = None,
+    exponentiate: bool = False,
 ) -> "Summary":
     """Set several fits side by side.
 
@@ -135,6 +136,8 @@ def compare(
         The coefficients to show: names of columns or terms, or regular expressions such as ``"^age"``.
     digits : int, optional
         Decimal places; by default five significant digits.
+    exponentiate : bool, default False
+        Whether to show odds or rate ratios, with their limits. Standard errors stay those of the logarithms.
 
     Returns
     -------
@@ -154,6 +157,7 @@ def compare(
         stars,
         None if digits is None else check_count("digits", digits, 0),
         [keep] if isinstance(keep, str) else keep,
+        exponentiate,
     )
     columns = {}
     reasons = []

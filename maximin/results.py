@@ -8,6 +8,7 @@ from ._results.fit import MaximinResults
 from ._results.graph import Graph
 from ._results.linear import LinearFit, PooledResults
 from ._results.replicability import Replicability
+from ._results.wald import WaldTest
 
 __all__ = [
     "Bounds",
@@ -20,4 +21,5 @@ __all__ = [
     "MaximinResults",
     "PooledResults",
     "Replicability",
+    "WaldTest",
 ]

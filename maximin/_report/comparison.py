@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._common import Array, listing, suggestion
 from .._fitting.record import Effects, FitRecord
+from .ratios import as_ratios
 from .summary import model_facts, penalty_name, shown_columns
 from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, label, number
 
@@ -28,6 +29,7 @@ class TableStyle:
     stars: bool
     digits: int | None
     keep: Sequence[str] | None
+    ratios: bool
 
     @property
     def needs_inference(self) -> bool:
@@ -199,6 +201,8 @@ def _by_name(columns: Mapping[str, FitColumn]) -> list[dict[str, dict[str, float
 
 def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: Sequence[str]) -> Report:
     """Coefficients matched by name, above the facts. `reasons` say why some fits have no intervals."""
+    if style.ratios:
+        columns = {name: replace(column, table=as_ratios(column.table)) for name, column in columns.items()}
     tables = _by_name(columns)
     every = list(dict.fromkeys(name for table in tables for name in table))
     kept = set() if style.keep is not None else set(every)
@@ -207,18 +211,19 @@ def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: S
             raise ValueError(f"keep names {pattern!r}, which no fit has.{suggestion(pattern, every)}")
         kept.update(found)
     names = [name for name in every if name in kept]
-    notes = []
+    notes = ["The coefficients are exponentiated, and so are ratios."] if style.ratios else []
     if len(columns) > 1 and any(column.positional for column in columns.values()):
         notes.append("Columns without names are matched by their position, not counting a constant.")
     if style.standard_errors:
-        notes.append("Standard errors are in brackets.")
+        notes.append(f"Standard errors{' of their logarithms' * style.ratios} are in brackets.")
         if any(table.get(name, {}).get("long") for table in tables for name in names):
             notes.append(ON_LONG_INTERVALS)
     if style.intervals:
         notes.append("95% intervals are in square brackets.")
     if style.stars:
         notes.append(
-            "Stars mark an interval that excludes zero at the level 0.1 (*), 0.05 (**) or 0.01 (***)."
+            f"Stars mark an interval that excludes {'1' if style.ratios else 'zero'} at the level 0.1 (*), "
+            "0.05 (**) or 0.01 (***)."
         )
     if len(names) > _MOST_ROWS:
         notes.append(

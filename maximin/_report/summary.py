@@ -36,8 +36,11 @@ def model_facts(record: FitRecord) -> dict[str, str]:
     if record.family is not None:
         threshold = f" (at {record.family.threshold:.4g})" if isinstance(record.family, Huber) else ""
         facts["Family"] = record.family.name + threshold
+    offsets = record.design.formula.offset_names if isinstance(record.design, FormulaDesign) else []
     if record.offset:
-        facts["Offset"] = "given" if record.offset is True else record.offset
+        offsets.append("given" if record.offset is True else record.offset)
+    if offsets:
+        facts["Offset"] = " + ".join(offsets)
     if controls is not None and controls.count:
         named = list(controls.terms or controls.columns or ())
         facts["Controls"] = (
@@ -292,10 +295,9 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
     """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
     vanishing = [note for note in record.notes if note.startswith(VANISHES)]
     first = [note for note in record.notes if note.startswith(NO_GROUP)]
-    notes = [
-        *_choice(record),
-        *(note for note in record.notes if note not in first + vanishing),
-    ]
+    on_noise = _on_noise(record, answers)
+    said = " ".join([*first, *vanishing, *on_noise])
+    notes = [*_choice(record), *(note for note in record.notes if note not in said)]
     if shows_conflict(answers.group_slopes):
         vanishing = [note.replace(f" {NO_EVIDENCE}", "") for note in vanishing]
     if isinstance(intervals, str):
@@ -317,7 +319,7 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
             *first,
             *findings(record, answers.group_slopes),
             *vanishing,
-            *_on_noise(record, answers),
+            *on_noise,
             *_in_sample(record, answers.pooled),
             *notes,
             *on_coefficients,

@@ -1,0 +1,86 @@
+"""The result of `PooledResults.wald_test`."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._common import Array, NotAvailable, counted
+from .._inference.uncertainty import PooledCovariance
+from .._linalg import generalised_inverses, inverse_root
+from .._matrices.observations import ColumnNames
+from .contrasts import contrast_matrix
+from .diagnostics import Readable, table_report
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+
+def _restrictions(terms: Any, names: ColumnNames, known: Array) -> tuple[Array, Array]:
+    """The R and r of R b = r. A term stands for those of its columns that are `known`."""
+    texts = [terms] if isinstance(terms, str) else terms
+    if not (
+        isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(t, str) for t in texts)
+    ):
+        return contrast_matrix(terms, names)[:2]
+    parts = []
+    for text in texts:
+        columns = None
+        with suppress(ValueError):  # then it is a contrast, whose error names what is unknown
+            columns = np.arange(names.count)[names.find(text, "terms")]
+        if columns is None:
+            parts.append(contrast_matrix(text, names)[:2])
+            continue
+        columns = columns[known[columns]] if known[columns].any() else columns
+        parts.append((1.0 * (columns[:, None] == np.arange(names.count)), np.zeros(len(columns))))
+    return np.vstack([matrix for matrix, _ in parts]), np.concatenate([values for _, values in parts])
+
+
+class WaldTest(Readable):
+    """A joint test of the pooled coefficients, under the fit's `cov_type`.
+
+    Attributes
+    ----------
+    statistic : float
+        Wald's statistic, on the scale of a chi-square.
+    df : int
+        The number of independent restrictions.
+    pvalue : float
+        From the F distribution of `statistic` / `df`, with the degrees of freedom of the pooled
+        fit's t tests. For one coefficient it is that in ``pvalues``.
+    """
+
+    def __init__(self, terms: Any, names: ColumnNames, parameters: Array, errors: PooledCovariance) -> None:
+        known = ~np.isnan(errors.matrix.diagonal())
+        matrix, constants = _restrictions(terms, names, known)
+        if len(unknown := np.flatnonzero(matrix.any(axis=0) & ~known)):
+            raise NotAvailable(
+                f"The data do not determine {names.listing(unknown)}. Leave it out of the test."
+            )
+        covariance = np.nan_to_num(errors.matrix)
+        scaled = matrix * np.sqrt(np.abs(covariance.diagonal()))
+        norms = inverse_root((scaled**2).sum(axis=1))[:, None]
+        self.df = int(np.linalg.matrix_rank(scaled * norms, 1e-9))
+        if not self.df:
+            raise ValueError("terms holds no restriction. Name at least one coefficient.")
+        if np.linalg.matrix_rank(np.column_stack([scaled, constants]) * norms, 1e-9) > self.df:
+            raise ValueError("The restrictions in terms contradict each other. Leave one of them out.")
+        spread = matrix @ covariance @ matrix.T
+        inverse = generalised_inverses(spread[None])
+        if inverse.ranks[0] < self.df or np.linalg.eigvalsh(spread * norms * norms.T)[0] < -1e-9:
+            raise NotAvailable(
+                f"The covariance cannot measure {counted(self.df, 'restriction')} at once, as with too few "
+                "clusters. Test fewer."
+            )
+        gaps = matrix @ parameters - constants
+        self.statistic = float(gaps @ inverse.matrices[0] @ gaps)
+        if np.isinf(errors.df):
+            self.pvalue = float(special.chdtrc(self.df, self.statistic))
+        else:
+            self.pvalue = float(special.fdtrc(self.df, errors.df, self.statistic / self.df))
+
+    def _report(self) -> "Summary":
+        table = pd.DataFrame({"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}, ["Wald"])
+        return table_report("Joint test of the pooled coefficients", table, [], "Test")
