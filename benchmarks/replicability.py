@@ -5,6 +5,7 @@ Run ``python benchmarks/replicability.py``; it prints its table in docs/validati
 """
 
 import argparse
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -23,6 +24,7 @@ SETTINGS = {
     "shared effects": ("gaussian", False, True),
     "binomial": ("binomial", False, False),
     "Poisson": ("poisson", False, False),
+    "Poisson, shared effects": ("poisson", False, True),
 }
 #: A huge slope, for a predictor and a noise of unit variance. A larger one would separate most outcomes.
 HUGE = {"gaussian": 30.0, "binomial": 1.5, "poisson": 0.7}
@@ -41,11 +43,8 @@ def evidence(real, setting, slopes, rng):
         y = 1 * (rng.logistic(size=len(data)) < eta) if family == "binomial" else rng.poisson(np.exp(1 + eta))
     data = data.assign(y=y, level=real.cluster)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "level"}} if clustered else {}
-    # A group with one outcome has no slope. The answer does not depend on the fit, so that is the cheapest.
-    varies = data.groupby(real.group)["y"].transform("nunique") > 1
-    res = mm.maximin(
-        formula, data[varies], real.group[varies], family=family, method="soft", zeta=0, **options
-    )
+    # The answer does not depend on the fit, so that is the cheapest.
+    res = mm.maximin(formula, data, real.group, family=family, method="soft", zeta=0, **options)
     found = res.replicability()
     return found.table.loc["x0"], slopes[found.groups.loc["x0"]["lower"].dropna().index]
 
@@ -82,6 +81,7 @@ def main():
             for name in names:
                 found = pool.map(partial(trial, name, setting), seeds, chunksize=10)
                 rates[setting, name] = pd.DataFrame(found).mean()
+                print(setting, name, rates[setting, name].round(3).to_dict(), file=sys.stderr, flush=True)
     rates = pd.DataFrame(rates).T
     for claim in rates:
         table(claim, rates[claim].unstack(sort=False), ".1%")

@@ -13,6 +13,8 @@ ABSORBED = "absorbed effects"
 CONTROLS = "controls"
 DASK = "a Dask frame"
 MOMENTS = "a fit from moments"
+TRIALS = "cbind()"
+BLOCKS = "Blocks"
 PENALTY = "a penalty"
 RANDOM_GROUPS = "RandomGroups"
 OVERLAP = "groups that overlap"
@@ -96,7 +98,7 @@ CONFLICTS = (
         "Leave center out.",
     ),
     Conflict(
-        [*_SHRUNK, *_AGGREGATES, *_OFFSET_CRITERIA, "kappa", *_settings("rescale", "pooled")],
+        [*_AGGREGATES, *_OFFSET_CRITERIA, "kappa", *_settings("rescale", "pooled")],
         _FAMILIES,
         "it is defined for squared errors",
         _GAUSSIAN_ONLY,
@@ -130,6 +132,12 @@ CONFLICTS = (
         [ABSORBED, MOMENTS],
         "it needs rows that have had no part in the fit",
         "Use cv=CV(scheme='groups'), or give lam a number.",
+    ),
+    Conflict(
+        [BLOCKS, RANDOM_GROUPS, HELD_OUT_ROWS, *_settings("cov_type", "block", "HAC"), DASK],
+        [TRIALS],
+        "it goes by the position of each trial, and counts do not hold that",
+        "Use labels as groups and clusters, in a frame in memory; or give shares with weights=.",
     ),
     Conflict(
         [BOUNDS],

@@ -18,12 +18,16 @@ from ._groups.rules import Rule
 from ._inference.analysis import Analysis, measure_noise
 from ._inference.dependence import RowDependence
 from ._moments.base import CENTRINGS
-from ._moments.families import read_family
+from ._moments.families import Binomial, read_family
 from ._results.diagnostics import MaximinPath
 from ._results.fit import MaximinResults
 from ._sources import reading
 from ._sources.arguments import ModelArguments
 from ._sources.base import Source
+from ._sources.trials import ON_SHARES
+
+#: With fewer rows of shares in the average group, their errors are poorly measured.
+_FEW_ROWS_OF_SHARES = 30
 
 
 class Maximin:
@@ -56,9 +60,11 @@ class Maximin:
     family : {"gaussian", "binomial", "poisson", "huber"} or a statsmodels family
         The loss. V_g is then the deviance per row that the predictors remove in group g, whose
         intercept is always its own. A binomial response is 0 and 1, booleans, shares, or two labels
-        of which the second counts as 1. "huber" bounds the pull of outlying responses.
+        of which the second counts as 1; or two columns of successes and failures, which a formula
+        writes as ``cbind(yes, no)``. "huber" bounds the pull of outlying responses.
     offset : str or array_like, optional
-        A known part of the linear predictor, such as the logarithm of an exposure.
+        A known part of the linear predictor, such as the logarithm of an exposure. With a formula
+        it may be code, as in ``"log(n)"``, or a term ``offset(log(n))``.
 
     References
     ----------
@@ -108,6 +114,14 @@ class Maximin:
                 "The response holds only 0 and 1, and is fitted by least squares. family='binomial' fits "
                 "log odds instead."
             )
+        few_rows = source.nobs < _FEW_ROWS_OF_SHARES * max(len(source.sizes), 1)
+        if (
+            isinstance(source.family, Binomial)
+            and weights is not None
+            and few_rows
+            and not source.binary_response
+        ):
+            self._notes.append(ON_SHARES)
         return self
 
     @classmethod

@@ -58,6 +58,9 @@ class Crossing:
     #: What the twin need not reproduce.
     ignored: tuple = ()
     redrawn: bool = False
+    #: Whether the offset is a term of the formula, and whether equal rows are counted with cbind().
+    offset_term: bool = False
+    counted: bool = False
 
     def __str__(self):
         return (
@@ -116,7 +119,18 @@ def draw_data(rng, family):
         data["y"] = 1.0 * rng.poisson(np.exp(1 + 0.4 * eta))
     else:
         data["y"] = eta + rng.standard_t(5, count) * (1 + 0.5 * data["d"])
+    if family in ("binomial", "poisson") and groups == 12 and spread:
+        data.loc[g == 5, "y"] = 0.0  # a group with one outcome
     return data[rng.random(count) < 0.9].reset_index(drop=True)
+
+
+def with_equal_rows(data, rng):
+    """The same size of data, in which rows recur with other outcomes, as trials do."""
+    cells = np.sort(rng.choice(len(data), len(data)))
+    outcomes = np.abs(data["y"].to_numpy()[cells] - (rng.random(len(data)) < 0.2))
+    return (
+        data.iloc[cells].assign(cell=cells, y=outcomes, time=data["time"].to_numpy()).reset_index(drop=True)
+    )
 
 
 def draw_options(rng):
@@ -159,8 +173,9 @@ def draw(rng):
     model = {name: column for name, column in (("weights", "w"), ("offset", "o")) if rng.random() < 0.35}
     center = pick(rng, group=8, pooled=1, none=0.5)
     effects = [(), ("firm",), ("year",), ("firm", "year"), ("year", "kind"), ("firm", "g^year")]
+    data = draw_data(rng, family)
     return Crossing(
-        data=draw_data(rng, family),
+        data=with_equal_rows(data, rng) if family == "binomial" and rng.random() < 0.6 else data,
         predictors=[("x",), ("d",), ("x", "d"), ("x", "z", "d")][rng.integers(4)],
         family=family,
         controls=[(), ("c",), ("c", "year")][rng.choice(3, p=[0.6, 0.3, 0.1])],
@@ -185,6 +200,13 @@ def fit(case):
         x = sparse.csr_array(x) if case.source == "sparse" else x
         return mm.Maximin(data["y"].to_numpy(), x, groups.get(case.rule, case.groups), **model).fit(**options)
     formula = f"y ~ {'' if case.has_intercept else '0 + '}{' + '.join(case.predictors)}"
+    if case.offset_term:
+        formula += f" + offset(2 * {model.pop('offset')} / 2)"
+    if case.counted:
+        formula = formula.replace("y ~", "cbind(yes, no) ~")
+        data = data.assign(yes=data["y"], no=1 - data["y"])
+        rules = dict.fromkeys(data, "first") | {"yes": "sum", "no": "sum"}
+        data = data.groupby(data["cell"].to_numpy()).agg(rules)
     formula += f" | {' + '.join(case.effects)}" if case.effects else ""
     data = dd.from_pandas(data, 3) if case.source == "dask" else data
     return mm.maximin(formula, data, case.groups, controls=list(case.controls) or None, **model, **options)
@@ -227,7 +249,8 @@ def report(res, case):
 
     def in_order(values):
         values = values.compute().sort_index() if case.source == "dask" else values
-        return np.asarray(values)[np.argsort(case.data["time"])]
+        times = case.data["time"][values.index] if case.effects else case.data["time"]
+        return np.asarray(values)[np.argsort(times)]
 
     for name, part, tolerance in (("", res, FROM_REFITS), ("pooled ", res.pooled, EXACT)):
         add(f"{name}slopes", lambda part=part: np.asarray(part.params)[-count:] * slope)
@@ -249,7 +272,10 @@ def report(res, case):
     add("converged", lambda: [res.converged, res.vanishes])
     add("group weights", lambda: by_group(res.group_weights), FROM_REFITS)
     add("r2", lambda: by_group(res.group_table[["nobs", "r2", "pooled_r2"]]).T / np.array([[1e3], [1], [1]]))
-    add("fitted", lambda: response(in_order(res.fittedvalues)))
+    if not case.counted:
+        add("fitted", lambda: response(in_order(res.fittedvalues)))
+    slopes_only = np.eye(len(res.params))[-count:]
+    add("pooled joint test", lambda: np.log(res.pooled.wald_test(slopes_only).statistic))
     add("own slopes", lambda: by_group(res.group_params) * slope)
     add("own errors", lambda: by_group(res.group_bse) * slope)
     add("own counts", lambda: res.replicability().table.drop(columns=["lower", "upper"]) / [99, 99, 99, 1, 1])
@@ -259,7 +285,7 @@ def report(res, case):
     if res.cv is not None:
         add("cv scores", lambda: res.cv.table[["score", "se"]] * variance)
         add("cv choice", lambda: res.cv.best.name)
-    if case.rule == "labels" and case.source == "frame":
+    if case.rule == "labels" and case.source == "frame" and not case.counted:
         scores = ["explained_variance", "pooled_explained_variance"]
         add("evaluated", lambda: by_group(res.evaluate(case.data, "g"))[scores] * variance)
     if ("method" not in case.options and "worst_share" not in case.options) or case.options["seed"] < 25:
@@ -332,7 +358,12 @@ def renamed(case, rng):
         data[name] = names[data[name]]
         if name == "g" and case.rule == "labels":
             labels = {label: number for number, label in enumerate(names)}
-    return replace(case, data=data, labels=labels, redrawn=case.options.get("method") == "shrunk")
+    return replace(
+        case,
+        data=data,
+        labels=labels,
+        redrawn=case.options.get("method") == "shrunk" and case.family == "gaussian",
+    )
 
 
 def redundant_control(case, rng):
@@ -353,6 +384,8 @@ def redundant_effect(case, rng):
     """The groups as an effect, or a factor whose levels are unions of an absorbed one's."""
     if "center" in case.model or case.rule != "labels" or case.random_folds:
         return None
+    if not case.effects and (case.data.groupby("g")["y"].nunique() == 1).any():
+        return None  # beside a bar such a group's rows are dropped
     if case.effects:
         spare = case.data[case.effects[0]] // 3
         return replace(case, data=case.data.assign(spare=spare), effects=("spare", *case.effects))
@@ -363,6 +396,16 @@ def redundant_effect(case, rng):
     return replace(
         case, effects=("g",), ignored=("intercept", "predictions", "worst_case_lower", "shortfall")
     )
+
+
+def counted(case, rng):
+    """Equal rows as counts of successes and failures."""
+    serial = case.options.get("cov_type") in ("block", "HAC")
+    if "cell" not in case.data or case.rule != "labels" or serial or case.random_folds:
+        return None
+    if isinstance(case.options.get("zeta"), list) and "cv" not in case.options:
+        return None  # the default scheme may differ
+    return replace(case, counted=True, ignored=("fitted", "evaluated"))
 
 
 def from_source(source):
@@ -382,6 +425,8 @@ TWINS = {
     "renamed": renamed,
     "redundant control": redundant_control,
     "redundant effect": redundant_effect,
+    "cbind": counted,
+    "offset term": lambda case, rng: replace(case, offset_term=True) if "offset" in case.model else None,
     "arrays": from_source("arrays"),
     "sparse": from_source("sparse"),
     "dask": from_source("dask"),
@@ -433,6 +478,8 @@ def check(seed, twins=3):
         original, faults = report(res, case), []
         # Each seed starts at another twin, so that a few seeds try all of them.
         names = np.roll(list(TWINS), -3 * seed).tolist() if isinstance(twins, int) else twins
+        if isinstance(twins, int):  # few crossings have this twin
+            names.sort(key=lambda name: name != "cbind")
         made = [(name, TWINS[name](case, np.random.default_rng((seed, 1)))) for name in names]
         for name, twin in [pair for pair in made if pair[1] is not None][
             : twins if isinstance(twins, int) else None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_choice, check_count, is_number, suggestion
-from .._compatibility import ABSORBED, HELD_OUT_ROWS, PENALTY, require_compatible, setting
+from .._compatibility import HELD_OUT_ROWS, MOMENTS, PENALTY, objection, require_compatible, setting
 from .._groups.rules import Rule
 from .._matrices.observations import ColumnNames
 from .._methods.estimator import CRITERIA
@@ -272,7 +272,7 @@ class Options:
             return None
         if self.cv is not None and self.cv.scheme is not None:
             return self.cv.scheme
-        if ABSORBED in self.model:
+        if objection({HELD_OUT_ROWS, *self.model} - {MOMENTS}):
             return "groups"
         return next(scheme for name, scheme in _DEFAULT_SCHEMES.items() if name in self.searched)
 

@@ -316,7 +316,7 @@ def record(
     notes += _on_set_aside(prepared)
     return FitRecord(
         design=prepared.source.design,
-        nobs=prepared.source.nobs,
+        nobs=prepared.source.observations,
         labels=prepared.labels,
         grouping=described,
         overlaps=grouping.overlaps,

@@ -29,7 +29,7 @@ _SMOOTH = frozenset(
     {"I", "log", "exp", "sqrt", "log2", "log10", "log1p", "expm1", "sin", "cos", "tanh", "arcsinh", "abs"}
     | {"power", "square", "center", "standardize", "scale", "bs", "cr", "cc", "te", "poly"}
 )
-_ROW_WISE = _SMOOTH | {"C", "factor", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
+_ROW_WISE = _SMOOTH | {"C", "factor", "cbind", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
 _PRODUCTS = ("power", "square", "multiply", "pow", "mul")
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,7 @@ from .expressions import SUMMARIES, expression
 from .formula_rows import FormulaRows, design_rows
 from .locality import TrainingTraits
 from .scope import Scope
+from .syntax import standardise
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,13 @@ class Formula:
     control_terms: Sequence[Sequence[int]] | None = None
     #: For each absorbed effect, the code of the factors that it crosses.
     absorbed: Sequence[Sequence[str]] = ()
+    #: The code of the terms that are added with a coefficient of 1.
+    offsets: Sequence[str] = ()
 
     @cached_property
     def inputs(self) -> list[str]:
-        """All that a prediction needs: the factors, and those of the absorbed effects."""
-        return list(dict.fromkeys(itertools.chain(self.factors, *self.absorbed)))
+        """All that a prediction needs: the factors, those of the absorbed effects, and the offsets."""
+        return list(dict.fromkeys(itertools.chain(self.factors, *self.absorbed, self.offsets)))
 
     @cached_property
     def codes(self) -> list[str]:
@@ -56,6 +59,11 @@ class Formula:
             "^".join(re.sub(r"^C\((.*)\)$", r"\1", expression(code).name) for code in effect)
             for effect in self.absorbed
         ]
+
+    @property
+    def offset_names(self) -> list[str]:
+        """The offsets as people write them."""
+        return [expression(code).name for code in self.offsets]
 
     @property
     def may_have_state(self) -> bool:
@@ -177,6 +185,24 @@ class FormulaDesign:
 
         return [CodedLabels.crossed(list(map(kept, effect))) for effect in self.formula.absorbed]
 
+    def offsets(self, evaluation: Evaluation, keep: Array) -> list[Array]:
+        """The formula's offsets in the complete rows `keep`."""
+        found = []
+        for code, name in zip(self.formula.offsets, self.formula.offset_names, strict=True):
+            content = evaluation[code].content
+            assert not isinstance(content, UnlearntTransform)
+            found.append(np.asarray(as_numbers(name, content, "The offset")[keep], float))
+            if found[-1].ndim > 1:
+                raise ValueError(f"The offset {name} has several columns; it must have one.")
+        return found
+
+    def with_offset(self, text: str | None, columns: Collection[str]) -> "FormulaDesign":
+        """The same with other code as its offset, or with none, for new data with these columns."""
+        formula = self.formula
+        codes = [] if text is None else [standardise(text, columns, formula.scope.knows, None)]
+        read = {name for code in codes for name in expression(code).values if name in columns}
+        return replace(self, formula=replace(formula, offsets=codes, columns=formula.columns | read))
+
     def new_rows(self, data: Any, controls: Any = None) -> NewRows:
         """The predictors of new data."""
         if controls is not None:
@@ -194,7 +220,8 @@ class FormulaDesign:
             if value.missing is not None:
                 keep &= ~value.missing
         rows, control_rows = self.rows(evaluation, keep)
-        return NewRows(rows, keep, table, True, control_rows, self.effects(evaluation, keep))
+        offset = sum(self.offsets(evaluation, keep), np.zeros(1))
+        return NewRows(rows, keep, table, True, control_rows, self.effects(evaluation, keep), offset)
 
 
 def count(mask: Array | None, among: Array | bool = True) -> int:

@@ -133,12 +133,14 @@ class Partition:
         elif keep.any():
             response = as_numbers(name, content, "The response")
         rows, controls = design.rows(self.evaluation, keep)
+        offsets = [part[keep] for part in (self.attributes.offset,) if part is not None]
+        offsets += design.offsets(self.evaluation, keep)
         return Observations(
             rows,
             np.asarray(response[keep], float),
             None if weights is None else weights[keep],
             controls,
-            None if self.attributes.offset is None else self.attributes.offset[keep],
+            np.sum(offsets, axis=0) if offsets else None,
         )
 
 
@@ -157,7 +159,7 @@ def learn_states(summaries: Sequence[tuple[DroppedRows, TransformSummaries]], mi
 
 
 def check_findings(
-    formula: Formula, findings_by_partition: Sequence[PartitionFindings], missing: str
+    formula: Formula, findings_by_partition: Sequence[PartitionFindings], missing: str, binary: bool
 ) -> list[str]:
     """Raise for faults in the rows, and return notes on what was dropped or looks wrong."""
     faults = reduce(add, (findings.faults for findings in findings_by_partition))
@@ -175,8 +177,11 @@ def check_findings(
     width = next(findings for findings in findings_by_partition if findings.dropped.kept).shapes[
         formula.response
     ]
-    if isinstance(width, int) and width != 1:
-        raise ValueError(f"The response {formula.response} has {width} columns; it must have one.")
+    if isinstance(width, int) and width > 1 + binary:
+        raise ValueError(
+            f"The response {formula.response} has {width} columns; it must have one. With "
+            "family='binomial' it may have two, the successes and the failures."
+        )
     return notes
 
 

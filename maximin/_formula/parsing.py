@@ -20,6 +20,7 @@ from .scope import Scope, is_default
 Terms: TypeAlias = list[tuple[str, ...]]
 #: A column with no more distinct values may well be a factor, such as a dose.
 _FEW_LEVELS = 12
+_OFFSET = re.compile(r"offset ?\((.+)\)", re.DOTALL)
 
 
 def _sides(text: str) -> tuple[Terms, Terms]:
@@ -78,7 +79,10 @@ class _Parser:
     def response(self, left: str) -> str:
         responses = _sides(f"{self.standardised(left)} ~ 1")[0]
         if len(responses) != 1 or len(responses[0]) != 1:
-            raise ValueError(f"The response {left.strip()!r} must be one term. Wrap arithmetic in I(...).")
+            raise ValueError(
+                f"The response {left.strip()!r} must be one term. Wrap arithmetic in I(...), and "
+                "write counts of successes and failures as cbind(yes, no)."
+            )
         return responses[0][0]
 
     def terms(self, side: str, taken: Collection[str]) -> Terms:
@@ -95,6 +99,26 @@ class _Parser:
                     warn(f"'- {name}' removes nothing from the formula. To subtract, write I(... - {name}).")
                 )
         return terms
+
+    def offsets(self, side: str) -> list[str]:
+        """The code inside each offset(...) that a side adds, unless the user has a function of that name."""
+        parts = [part.strip() for part in syntax.split_outside_brackets(side, "+-")]
+        inside = [found[1] for part in parts if (found := _OFFSET.fullmatch(part))]
+        if callable(self.variables.get("offset")):
+            return []
+        return [self.standardised(text.strip()) for text in inside if syntax.is_balanced(text)]
+
+    def without_offsets(self, terms: Terms, count: int) -> Terms:
+        """The terms that have coefficients, given how many offsets were found among them."""
+        if callable(self.variables.get("offset")):
+            return terms
+        plain = [term for term in terms if not any(_OFFSET.fullmatch(code) for code in term)]
+        if len(terms) - len(plain) != count:
+            raise ValueError(
+                "offset(...) must be added once, as a term of its own beside the predictors: "
+                "'y ~ x + offset(log(n))'."
+            )
+        return plain
 
     def _joins_booleans(self, before: str, after: str) -> bool:
         """Whether a bar stands between two booleans, where it is their logical or."""
@@ -188,18 +212,26 @@ def _with_intercept(terms: Terms) -> Terms:
 
 
 def parse_formula(
-    text: str, table: Table, variables: Mapping[str, Any], reserved: Collection[str], controls: Any = None
+    text: str,
+    table: Table,
+    variables: Mapping[str, Any],
+    reserved: Collection[str],
+    controls: Any = None,
+    offset: str | None = None,
 ) -> tuple[Formula, dict[str, Any], list[str]]:
     """Parse a formula against a table and the caller's variables.
 
     Also returns the caller's arrays that act as columns, and notes. A dot leaves out `reserved`.
+    `offset` is code to add to the formula's own offsets.
     """
     parser = _Parser(table, variables)
     (left, right) = syntax.split_sides(text)
     controls = _controls_text(controls)
     response = parser.response(left)
     (right, absorbed) = parser.split_bar(right)
-    taken = parser.names_read([response, *_factors(absorbed)]) | set(reserved)
+    written = parser.offsets(right)
+    offsets = written if offset is None else [*written, parser.standardised(offset)]
+    taken = parser.names_read([response, *_factors(absorbed), *offsets]) | set(reserved)
     if controls is None and not absorbed:
         terms = parser.terms(right, taken)
         control_terms = None
@@ -209,6 +241,8 @@ def parse_formula(
     else:
         terms = parser.terms(right, taken)
         control_terms = parser.terms(controls or "1", taken | parser.names_read(_factors(terms)))
+    terms = parser.without_offsets(terms, len(written))
+    parser.without_offsets(control_terms or [], 0)
     if not _factors(terms):
         raise ValueError(f"The formula {text!r} has no predictor. Add at least one.")
     if control_terms is not None:
@@ -224,7 +258,7 @@ def parse_formula(
     def numbered(terms: Terms) -> list[list[int]]:
         return [[numbers[code] for code in term] for term in terms]
 
-    scope, outside, columns = parser.scope([response, *numbers, *_factors(absorbed)])
+    scope, outside, columns = parser.scope([response, *numbers, *_factors(absorbed), *offsets])
     parser.warn_of_continuous_effects(Evaluation(table, scope, columns, {}, outside))
     notes = parser.notes + [
         warn(
@@ -236,7 +270,9 @@ def parse_formula(
     ]
     control_numbers = None if control_terms is None else numbered(control_terms)
     return (
-        Formula(text, response, list(numbers), numbered(terms), columns, scope, control_numbers, absorbed),
+        Formula(
+            text, response, list(numbers), numbered(terms), columns, scope, control_numbers, absorbed, offsets
+        ),
         outside,
         notes,
     )

@@ -111,7 +111,9 @@ def _code_of(node: ParseNode) -> set[str]:
 def _refuse_lost_arithmetic(tree: ParseNode) -> None:
     """Raise where an operator was surely meant as arithmetic, and a formula's algebra would drop it."""
     if tree.type == "~" and len(tree.args) == 2 and tree.args[0].args:
-        raise SyntaxError("the response must be one term. Wrap arithmetic in I(...)")
+        raise SyntaxError(
+            "the response must be one term. Wrap arithmetic in I(...), and write counts as cbind(yes, no)"
+        )
     waiting = [tree]
     while waiting:
         node = waiting.pop()

@@ -23,6 +23,11 @@ def log(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def cbind(*columns: Any) -> Any:
+    """R's way to set columns side by side."""
+    return np.column_stack([pd.Series(column).to_numpy(float, na_value=np.nan) for column in columns])
+
+
 def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> pd.Series:
     if contrast is not None:
         raise ValueError("a contrast is lost inside another call; make C(...) the outermost one")
@@ -42,6 +47,7 @@ _DEFAULTS: dict[str, Any] = {
     **BUILTINS,
     **{name: getattr(np, name) for name in ("exp", "sqrt", "log2", "log10", "log1p", "sin", "cos", "pi")},
     "log": log,
+    "cbind": cbind,
     "TRUE": True,
     "FALSE": False,
     "factor": _categorical,

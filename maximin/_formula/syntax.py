@@ -89,6 +89,11 @@ def split_outside_brackets(code: str, marks: str) -> list[str]:
     return [*parts, code[start:]]
 
 
+def is_code(value: object, columns: Collection[str]) -> bool:
+    """Whether an argument is text with a call or arithmetic in it, and is none of these columns."""
+    return isinstance(value, str) and value not in columns and bool(re.search(r"[(+*/`]| - |^-", value))
+
+
 def is_balanced(code: str) -> bool:
     """Whether every bracket that closes in some code has opened in it."""
     masked = _TOKEN.sub(lambda match: "_", code)

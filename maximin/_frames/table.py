@@ -18,6 +18,13 @@ def is_dask(data: Any) -> bool:
     return hasattr(type(data), "__dask_graph__")
 
 
+def column_names(data: Any) -> list[str]:
+    """The columns of any frame, without reading it."""
+    if isinstance(data, Mapping) and not is_sparse(data):
+        return list(map(str, data))
+    return list(map(str, getattr(data, "column_names", getattr(data, "columns", ()))))
+
+
 def _as_values(value: Any) -> Any:
     """An entry of a dict of columns, with other libraries' containers converted."""
     if is_sparse(value):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, check_count
-from .._compatibility import OVERLAP, RANDOM_GROUPS, SEARCHED_COUNT
+from .._compatibility import BLOCKS, OVERLAP, RANDOM_GROUPS, SEARCHED_COUNT
 from .._memory import require_room
 from .ranges import RowLayout, RowRange, Seed, even_bounds, rows_by_code
 
@@ -45,6 +45,7 @@ class Rule(ABC):
     def _features(self) -> set[str]:
         """What the table of conflicts knows this rule by."""
         used = {
+            BLOCKS: isinstance(self, Blocks),
             RANDOM_GROUPS: isinstance(self, RandomGroups),
             OVERLAP: self._overlaps,
             SEARCHED_COUNT: not isinstance(self.count, int),

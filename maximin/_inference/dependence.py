@@ -116,6 +116,12 @@ class RowBlock(GroupedRows):
         """The rows' weights."""
         return self.data.weights_at(self.rows)
 
+    @property
+    def frequency(self) -> Array:
+        """How many equal observations each row stands for."""
+        frequency = self.data.frequency
+        return np.ones(len(self.rows)) if frequency is None else frequency[self.rows]
+
     def part(self, chosen: slice | Array) -> "RowBlock":
         """Some of these rows."""
         return RowBlock(self.rows[chosen], self.group[chosen], self.place[chosen], self.data)
@@ -179,7 +185,7 @@ def clusters(prepared: PreparedFit, codes: Array) -> SamplingUnits:
     count = codes.max() + 1
     pairs, cells = np.unique(everything.group * count + codes[everything.rows], return_inverse=True)
     unit = np.unique(pairs % count, return_inverse=True)[1]
-    return SamplingUnits(RowValues(cells, prepared.sample.groups.counts), pairs // count, unit)
+    return SamplingUnits(RowValues(cells, np.bincount(everything.group)), pairs // count, unit)
 
 
 def sampling_units(prepared: PreparedFit, dependence: RowDependence) -> list[SamplingUnits]:

@@ -140,6 +140,7 @@ def hat_matrix(model: LocalModel, clusters: Array | None, cells: int) -> HatMatr
     for codes in crossing(factors.shared) if model.shared is not None else ():
         leverage += _alone(codes, curvature) - curvature / curvature.sum()
     nested = crossing(factors.nested)
+    frequency = 1.0 if source.frequency is None else source.frequency
     dummies = _Dummies.of(factors)
     if (
         nested
@@ -152,9 +153,11 @@ def hat_matrix(model: LocalModel, clusters: Array | None, cells: int) -> HatMatr
             products += products_by_group(
                 columns * curvature[block.rows, None], columns, block.group, factors.groups
             )
-        return HatMatrix(model.own_terms, inverse_roots(products).matrices, *parts, dummies, leverage)
+        return HatMatrix(
+            model.own_terms, inverse_roots(products).matrices, *parts, dummies, leverage / frequency
+        )
     for codes in nested:
         leverage += _alone(codes, curvature) - _alone(factors.group, curvature)
     if len(nested) < len(factors.nested):  # then the intercept is nested in the clusters too
         intercept = 0 * intercept
-    return HatMatrix(model.own_terms, intercept, *parts, None, leverage)
+    return HatMatrix(model.own_terms, intercept, *parts, None, leverage / frequency)

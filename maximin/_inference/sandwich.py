@@ -151,9 +151,15 @@ def _row_tally(
     for block in row_blocks(everything, scores.width):
         span = slice(block.group[0], block.group[-1] + 1)
         present = replace(scores, loadings=scores.loadings[span])
-        part = _Tally.of(
-            present, scores.of_rows(block), block.group - span.start, block.place, flipped[block.group]
-        )
+        values = scores.of_rows(block)
+        if data.frequency is not None:
+            # A listed row recurs for each observation. Any other need only have their summed squares.
+            listing = flipped[block.group]
+            values = values / np.where(listing, block.frequency, np.sqrt(block.frequency))[:, None]
+            each = np.arange(len(values)).repeat(np.where(listing, block.frequency, 1).astype(int))
+            values = values[each]
+            block = block.part(each)
+        part = _Tally.of(present, values, block.group - span.start, block.place, flipped[block.group])
         own[span] += part.own
         common += part.common
         listed.append((part.values, part.places + np.array([span.start, 0])))

@@ -91,11 +91,19 @@ class _Moments:
     trace_left: Array
 
     @classmethod
-    def of(cls, diagonal: Array, vectors: Array, share_left: Array, group: Array, groups: int) -> "_Moments":
-        """From each unit's diagonal entry and its vector u, for each slope."""
-        by_slope = [products_by_group(u, u, group, groups) for u in np.moveaxis(vectors, 2, 0)]
+    def of(
+        cls,
+        diagonal: Array,
+        vectors: Array,
+        share_left: Array,
+        group: Array,
+        groups: int,
+        times: Array | float = 1.0,
+    ) -> "_Moments":
+        """From each unit's diagonal entry and its vector u, for each slope. A unit occurs so many `times`."""
+        by_slope = [products_by_group(u * times, u, group, groups) for u in np.moveaxis(vectors, 2, 0)]
         parts = (diagonal, diagonal**2, (vectors**2).sum(axis=1) ** 2, diagonal * share_left[:, None])
-        trace, squares, fourth_powers, left = (sums_by_code(part, group, groups) for part in parts)
+        trace, squares, fourth_powers, left = (sums_by_code(part * times, group, groups) for part in parts)
         return cls(trace, squares, np.stack(by_slope, axis=1), fourth_powers, left)
 
     def __add__(self, other: "_Moments") -> "_Moments":
@@ -131,7 +139,8 @@ def _unit_targets(hat: HatMatrix) -> Array:
 
 def _row_residuals(hat: HatMatrix, block: RowBlock) -> Array:
     basis = hat(block)
-    return basis.residual * _widening(basis.share_left - basis.curvature * (basis.columns**2).sum(axis=1))
+    leverage = basis.curvature / block.frequency * (basis.columns**2).sum(axis=1)
+    return basis.residual * _widening(basis.share_left - leverage)
 
 
 def _row_moments(grouping: Grouping, hat: HatMatrix, data: Observations, layout: RowLayout) -> _Moments:
@@ -142,13 +151,18 @@ def _row_moments(grouping: Grouping, hat: HatMatrix, data: Observations, layout:
     )
     for block in row_blocks(grouped_rows(grouping, data, layout), width * size):
         basis = hat(block)
-        columns = basis.columns * np.sqrt(basis.curvature)[:, None]
+        columns = basis.columns * np.sqrt(basis.curvature / block.frequency)[:, None]
         widening = _widening(basis.share_left - (columns**2).sum(axis=1))[:, None]
         parts = times_by_group(columns, targets, block.group) * (widening > 0)
         vectors = columns[:, :, None] * (parts * widening)[:, None, :]
         span = slice(block.group[0], block.group[-1] + 1)
         found = _Moments.of(
-            parts**2, vectors, basis.share_left, block.group - span.start, span.stop - span.start
+            parts**2,
+            vectors,
+            basis.share_left,
+            block.group - span.start,
+            span.stop - span.start,
+            block.frequency[:, None],
         )
         for whole, part in zip(vars(total).values(), vars(found).values(), strict=True):
             whole[span] += part
@@ -176,7 +190,7 @@ def _cell_sums(
         right = np.column_stack([basis.columns * basis.curvature[:, None], basis.residual])
         products = (basis.columns[:, :, None] * right[:, None, :]).reshape(len(right), -1)
         present, cells = np.unique(units.cell_of(block), return_inverse=True)
-        values = np.column_stack([products, np.ones(len(right)), basis.share_left])
+        values = np.column_stack([products, block.frequency, block.frequency * basis.share_left])
         sums[present] += sums_by_code(values, cells, len(present))
     return sums
 

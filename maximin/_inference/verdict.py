@@ -4,6 +4,7 @@ import numpy as np
 
 from .._compatibility import INTERVALS, PENALTY, objection, setting
 from .._fitting.record import Effects, FitRecord
+from .._sources.trials import ON_SHARES
 from .findings import LEVEL, p_text
 from .heterogeneity import SlopeTests
 
@@ -25,6 +26,11 @@ def differ(tests: SlopeTests, record: FitRecord) -> bool:
 
 def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str:
     """Which case the user has, and what to do next."""
+    case = _case(tests, record, pooled)
+    return f"{case} {ON_SHARES}" if ON_SHARES in record.notes else case
+
+
+def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str:
     equal = p_text(tests.pvalue)
     noise = p_text(tests.noise_pvalue)
     shrunk = record.method == "shrunk"

@@ -57,6 +57,8 @@ class NewRows:
     controls: Rows | None = None
     #: Each complete row's level of each absorbed effect.
     effects: Sequence[CodedLabels] = ()
+    #: The sum of the formula's offsets in each complete row.
+    offset: Array | float = 0.0
 
 
 @dataclass(frozen=True)

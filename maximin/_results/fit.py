@@ -25,7 +25,7 @@ from .._sources.base import NeedsRows
 from .._sources.reading import like_training
 from .._storage import results as _storage
 from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
-from .linear import LinearFit, PooledResults, offset_for
+from .linear import LinearFit, PooledResults, with_offset
 from .plotting import plot
 from .replicability import Replicability
 
@@ -177,8 +177,9 @@ class MaximinResults(LinearFit):
         count = 0 if rule is None else rule.count
         if not isinstance(count, int):
             raise ValueError("evaluate needs one number of groups, not candidates.")
-        arguments = ModelArguments(groups, weights, family=record.family, offset=offset_for(record, offset))
-        source = like_training(record.design, data, arguments, record.weight_column)
+        design, offset = with_offset(record, offset, data)
+        arguments = ModelArguments(groups, weights, family=record.family, offset=offset)
+        source = like_training(design, data, arguments, record.weight_column)
         if rule is not None:
             rule._check(source.nobs, count)
         grouping = Grouping(rule, count)
@@ -357,6 +358,7 @@ class MaximinResults(LinearFit):
         size: int | None = None,
         columns: Any = None,
         offset: Any = None,
+        exponentiate: bool = False,
     ) -> "Axes":
         """Plot the maximin against the pooled fit.
 
@@ -379,13 +381,16 @@ class MaximinResults(LinearFit):
             For "hull", the two columns to show; by default the first two.
         offset : str, float or array_like, optional
             The offset of `data`, as for `evaluate`.
+        exponentiate : bool, default False
+            For "effects", whether to show odds or rate ratios, on a logarithmic axis.
 
         Returns
         -------
         matplotlib.axes.Axes
             Or an array of them, for the effects of several columns.
         """
-        return plot(self, kind, ax, data=data, groups=groups, size=size, columns=columns, offset=offset)
+        given = {"data": data, "groups": groups, "size": size, "columns": columns, "offset": offset}
+        return plot(self, kind, ax, exponentiate=exponentiate or None, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `load` opens in this and every later release.

@@ -1,7 +1,7 @@
 """Coefficients that predict and have a sampling error: what the maximin and the pooled fit share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -10,13 +10,18 @@ import pandas as pd
 
 from .._common import Array, Labelled, NotAvailable, check_choice, check_probability, counted, listing, warn
 from .._fitting.record import Effects, FitRecord
+from .._formula.formula import FormulaDesign
+from .._formula.syntax import is_code
 from .._frames.labels import CodedLabels, code_labels, read_offset
-from .._frames.table import is_dask
+from .._frames.table import column_names, is_dask
 from .._groups.rules import Rule
 from .._inference.analysis import Analysis
 from .._inference.uncertainty import Uncertainty
 from .._matrices.predictor import LinearPredictor, reported_intercepts
+from .._report.ratios import as_ratios
+from .._sources.base import Design
 from .contrasts import contrast_matrix
+from .wald import WaldTest
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -31,8 +36,8 @@ _ELSEWHERE = {
     ),
     **dict.fromkeys(
         ("t_test", "wald_test", "f_test", "linear_hypothesis"),
-        "Use conf_int(contrast='a - b') for a combination of coefficients, and heterogeneity() to compare "
-        "the groups.",
+        "Use conf_int(contrast='a - b') for a combination of coefficients, pooled.wald_test() for a joint "
+        "test, and heterogeneity() to compare the groups.",
     ),
     **dict.fromkeys(
         ("aic", "bic", "llf", "fvalue", "f_pvalue"),
@@ -63,11 +68,17 @@ def _places(found: CodedLabels, known: pd.Index, what: str, outcome: str) -> Arr
     return places.clip(min=-1)
 
 
-def offset_for(record: FitRecord, offset: Any) -> Any:
-    """The offset of new rows: as given, or the column that the fit used."""
+def with_offset(record: FitRecord, offset: Any, data: Any) -> tuple[Design, Any]:
+    """The design and the further offset of new rows: the fit's own, unless another is given."""
+    design = record.design
     if offset is None and record.offset is True:
         raise ValueError("The fit has an offset, so new rows need one too. Pass offset=, with 0 for none.")
-    return (record.offset or None) if offset is None else offset
+    if offset is None or not isinstance(design, FormulaDesign):
+        return design, (record.offset or None) if offset is None else offset
+    columns = column_names(data)
+    if is_code(offset, columns):
+        return design.with_offset(offset, columns), None
+    return design.with_offset(None, columns), offset
 
 
 def _on_undetermined(rows: int, absorbs: bool, without_groups: bool) -> str:
@@ -124,7 +135,7 @@ def _predict(
         elif undetermined.any():
             predicted[undetermined] = np.nan
             warn(_on_undetermined(int(undetermined.sum()), bool(levels), group is None))
-    values[new.complete] = predicted
+    values[new.complete] = predicted + new.offset
     if offset is not None:
         values += read_offset(new.table, offset)
     if record.family is not None and not linear:
@@ -277,13 +288,16 @@ class LinearFit(ABC):
             "conf.high": upper,
         }
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The coefficients as a frame with the columns of R's broom.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The level: 0.05 gives 95% intervals.
+        exponentiate : bool, default False
+            Whether to give odds or rate ratios, with their limits. As in broom, ``std.error`` and
+            ``statistic`` stay those of the logarithm.
 
         Returns
         -------
@@ -294,12 +308,13 @@ class LinearFit(ABC):
         check_probability("alpha", alpha)
         table = pd.DataFrame({"term": self.model.exog_names, "estimate": self._parameters})
         try:
-            return table.assign(**self._inference(alpha))
+            table = table.assign(**self._inference(alpha))
         except NotAvailable as error:
             warn(str(error))
-            return table.reindex(
+            table = table.reindex(
                 columns=[*table, "std.error", "statistic", "p.value", "conf.low", "conf.high"]
             )
+        return as_ratios(table) if exponentiate else table
 
     # maketables reads a fit with standard errors as it reads statsmodels', and any other by these hooks.
     @property
@@ -331,7 +346,7 @@ class LinearFit(ABC):
         controls : array_like or DataFrame, optional
             For a model on arrays, its controls, unless they are columns of `data`.
         offset : str, float or array_like, optional
-            The rows' offset. By default, the column that the fit used; 0 gives rates.
+            The rows' offset, in place of the fit's own column or terms; 0 gives rates.
         which : {"mean", "linear"}
             The response's mean, such as a probability, or the linear predictor.
 
@@ -343,19 +358,19 @@ class LinearFit(ABC):
             an array, and a Dask frame a lazy Dask series.
         """
         check_choice("which", which, ("mean", "linear"))
+        design, offset = with_offset(self._record, offset, data)
         predict = partial(
             _predict,
-            self._record,
+            replace(self._record, design=design),
             self._effects,
             self._analysis.open_direction(),
             which == "linear",
             controls,
         )
-        offset = offset_for(self._record, offset)
         if is_dask(data):
             from .._sources.dask_source import predict_lazily
 
-            return predict_lazily(predict, self._record.design, data, groups, offset)
+            return predict_lazily(predict, design, data, groups, offset)
         return predict(data, groups, offset)
 
     def __repr__(self) -> str:
@@ -375,6 +390,32 @@ class PooledResults(LinearFit):
 
     def _uncertainty(self) -> Uncertainty:
         return self._analysis.pooled_covariance()
+
+    def wald_test(self, terms: Any) -> WaldTest:
+        """Test that several coefficients, or combinations of them, are all zero.
+
+        Parameters
+        ----------
+        terms : str, list of str, array_like, dict, Series or DataFrame
+            A term, such as ``"C(kind)"``, which stands for all its columns; a list of names; or
+            contrasts, as for `conf_int`.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> res = mm.maximin("invest ~ value + capital", mm.datasets.load("grunfeld"), "firm")
+        >>> test = res.pooled.wald_test(["value", "capital"])
+        >>> round(test.statistic, 1), test.df
+        (74.8, 2)
+        """
+        return WaldTest(
+            terms, self._record.design.names, self._parameters, self._analysis.pooled_covariance()
+        )
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The coefficients with their standard errors, tests and intervals.

@@ -15,7 +15,7 @@ from .._matrices.observations import ColumnNames
 from .._sources.arguments import ModelArguments
 from .._sources.base import Source
 from .._sources.reading import like_training
-from .linear import offset_for
+from .linear import with_offset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ _ARGUMENTS = {
     "cumulative": ("data", "groups", "offset"),
     "histogram": ("data", "groups", "offset", "size"),
     "hull": ("columns",),
-    "effects": ("columns",),
+    "effects": ("columns", "exponentiate"),
 }
 
 
@@ -117,13 +117,17 @@ def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) 
                 ax, names, binds, record.effects.explained, analysis.pooled().explained, record.measure
             )
         shown = _own_slopes(results, columns, 2 if kind == "hull" else 1, intervals=kind == "effects")
-        return (slope_plots.hull if kind == "hull" else slope_plots.effects)(ax, names, binds, shown)
+        if kind == "hull":
+            return slope_plots.hull(ax, names, binds, shown)
+        return slope_plots.effects(ax, names, binds, shown, ratios=bool(given["exponentiate"]))
     require_compatible({setting("kind", kind), setting("family", results.family)})
     if data is None:
         source = analysis.need("Without data=, this plot").source
     else:
-        arguments = ModelArguments(Blocks(1) if groups is None else groups, offset=offset_for(record, offset))
-        source = like_training(record.design, data, arguments)
+        design, offset = with_offset(record, offset, data)
+        source = like_training(
+            design, data, ModelArguments(Blocks(1) if groups is None else groups, offset=offset)
+        )
     betas = {"pooled": results.pooled._effects.beta, "maximin": results._effects.beta}
     products = cross_products(source, betas, results.center == "group", standard_y=kind == "histogram")
     if kind == "cumulative":

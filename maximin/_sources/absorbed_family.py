@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, NotAvailable, counted, listing
+from .._formula.formula import FormulaDesign
 from .._groups.ranges import RowLayout
 from .._matrices.effects import EffectsRegression, FreeEffects, OwnColumns
 from .._matrices.observations import Observations
@@ -25,6 +26,8 @@ from .absorbed import AbsorbedSource, PooledRows
 
 #: Under separation, Newton's steps keep moving some effect by about 1.
 _STILL_MOVING = 0.3
+#: A row with a smaller share of the mean curvature is predicted perfectly.
+_PERFECT = 1e-7
 _LEAST_CURVATURE = 1e-100
 #: With fewer observations for each level, a binomial fit's bias is worth a note.
 _FEW_FOR_A_LEVEL = 30
@@ -51,7 +54,7 @@ def on_dropped_levels(kept: Array, factors: Sequence[Array], names: Sequence[str
     lost = [np.count_nonzero(np.bincount(codes, kept) == 0) for codes in factors]
     levels = [f"{count:,} of {name}" for count, name in zip(lost, names, strict=True) if count]
     note = (
-        f"Dropped {counted(np.count_nonzero(~kept), 'row')} in levels where the response has only one "
+        f"Dropped {counted(int((~kept).sum()), 'row')} in levels where the response has only one "
         f"outcome ({', '.join(levels)}). Their effects are infinite, and they say nothing about a slope."
     )
     return [note] if levels else []
@@ -66,9 +69,10 @@ def _all_rows(layout: RowLayout) -> list[Array]:
 
 
 class AbsorbedFamilySource(AbsorbedSource):
-    """In `data` the response is as it was given, the offset holds the shared effects, and the rest are free."""
+    """In `data` the offset holds the shared effects, and the nested ones are free."""
 
     family: Family
+    design: FormulaDesign
 
     def __init__(self, family: Family, *arguments: Any) -> None:
         self.family = family
@@ -101,15 +105,25 @@ class AbsorbedFamilySource(AbsorbedSource):
         # The linear predictor is a sum of these terms, so least squares takes it apart without error.
         columns = np.column_stack([self._without_offset(self._own_eta), cells.null.effect_step])
         found = self._regression.fit(columns).effects[len(self.factors.nested) :]
-        for number, effects in zip(self.factors.shared, found, strict=True):
-            if np.ptp(effects[:, 1]) > _STILL_MOVING:
-                moving = np.abs(effects[:, 1] - np.median(effects[:, 1])) > _STILL_MOVING / 2
-                raise NotAvailable(
-                    "The data are separated: beside the groups' own slopes and the other effects, the "
-                    f"absorbed level {listing(self.absorbed_levels[number][moving])} predicts some rows "
-                    "perfectly, so its effect is infinite. Drop or merge such levels, or absorb less."
-                )
+        self._refuse_infinite_effects(max(np.ptp(effects[:, 1]) for effects in found) > _STILL_MOVING)
         return [effects[:, 0] for effects in found]
+
+    def _refuse_infinite_effects(self, still_moving: bool) -> None:
+        """Raise if some shared effects rest on rows that are predicted perfectly. Own slopes may."""
+        curvature = self.family.terms(self.raw.response, self._own_eta, 0.0).curvature
+        perfect = (curvature < _PERFECT * curvature.mean()) & self.family.at_limit(self.raw.response)
+        if not perfect.any():
+            return
+        others = self._regression_at(self._weights * np.where(perfect, 1e-14, 1.0), self._own)
+        if still_moving or others.rank < self._regression.rank:
+            number = self.factors.shared[0]
+            levels = self.absorbed_levels[number][np.unique(self.factors.codes[number][perfect])]
+            raise NotAvailable(
+                "The data are separated: the absorbed effects and the groups' own slopes together predict "
+                f"{counted(int(perfect.sum()), 'row')} perfectly, in the absorbed level {listing(levels)} of "
+                f"{self.design.formula.absorbed_names[number]}, so some effects are infinite. Drop those "
+                "rows, merge rare levels, or absorb less."
+            )
 
     def _given_shared(self, data: Observations, shared: Array) -> Observations:
         nested = [self.factors.codes[number] for number in self.factors.nested]

@@ -1,10 +1,12 @@
 """The arguments of a model that say how its data are read."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 from .._common import check_choice
 from .._compatibility import setting
+from .._formula.syntax import is_code
 from .._frames.labels import RowAttributes, defining_columns
 from .._frames.table import Table
 from .._groups.rules import Rule
@@ -24,9 +26,15 @@ class ModelArguments:
     offset: Any = None
     #: Whether every column of a frame is a predictor, even one that also gives groups or weights.
     all_predictors: bool = False
+    #: An offset that was given as code, such as "log(n)". It joins the formula.
+    offset_code: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
+
+    def with_offset_code(self, columns: Collection[str]) -> "ModelArguments":
+        """The same, with an offset that is code, and no column, told apart."""
+        return replace(self, offset=None, offset_code=self.offset) if is_code(self.offset, columns) else self
 
     @property
     def binary(self) -> bool:

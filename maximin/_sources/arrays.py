@@ -223,8 +223,15 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
     table, matrix = _table(exog, endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None)
     if not len(table):
         DroppedRows().report(missing)
-    column = table.lookup(endog, "endog")
-    response, outcomes = _response(column, arguments.binary, None if design is None else design.names)
+    if arguments.binary and getattr(endog, "shape", ())[1:] == (2,):  # successes and failures
+        counts = table.align(endog, "endog")
+        column = counts.iloc[:, 0]
+        response = np.column_stack([_numeric(counts.iloc[:, j], "endog") for j in (0, 1)])
+        outcomes = None
+    else:
+        column = table.lookup(endog, "endog")
+        response, outcomes = _response(column, arguments.binary, None if design is None else design.names)
+    no_response = np.isnan(response).reshape(len(response), -1).any(axis=1)
     attributes = arguments.attributes(table)
     known = None if design is None else design.names.controls
     values = None
@@ -255,8 +262,8 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
             )
         )
     matrix = design._matrix(table, matrix)
-    wanted = attributes.complete & ~np.isnan(response)
-    gaps = {design.names.response: np.isnan(response), **_gaps(matrix, design.names, wanted)}
+    wanted = attributes.complete & ~no_response
+    gaps = {design.names.response: no_response, **_gaps(matrix, design.names, wanted)}
     if values is not None and control_names is not None:
         gaps |= {
             f"controls {name}": marks

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, Labelled, NotAvailable, listing
-from .._compatibility import ABSORBED, CONTROLS, MOMENTS, setting
+from .._compatibility import ABSORBED, CONTROLS, MOMENTS, TRIALS, setting
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import on_missing_values
 from .._frames.labels import RowAttributes, check_labels
@@ -67,6 +67,8 @@ class Source:
     family: Family | None = None
     #: The offset's column; True if it came as values, and False if there is none.
     offset: str | bool = False
+    #: How many observations each row stands for, if not one.
+    frequency: Array | None = None
     #: The levels of each absorbed effect.
     absorbed_levels: Sequence[pd.Index] = ()
     #: For each of those that is nested in the groups, the group of each level.
@@ -102,13 +104,14 @@ class Source:
             ABSORBED: bool(self.absorbed_levels),
             CONTROLS: self.partialled,
             MOMENTS: not self.has_rows,
+            TRIALS: self.frequency is not None,
         }
         return {name for name, present in used.items() if present}
 
     @property
     def observations(self) -> int:
         """How many observations the rows stand for."""
-        return self.nobs
+        return self.nobs if self.frequency is None else int(self.frequency.sum())
 
     @property
     def binary_response(self) -> bool:
@@ -267,6 +270,7 @@ class MemorySource(Source):
         self.data = data
         self.table = table
         self.keep = keep
+        self.frequency = data.frequency
         nobs = len(data.response)
         labels = None
         codes = None
@@ -288,9 +292,11 @@ class MemorySource(Source):
         assert self.labels is not None and self._given is not None
         codes = self._given.codes
         given = np.bincount(codes[codes >= 0], minlength=len(self._given.levels))
-        kept = np.bincount(codes[self.keep], minlength=len(given))
+        kept = np.bincount(codes[self.keep], self.frequency, len(given))
         dropped = on_missing_values(self.notes)
-        notes = check_labels(self.labels, self.sizes, dropped if ((kept == 1) & (given > 1)).any() else None)
+        notes = check_labels(
+            self.labels, kept[kept > 0], dropped if ((kept == 1) & (given > 1)).any() else None
+        )
         if (lost := (kept == 0) & (given > 0)).any():
             notes.append(
                 f"No row is left of the group {listing(self._given.levels[lost])}, so the fit says nothing "
@@ -350,4 +356,8 @@ class MemorySource(Source):
 
     def _labelled(self, values: Array) -> Labelled:
         labelled = self.table.indexed or self.design.names.columns is not None
-        return pd.Series(values, self.table.index[self.keep]) if labelled else values
+        keep = self.keep
+        if self.frequency is not None:  # a row of the table gets the mean over its trials
+            keep, origin = np.unique(keep, return_inverse=True)
+            values = np.bincount(origin, values * self.frequency) / np.bincount(origin, self.frequency)
+        return pd.Series(values, self.table.index[keep]) if labelled else values

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, Labelled
-from .._compatibility import ABSORBED, DASK, require_compatible
+from .._compatibility import ABSORBED, DASK, TRIALS, require_compatible
 from .._formula.evaluation import Orders, States
 from .._formula.formula import Formula, FormulaDesign
 from .._formula.learning import Partition, PartitionFindings, check_findings, learn_states, settle
@@ -210,7 +210,9 @@ class DaskSource(Source):
         arguments.attributes(table)  # names a missing column before any work is done
         reserved = arguments.reserved(table)
         if isinstance(formula, str):
-            parsed, _, notes = parse_formula(formula, table, variables, reserved, controls)
+            parsed, _, notes = parse_formula(
+                formula, table, variables, reserved, controls, arguments.offset_code
+            )
         else:
             parsed = formula.formula
             notes = []
@@ -236,7 +238,9 @@ class DaskSource(Source):
             reader = _PartitionReader(parsed, formula.states, arguments, formula.orders)
         passes = dask.compute(*map(task(reader.first_pass), self._partitions))
         findings = [found.findings for found in passes]
-        notes += check_findings(parsed, findings, missing)
+        notes += check_findings(parsed, findings, missing, arguments.binary)
+        if any(found.shapes.get(parsed.response) == 2 for found in findings):
+            require_compatible({TRIALS, DASK})
         design = formula
         if isinstance(design, str):
             design, warned = settle(parsed, findings, parsed.on(table, reader.states), arguments.binary)
@@ -340,7 +344,7 @@ def predict_lazily(
     meta = dd.utils.make_meta(data)
     groups = with_time_spans(data, groups)
     if isinstance(design, FormulaDesign):
-        refuse_reaching_terms(design.formula.factors)
-        design.formula.require(Table(meta), design.formula.factors)
+        refuse_reaching_terms(design.formula.inputs)
+        design.formula.require(Table(meta), design.formula.inputs)
     function = partial(_predict_partition, predict=predict, design=design, groups=groups, offset=offset)
     return data.map_partitions(function, meta=pd.Series(index=meta.index, dtype=float))

@@ -13,13 +13,14 @@ from .._formula.learning import Partition, check_findings, learn_states, settle
 from .._formula.locality import TrainingTraits
 from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
-from .._frames.table import Table, is_dask
+from .._frames.table import Table, column_names, is_dask
 from .absorbed import AbsorbedSource
 from .absorbed_family import AbsorbedFamilySource, informative_rows, on_dropped_levels
 from .arguments import ModelArguments
 from .arrays import ArrayDesign, read_arrays
 from .base import Design, MemorySource, Source
 from .responses import check_response
+from .trials import by_outcome
 
 
 def _described(source: Source, arguments: ModelArguments) -> Source:
@@ -28,6 +29,7 @@ def _described(source: Source, arguments: ModelArguments) -> Source:
     names = source.design.names
     source.family = family
     source.offset = arguments.offset_kind
+    require_compatible({*source.features, *arguments.features})
     if family is None:
         return source
     if not source.absorbed_levels:  # otherwise that came before the effects were estimated
@@ -42,9 +44,11 @@ def from_arrays(
 ) -> Source:
     """A response and a matrix of predictors."""
     read = read_arrays(endog, exog, arguments, design)
-    data = arguments.finished(read.observations)
+    data, keep, notes = by_outcome(
+        arguments.finished(read.observations), read.keep, read.design.names.response
+    )
     return _described(
-        MemorySource(read.design, data, read.table, read.attributes, read.keep, read.notes), arguments
+        MemorySource(read.design, data, read.table, read.attributes, keep, read.notes + notes), arguments
     )
 
 
@@ -53,13 +57,13 @@ def _learnt(
 ) -> tuple[FormulaDesign, Partition, list[str]]:
     attributes = arguments.attributes(table)
     parsed, outside, notes = parse_formula(
-        formula, table, variables, arguments.reserved(table), arguments.controls
+        formula, table, variables, arguments.reserved(table), arguments.controls, arguments.offset_code
     )
     part = Partition(parsed, parsed.on(table, {}, outside), attributes)
     while states := learn_states([part.summaries()], arguments.missing):
         part.evaluation.states.update(states)
     findings = [part.findings()]
-    notes += check_findings(parsed, findings, arguments.missing)
+    notes += check_findings(parsed, findings, arguments.missing, arguments.binary)
     design, warned = settle(parsed, findings, part.evaluation, arguments.binary)
     return replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes)), part, notes + warned
 
@@ -73,6 +77,8 @@ def from_formula(
 ) -> Source:
     """A frame under a formula to be learnt, or under one that a fit has learnt."""
     variables = {} if variables is None else variables
+    if isinstance(formula, str):
+        arguments = arguments.with_offset_code(column_names(data))
     if is_dask(data):
         from .dask_source import DaskSource
 
@@ -84,11 +90,13 @@ def from_formula(
         design = formula
         part = Partition(formula.formula, formula.on(table), arguments.attributes(table))
         design.warn_of_reach(part.evaluation, design.formula.codes)
-        notes = check_findings(design.formula, [part.findings()], arguments.missing)
+        notes = check_findings(design.formula, [part.findings()], arguments.missing, arguments.binary)
     else:
         design, part, notes = _learnt(formula, table, arguments, variables)
-    rows = arguments.finished(part.observations(design))
-    keep = part.keep
+    rows, keep, on_trials = by_outcome(
+        arguments.finished(part.observations(design)), part.keep, design.names.response
+    )
+    notes += on_trials
     if not design.formula.absorbed:
         return _described(MemorySource(design, rows, table, part.attributes, keep, notes), arguments)
     require_compatible({ABSORBED, *arguments.features})
@@ -117,10 +125,7 @@ def like_training(
 ) -> Source:
     """New data with a response, read as the training data were. `usual_weights` applies if it is there."""
     if arguments.weights is None and usual_weights is not None:
-        frame = data[1] if isinstance(data, tuple) else data
-        known = getattr(
-            frame, "column_names", getattr(frame, "columns", frame if isinstance(frame, Mapping) else ())
-        )
+        known = column_names(data[1] if isinstance(data, tuple) else data)
         arguments = replace(arguments, weights=usual_weights if usual_weights in known else None)
     if isinstance(design, FormulaDesign):
         return from_formula(design, data, arguments)

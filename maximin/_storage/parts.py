@@ -120,6 +120,7 @@ def store_design(design: Design) -> Fields:
             "control_terms": formula.control_terms,
             "control_products": _store_products(design.control_products),
             "absorbed": list(formula.absorbed),
+            "offsets": list(formula.offsets),
             "traits": if_present(_store_traits, design.traits),
         }
     return stored
@@ -149,6 +150,7 @@ def _restore_design(stored: Fields, variables: Fields) -> Design:
         Scope(known),
         saved["control_terms"],
         saved["absorbed"],
+        saved["offsets"],
     )
     states = {
         (code, call): {"object": Unsaved()} if state is None else state
