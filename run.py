@@ -100,6 +100,11 @@ def noise(arguments):
     call(prepared("vignettes"), "benchmarks/noise.py", *arguments)
 
 
+def centres(arguments):
+    """Simulate the shrunk binomial fit on real designs with small centres."""
+    call(prepared("vignettes"), "benchmarks/centres.py", *arguments)
+
+
 def replicability(arguments):
     """Simulate how often each claim of replicability() is false, on real designs."""
     call(prepared("vignettes"), "benchmarks/replicability.py", *arguments)
@@ -146,6 +151,7 @@ COMMANDS = {
         growth,
         coverage,
         noise,
+        centres,
         replicability,
         crossings,
         installs,
@@ -156,7 +162,7 @@ COMMANDS = {
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("maximin needs Python 3.11 or later.")
-    listing = "\n".join(f"{name:11} {command.__doc__}" for name, command in COMMANDS.items())
+    listing = "\n".join(f"{name:14} {command.__doc__}" for name, command in COMMANDS.items())
     parser = argparse.ArgumentParser(
         description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )

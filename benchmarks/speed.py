@@ -83,6 +83,19 @@ def absorbed():
     )
 
 
+def absorbed_counts():
+    import pyfixest
+
+    data, names = panel_data(), [f"x{j}" for j in range(5)]
+    data["y"] = np.random.default_rng(1).poisson(np.exp(0.15 * data["y"]))
+    formula = f"y ~ {' + '.join(names)} | unit + year"
+    ours, res = timed(lambda: mm.maximin(formula, data, "g", family="poisson"), 1)
+    slopes = " + ".join(f"i(g, {name})" for name in names)
+    peer, fitted = timed(lambda: pyfixest.fepois(f"y ~ {slopes} | unit + year", data), 1)
+    assert_allclose(np.sort(res.group_params.to_numpy().ravel()), np.sort(fitted.coef()), atol=1e-5)
+    report("the same panel with Poisson counts", ours, peer, "`fepois`, a slope per group")
+
+
 def lasso():
     y, x, group = dense_data(20_000, 200, 10)
     peer, best = clarabel(y, x, group, 0.05)
@@ -270,6 +283,7 @@ CASES = {
     for case in (
         tall,
         absorbed,
+        absorbed_counts,
         lasso,
         logistic,
         many_groups,
