@@ -6,6 +6,7 @@ from ._fitting.options import CV
 from ._graph import graph
 from ._group_moments import GroupMoments
 from ._groups.rules import Blocks, RandomGroups
+from ._learners.partialling import partial_out
 from ._model import Maximin
 from ._results.fit import MaximinResults
 
@@ -23,6 +24,7 @@ __all__ = [
     "graph",
     "load",
     "maximin",
+    "partial_out",
     "results",
     "simulate",
     "theory",

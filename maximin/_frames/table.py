@@ -78,6 +78,11 @@ def where_true(frame: pd.DataFrame, condition: str, variables: Mapping[str, Any]
     return met.fillna(False).astype(bool)
 
 
+def as_frame(data: Any) -> pd.DataFrame:
+    """Any frame in memory as a pandas frame, which may share its values."""
+    return Table(data)._frame
+
+
 class Table:
     """The rows of `data` that `subset` picks. The caller's data are only ever read."""
 

@@ -1,0 +1,64 @@
+"""Least squares on the columns that a lasso selects, at the penalty of Belloni, Chernozhukov and Hansen.
+
+That penalty just exceeds the largest score that noise is likely to give a column without an effect.
+"""
+
+import numpy as np
+from scipy import special
+
+from .._common import Array
+from .._inference.influence import sums_by_code
+from .._linalg import inverse_root
+from .._matrices.observations import Observations
+from .._matrices.rows import ROUNDING, DenseRows
+from .._moments.implicit import RowMoments
+from .._solvers.losses import Losses
+from .._solvers.penalty import Penalty
+from .._solvers.problem import MaximinSolver
+
+#: The published constants: the margin over the noise, and the chance, times log(n), that noise wins.
+_MARGIN = 1.1
+_CHANCE = 0.1
+#: The scores' spreads come from residuals: first on the best few columns, and then on those selected.
+_FIRST_COLUMNS = 5
+_MOST_ROUNDS = 15
+
+
+def _refitted(x: Array, y: Array, columns: Array) -> Array:
+    slopes = np.zeros(x.shape[1])
+    slopes[columns] = np.linalg.lstsq(x[:, columns], y, rcond=1e-10)[0]
+    return slopes
+
+
+def _selected(x: Array, y: Array, clusters: Array) -> Array:
+    """The lasso's columns, for centred columns of unit variance."""
+    count, size = x.shape
+    lam = 2 * _MARGIN * -special.ndtri(_CHANCE / np.log(max(count, 3)) / (2 * size)) / np.sqrt(count)
+    moments = RowMoments(Observations(DenseRows(x), y), [np.arange(count)])
+    losses = Losses(moments.centred("none", moments))
+    columns = np.sort(np.argsort(-np.abs(y @ x))[: min(_FIRST_COLUMNS, count // 4)])
+    for _ in range(_MOST_ROUNDS):
+        residuals = y - x @ _refitted(x, y, columns)
+        if residuals @ residuals <= 1e-20 * (y @ y):
+            break
+        scores = sums_by_code(x * residuals[:, None], clusters, clusters.max() + 1)
+        # A rare dummy that is fitted exactly has no score, yet must not come free.
+        variances = np.maximum((scores**2).sum(axis=0), 1e-2 * (residuals @ residuals)) / count
+        penalty = Penalty(1.0, inverse_root(variances), np.zeros(0, int))
+        earlier = columns
+        columns = np.flatnonzero(MaximinSolver(losses, penalty, 1e-6, warm=True).solve(lam).beta)
+        if np.array_equal(columns, earlier):
+            break
+    return columns
+
+
+def post_lasso(x: Array, y: Array, clusters: Array, new: Array) -> Array:
+    """Predictions for the rows `new`. Each training row has one of the `clusters`, which may be its own."""
+    means = x.mean(axis=0)
+    variances = x.var(axis=0)
+    varying = np.flatnonzero(variances > ROUNDING * means**2)
+    if not len(varying) or not np.ptp(y):
+        return np.full(len(new), y.mean())
+    x, new = ((part[:, varying] - means[varying]) / np.sqrt(variances[varying]) for part in (x, new))
+    centred = y - y.mean()
+    return y.mean() + new @ _refitted(x, centred, _selected(x, centred, clusters))

@@ -1,0 +1,79 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.neighbors import KNeighborsRegressor
+
+import maximin as mm
+
+
+def confounded(seed=0, rows=200, controls=300):
+    rng, group = np.random.default_rng(seed), np.arange(3 * rows) % 3
+    c = rng.normal(size=(3 * rows, controls))
+    d = c[:, :5].sum(axis=1) + rng.normal(size=len(c))
+    y = (1 + group) * d + 2 * c[:, :5].sum(axis=1) + rng.normal(size=len(c))
+    return pd.DataFrame(c).add_prefix("c").assign(y=y, d=d, g=group)
+
+
+def test_more_controls_than_rows_give_the_fit_that_knows_which_matter():
+    data = confounded()
+    given = data.copy()
+    res = mm.maximin("y ~ d", mm.partial_out(data, ["y", "d"], ".", "g"), "g")
+    oracle = mm.maximin("y ~ d", data, "g", controls="c0 + c1 + c2 + c3 + c4")
+    assert_allclose(res.group_params, oracle.group_params, atol=0.08)
+    assert_allclose(res.group_bse, oracle.group_bse, rtol=0.25)
+    assert_frame_equal(data, given)
+
+
+def test_with_a_fold_for_each_row_the_residuals_are_those_left_out():
+    data = confounded(rows=12, controls=5)
+    left = mm.partial_out(data, "y", "c0 + c1", "g", learner=LinearRegression(), folds=12)
+    rows = data[data["g"] == 1]
+    x = np.column_stack([np.ones(12), rows[["c0", "c1"]]])
+    hat = x @ np.linalg.pinv(x)
+    assert_allclose(left.loc[rows.index, "y"], (rows["y"] - hat @ rows["y"]) / (1 - hat.diagonal()))
+
+
+@pytest.mark.parametrize("clusters", [None, "firm"])
+def test_order_units_and_labels_change_nothing_and_gaps_get_nan(clusters):
+    data = confounded(rows=60, controls=20).assign(firm=np.arange(180) // 9)
+    data.loc[3, "c7"] = np.nan
+    other = (
+        data.sample(frac=1, random_state=0).eval("y = 1000 * y + 5").eval("c0 = c0 / 50 - 7").eval("g = -g")
+    )
+    first, second = (
+        mm.partial_out(rows, ["y", "d"], ". - firm", "g", clusters=clusters) for rows in (data, other)
+    )
+    assert_allclose(second.sort_index()[["y", "d"]] / [1000, 1], first[["y", "d"]], atol=1e-8)
+    assert first[["y", "d"]].isna().sum().tolist() == [1, 1]
+
+
+def test_folds_keep_clusters_whole_and_learners_are_seeded():
+    twice = pd.concat([confounded(rows=30, controls=5)] * 2).reset_index()
+    options = {"columns": "y", "controls": "c0 + c1", "groups": "g"}
+    whole = mm.partial_out(twice, learner=KNeighborsRegressor(1), clusters="index", **options)
+    assert (whole["y"] != 0).all()
+    assert_frame_equal(
+        *(mm.partial_out(twice, learner=RandomForestRegressor(2), **options) for _ in range(2))
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"controls": "c0 + I(d**2)"}, "'d' is in both"),
+        ({"columns": ["y", "e"]}, "'e' is not in the data"),
+        ({"learner": "ridge"}, "learner must be"),
+        ({"clusters": "g"}, "1 cluster, which is too few"),
+        ({"controls": None}, "controls has no column"),
+    ],
+)
+def test_clear_messages(options, message):
+    with pytest.raises(ValueError, match=message):
+        mm.partial_out(
+            confounded(rows=10, controls=5),
+            **{"columns": ["y", "d"], "controls": "c0", "groups": "g"} | options,
+        )
