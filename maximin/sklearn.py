@@ -19,11 +19,14 @@ except ImportError as error:
 from . import _common
 from ._fitting.options import Options as _Options
 from ._groups.rules import Blocks as _Blocks
+from ._learners.stacking_regressor import NO_GROUPS as _NO_GROUPS
+from ._learners.stacking_regressor import MaximinStackingRegressor
+from ._learners.stacking_regressor import by_position as _by_position
 from ._methods.family_loop import SeparationError as _SeparationError
 from ._model import Maximin as _Maximin
 from ._results.fit import MaximinResults as _MaximinResults
 
-__all__ = ["MaximinClassifier", "MaximinRegressor"]
+__all__ = ["MaximinClassifier", "MaximinRegressor", "MaximinStackingRegressor"]
 
 #: The ridge that keeps a classifier finite where the classes are separated.
 _SEPARATED_LAM = 1e-3
@@ -36,12 +39,6 @@ def _named(X: Any, names: Any) -> _pd.DataFrame:
             {name: _pd.arrays.SparseArray.from_spmatrix(columns[:, j]) for j, name in enumerate(names)}
         )
     return _pd.DataFrame(X, columns=names, copy=False)
-
-
-def _by_position(values: Any) -> Any:
-    if isinstance(values, _pd.Series | _pd.DataFrame):
-        return values.reset_index(drop=True)
-    return values
 
 
 class _MaximinEstimator(BaseEstimator):
@@ -57,15 +54,12 @@ class _MaximinEstimator(BaseEstimator):
     ) -> tuple[_Maximin, dict[str, Any]]:
         if hasattr(self, "feature_names_in_"):
             X = _named(X, self.feature_names_in_)
-        # scikit-learn matches rows by position, whatever their index.
         groups, sample_weight = (_by_position(values) for values in (groups, sample_weight))
         options = self.get_params(deep=False)
         center = options.pop("center", "group")
         rule = options.pop("rule")
         if groups is None and rule is None:
-            _common.warn(
-                "No groups were passed to fit, so all rows form one group and this is the pooled fit."
-            )
+            _common.warn(_NO_GROUPS)
             rule = _Blocks(1)
         groups = rule if groups is None else groups
         model = _Maximin._of_features(y, X, groups, center, sample_weight, family)

@@ -53,6 +53,11 @@ def examples():
         "pooled": res.pooled,
         "cv": res.cv,
         "heterogeneity": model.fit().heterogeneity(),
+        "replicability": res.replicability(),
+        "wald_test": model.fit().pooled.wald_test("x"),
+        "MaximinStackingRegressor": estimators.MaximinStackingRegressor(
+            estimators.MaximinRegressor(rule=mm.Blocks(1))
+        ).fit(data[["x", "z"]], data["y"], data["g"]),
         "graph": mm.graph(data, "g", lam=0.1),
         "bounds": res.bounds(),
         "leave_one_group_out": res.leave_one_group_out(),
