@@ -14,6 +14,7 @@ import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 import dask
@@ -287,13 +288,16 @@ def report(res, case):
         add("cv choice", lambda: res.cv.best.name)
     if case.rule == "labels" and case.source == "frame" and not case.counted:
         scores = ["explained_variance", "pooled_explained_variance"]
+        add("evaluated errors", lambda: by_group(res.evaluate(case.data, "g")).iloc[:, -2:] / case.y_unit)
         add("evaluated", lambda: by_group(res.evaluate(case.data, "g"))[scores] * variance)
     if ("method" not in case.options and "worst_share" not in case.options) or case.options["seed"] < 25:
         add("tests", lambda: [res.heterogeneity().pvalue, res.heterogeneity().noise_pvalue], ONE_DRAW)
         add("slope tests", lambda: res.heterogeneity().table["pvalue"], ONE_DRAW)
         add("slope spreads", lambda: res.heterogeneity().table["sd"] * slope, FROM_REFITS)
     if case.options.get("method") != "shrunk" or case.options["seed"] < 10:
-        add("left out", lambda: by_group(res.leave_one_group_out().table).iloc[:, 1:3] * variance)
+        left_out = cache(lambda: by_group(res.leave_one_group_out().table))
+        add("left out", lambda: left_out().iloc[:, 1:3] * variance)
+        add("left out predictions", lambda: left_out().iloc[:, 3:] / case.y_unit)
         if (bounds := attempted(res.bounds)) is not None:
             add("worst_case_lower", lambda: bounds.worst_case_lower * variance)
             add(

@@ -26,7 +26,7 @@ _SAFE_SHARE = 1e-5
 _MOST_WORK = 2e10
 #: Under a family one Newton step stands for a refit, if it moves the linear predictor by no more than
 #: this in root mean square. What it then leaves of the objective is of about the fourth power of that.
-_SHORT_STEP = 5e-3
+SHORT_STEP = 5e-3
 
 
 class LeftOutFits:
@@ -86,7 +86,7 @@ class LeftOutFits:
         quadratics = self.sample.quadratics
         steps = (betas - start) / getattr(family, "threshold", 1.0)
         gram = quadratics.gram(quadratics.share, np.arange(len(start)))
-        return ((steps @ gram) * steps).sum(axis=1) <= _SHORT_STEP**2
+        return ((steps @ gram) * steps).sum(axis=1) <= SHORT_STEP**2
 
     def _pooled_steps(self, estimator: Estimator, model: Losses) -> Array | None:
         """The pooled fit without each group, on a family's quadratic model of the groups' losses."""
@@ -187,12 +187,12 @@ class LeftOutFits:
                 beta = last.beta
             yield beta, sample if self._separable else train
 
-    def scores(self, group: int) -> Iterator[GroupScores]:
-        """At each strength, how the fit without a group does in that group."""
+    def scores(self, group: int) -> Iterator[tuple[Array, GroupScores]]:
+        """At each strength, the fit without a group, and how it does in that group."""
         test = None
         for point, (beta, train) in enumerate(self._fits(group)):
             if group in self._known[point] and (scores := self._known_scores[point]) is not None:
-                yield scores.only(group)
+                yield beta, scores.only(group)
             else:
                 test = test or self.sample.only(np.array([group])).groups
-                yield train.scores(beta, test)
+                yield beta, train.scores(beta, test)

@@ -292,7 +292,7 @@ class _CandidateSearch:
                 for group in range(len(scores)):
                     with self._noting_failure():
                         for column, found in enumerate(() if self._always_vanishes else refits.scores(group)):
-                            scores[group, row, column] = found.explained[0]
+                            scores[group, row, column] = found[1].explained[0]
                     bar.update(len(self.lams))
                 self.unconverged += refits.unconverged
         return np.zeros(scores.shape) if self._always_vanishes else scores[sample.groups.counts >= 2]

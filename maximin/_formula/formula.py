@@ -18,7 +18,7 @@ from .._matrices.observations import ColumnNames, NewRows
 from .._matrices.rows import Rows
 from . import patsy_bridge
 from .evaluation import Evaluation, Orders, States, UnlearntTransform, refuse_infinite, warn_undefined
-from .expressions import SUMMARIES, expression
+from .expressions import SUMMARIES, Expression, expression
 from .formula_rows import FormulaRows, design_rows
 from .locality import TrainingTraits
 from .scope import Scope
@@ -101,6 +101,38 @@ class FormulaDesign:
     #: None in files of format 1.
     traits: TrainingTraits | None = None
     control_products: Sequence[patsy_bridge.Product] = ()
+    #: For each categorical factor, its levels' shares of the training rows. None in older files.
+    shares: Sequence[Array | None] | None = None
+    #: What a new row with an unseen level gets: "raise", "nan" or "mean".
+    unseen: str = "raise"
+
+    def for_unseen(self, unseen: str) -> "FormulaDesign":
+        """The same with another way for unseen levels. For "mean", contrasts gain a row for the average."""
+        if unseen != "mean" or all(levels is None for levels in self.levels):
+            return replace(self, unseen=unseen)
+        if (shares := self.shares) is None:
+            raise ValueError(
+                "unseen='mean' needs the levels' frequencies, which files from before release 1.2.0 lack. "
+                "Fit again, or use unseen='nan'."
+            )
+
+        def extended(products: Sequence[patsy_bridge.Product]) -> list[patsy_bridge.Product]:
+            return [
+                [(n, None if rows is None else np.vstack([rows, shares[n] @ rows])) for n, rows in product]
+                for product in products
+            ]
+
+        products, controls = map(extended, (self.products, self.control_products))
+        return replace(self, unseen=unseen, products=products, control_products=controls)
+
+    def marking_unseen(self, evaluation: Evaluation) -> Evaluation:
+        """The evaluation, in which unseen levels are missing values if they are to get NaN."""
+        for code, levels in zip(self.formula.factors, self.levels, strict=True):
+            if self.unseen == "nan" and levels is not None:
+                value = evaluation[code]
+                unknown = _coded(value.content).into(levels) < 0
+                value.missing = unknown if value.missing is None else unknown | value.missing
+        return evaluation
 
     @property
     def numeric_columns(self) -> Array:
@@ -116,7 +148,12 @@ class FormulaDesign:
     @property
     def orders(self) -> Orders | None:
         """The levels of the ordered columns, if it is known which were ordered."""
-        return None if self.traits is None else self.traits.orders
+        if self.traits is None or self.unseen == "raise":
+            return None if self.traits is None else self.traits.orders
+        # A column that only gives levels needs no order, and may then have new ones.
+        parsed = map(expression, self.formula.codes)
+        compared = {name for code in parsed if not _is_plain_factor(code) for name in code.values}
+        return {name: order for name, order in self.traits.orders.items() if name in compared}
 
     def on(self, table: Table) -> Evaluation:
         """Prepare to evaluate on new rows, and warn of terms that will not be what they were."""
@@ -129,7 +166,7 @@ class FormulaDesign:
                     f"{expression(guard.code).name} no longer gives the values that it gave in the fit: "
                     "something that your function reads has changed. Restore it, or fit again."
                 )
-        return evaluation
+        return self.marking_unseen(evaluation)
 
     def warn_of_reach(self, evaluation: Evaluation, codes: Sequence[str]) -> None:
         """Warn of those factors that take a summary, such as a mean or a range, from the new rows."""
@@ -155,12 +192,15 @@ class FormulaDesign:
         assert not isinstance(content, UnlearntTransform)
         if levels is None:
             return as_numbers(name, content, "The term")
-        coded = content if isinstance(content, CodedLabels) else CodedLabels.of(pd.Series(content))
+        coded = _coded(content)
         codes = coded.into(levels)
+        if self.unseen == "mean":
+            codes[codes == -2] = len(levels)
         if (unseen := keep & (codes == -2)).any():
             raise ValueError(
                 f"{name} has the level {listing(coded.levels[np.unique(coded.codes[unseen])])}, which the "
-                f"fit has not seen. Its levels are {listing(levels, 8)}. Recode or drop those rows."
+                f"fit has not seen. Its levels are {listing(levels, 8)}. Recode or drop those rows, or pass "
+                "unseen='nan' or 'mean'."
             )
         return codes
 
@@ -222,6 +262,15 @@ class FormulaDesign:
         rows, control_rows = self.rows(evaluation, keep)
         offset = sum(self.offsets(evaluation, keep), np.zeros(1))
         return NewRows(rows, keep, table, True, control_rows, self.effects(evaluation, keep), offset)
+
+
+def _coded(content: Any) -> CodedLabels:
+    return content if isinstance(content, CodedLabels) else CodedLabels.of(pd.Series(content))
+
+
+def _is_plain_factor(code: Expression) -> bool:
+    """Whether some code is one column, perhaps in C() with a contrast."""
+    return code.bare or bool(code.categorical and re.match(r"\w+\((\w+|`[^`]*`) ?[,)]", code.code))
 
 
 def count(mask: Array | None, among: Array | bool = True) -> int:

@@ -41,6 +41,8 @@ class LevelsMet:
     used: pd.Index
     every: pd.Index
     declared: bool
+    #: The weight of the kept rows at each level that they use.
+    mass: Array
 
     @property
     def order(self) -> pd.Index | None:
@@ -101,8 +103,12 @@ class Partition:
         for code in self.formula.codes:
             value = self.evaluation[code]
             if isinstance(value.content, CodedLabels):
-                met = value.content.among(keep).levels
-                findings.shapes[code] = LevelsMet(met, value.content.levels, value.content.declared)
+                met = value.content.among(keep)
+                weights = self.attributes.weights
+                mass = np.bincount(met.codes[keep], None if weights is None else weights[keep])
+                findings.shapes[code] = LevelsMet(
+                    met.levels, value.content.levels, value.content.declared, mass
+                )
             else:
                 findings.shapes[code] = math.prod(np.shape(value.content)[1:])  # type: ignore[arg-type]
             findings.faults[code, "infinite"] = count(value.infinite, keep)
@@ -217,6 +223,17 @@ def _factor_shape(
     return patsy_bridge.FactorShape(parsed.name, levels=levels, contrast=contrast), notes
 
 
+def _level_shares(
+    code: str, levels: Sequence[Any], findings_by_partition: Sequence[PartitionFindings]
+) -> Array:
+    """Each level's share of the rows' weight."""
+    mass = np.zeros(len(levels))
+    for met in (findings.shapes.get(code) for findings in findings_by_partition):
+        if isinstance(met, LevelsMet):
+            mass[CodedLabels(np.arange(len(met.used)), met.used).into(levels)] += met.mass
+    return mass / mass.sum()
+
+
 def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.FactorShape]) -> None:
     widths = {
         ":".join(factors[n].label for n in term): math.prod(
@@ -299,4 +316,10 @@ def settle(
     if binary:
         names = replace(names, outcomes=_outcomes(formula.response, findings_by_partition, evaluation))
     levels: list[Any] = [factor.levels for factor in factors]
-    return FormulaDesign(formula, evaluation.states, levels, products, names, None, control_products), notes
+    shares = [
+        None if known is None else _level_shares(code, known, findings_by_partition)
+        for code, known in zip(formula.factors, levels, strict=True)
+    ]
+    return FormulaDesign(
+        formula, evaluation.states, levels, products, names, None, control_products, shares
+    ), notes

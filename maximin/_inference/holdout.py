@@ -1,6 +1,6 @@
 """Maximin against the pooled fit, on groups that neither has seen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +35,8 @@ class HeldOutScores:
     df: Array
     #: The share of the groups that the fit guards, if it is more than one group.
     share: float | None
+    #: For each fit, its slopes without each group, by the group's number among all.
+    betas: Sequence[dict[int, Array]]
 
     def worst(self, fit: int) -> float:
         """A fit's worst score, or its mean over the worst share."""
@@ -58,6 +60,8 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
     sample = prepared.sample.active
     labels = prepared.active_labels
     explained, variances = np.zeros((2, 2, len(labels)))
+    numbers = np.flatnonzero(~prepared.sample.set_aside).tolist()
+    betas: list[dict[int, Array]] = [{}, {}]
     with progress_bar(len(labels), "Leaving out groups", None) as bar, one_thread:
         estimators = (prepared.estimator, prepared.estimator.pooled)
         refits = [LeftOutFits(estimator, sample, [estimator.lam], solution) for estimator in estimators]
@@ -69,7 +73,8 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
                 raise NotAvailable(
                     f"Without {listing(labels[[g]])}: {error.message.format(others)}"
                 ) from None
-            for fit, scores in enumerate(found):
+            for fit, (beta, scores) in enumerate(found):
+                betas[fit][numbers[g]] = beta
                 explained[fit, g] = scores.explained[0]
                 variances[fit, g] = scores.row_variance[0]
             bar.update()
@@ -81,6 +86,7 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
         np.sqrt(variances / df),
         df,
         prepared.estimator.worst_share,
+        betas,
     )
 
 

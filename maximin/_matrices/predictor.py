@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array
+from .observations import NewRows, Observations
 from .rows import Rows
+
+AVERAGE_LEVEL = -2
 
 
 def reported_intercepts(intercepts: Array, homes: Sequence[Array | None]) -> Array:
@@ -27,7 +30,10 @@ class LinearPredictor:
     def __call__(
         self, rows: Rows, controls: Rows | None, group: Array | None, levels: Sequence[Array] = ()
     ) -> Array:
-        """The prediction in each row. A `group` of -1, or None for all, is no known group."""
+        """The prediction in each row. A `group` of -1, or None for all, is no known group.
+
+        A level of -1 gives NaN, and one of `AVERAGE_LEVEL` the average effect, which is zero.
+        """
         group = np.full(rows.shape[0], -1) if group is None else group
         values = rows.times(self.beta) + self.intercepts[group]
         if controls is not None and self.control_slopes is not None:
@@ -35,5 +41,46 @@ class LinearPredictor:
                 block = controls.block(np.arange(span.start, span.stop))
                 values[span] += np.einsum("ij,ij->i", block, self.control_slopes[group[span]])
         for effect, codes in zip(self.absorbed, levels, strict=True):
-            values += np.where(codes >= 0, effect[codes.clip(min=0)], np.nan)
+            values += np.append(effect, [0.0, np.nan])[codes]
+        return values
+
+
+class RowPredictor:
+    """A fit's predictions for new rows at some absorbed levels; NaN where the data leave one open."""
+
+    #: A change of size 1 that moves no training row moves an undetermined one by more than this.
+    MOVED = 1e-5
+
+    def __init__(
+        self,
+        predictor: LinearPredictor,
+        open_direction: LinearPredictor | None,
+        levels: Sequence[Array],
+        homes: Sequence[Array | None],
+    ) -> None:
+        self._predictor = predictor
+        self._open_direction = open_direction
+        self._levels = levels
+        self._homes = homes
+
+    def group(self, given: Array | None) -> Array | None:
+        """The rows' groups. A level that lies within one group says which."""
+        for homes, places in zip(self._homes, self._levels, strict=True):
+            if homes is not None:
+                given = np.where(places >= 0, homes[places.clip(min=0)], -1 if given is None else given)
+        return given
+
+    def undetermined(self, rows: Observations | NewRows, group: Array | None) -> Array:
+        """The rows whose prediction the training rows do not determine."""
+        if self._open_direction is None:
+            return np.zeros(rows.rows.shape[0], bool)
+        return (
+            np.abs(self._open_direction(rows.rows, rows.controls, self.group(group), self._levels))
+            > self.MOVED
+        )
+
+    def __call__(self, rows: Observations | NewRows, group: Array | None) -> Array:
+        values = self._predictor(rows.rows, rows.controls, self.group(group), self._levels)
+        if self._open_direction is not None and not self._open_direction.beta.any():
+            values[self.undetermined(rows, group)] = np.nan
         return values

@@ -132,7 +132,8 @@ class LeaveOneGroupOut(Readable):
     ----------
     table : pandas.DataFrame
         For each group, ``nobs``, and the ``explained_variance`` and ``pooled_explained_variance``
-        of the fits without it.
+        of the fits without it, which are about the group's own mean. ``rmse`` and ``pooled_rmse`` are
+        the errors of their predictions, which do not know that mean; NaN beside absorbed effects.
     verdict : str
         One sentence on the worst unseen group.
     """
@@ -144,7 +145,10 @@ class LeaveOneGroupOut(Readable):
         self.verdict = verdict
 
     def _report(self) -> "Summary":
-        shown = self.table.nsmallest(25, "explained_variance")
+        shown = self.table.nsmallest(25, "explained_variance").dropna(axis=1, how="all")
+        shown = shown.rename(
+            columns={"explained_variance": "explained", "pooled_explained_variance": "pooled"}
+        )
         more = []
         if len(shown) < len(self.table):
             more.append(f"These are the worst of {len(self.table):,} groups. All are in .table.")

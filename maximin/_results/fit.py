@@ -10,24 +10,22 @@ import pandas as pd
 
 from .._common import Array, Labelled, NotAvailable, check_probability
 from .._compatibility import BOUNDS, require_compatible
-from .._fitting.preparation import group_labels
-from .._groups.rules import Grouping, Rule
 from .._inference.analysis import Analysis
 from .._inference.bounds import paper_bounds
 from .._inference.findings import findings
+from .._inference.forecast_errors import errors_left_out
 from .._inference.holdout import held_out_scores, holdout_verdict
 from .._inference.uncertainty import Uncertainty
 from .._inference.worst_case import worst_case_lower
-from .._matrices.predictor import LinearPredictor, reported_intercepts
+from .._matrices.predictor import reported_intercepts
 from .._moments.families import Huber
-from .._sources.arguments import ModelArguments
 from .._sources.base import NeedsRows
-from .._sources.reading import like_training
 from .._storage import results as _storage
 from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
-from .linear import LinearFit, PooledResults, with_offset
+from .linear import LinearFit, PooledResults
 from .plotting import plot
 from .replicability import Replicability
+from .scoring import evaluate, group_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -120,7 +118,7 @@ class MaximinResults(LinearFit):
         record = self._record
         effects = self._effects
         pooled = self.pooled._effects
-        table = _group_table(
+        table = group_table(
             record.labels,
             record.counts,
             record.mean_square,
@@ -151,7 +149,9 @@ class MaximinResults(LinearFit):
         """The response less `fittedvalues`."""
         return self._in_sample(residual=True)
 
-    def evaluate(self, data: Any, groups: Any, *, weights: Any = None, offset: Any = None) -> pd.DataFrame:
+    def evaluate(
+        self, data: Any, groups: Any, *, weights: Any = None, offset: Any = None, unseen: str = "raise"
+    ) -> pd.DataFrame:
         """Score the maximin and the pooled fit in the groups of new data.
 
         Parameters
@@ -164,42 +164,19 @@ class MaximinResults(LinearFit):
         weights : str or array_like, optional
             Row weights. By default, the column that weighted the fit, if `data` has it.
         offset : str or array_like, optional
-            The rows' offset. By default, the column that the fit used.
+            The rows' offset, in place of the fit's own column or terms.
+        unseen : {"raise", "nan", "mean"}
+            As for `predict`. Rows that get NaN are left out.
 
         Returns
         -------
         pandas.DataFrame
             As `group_table`, without ``weight``. Rows are centred about their own group's means under
-            ``center="group"``, and about the training means under ``center="pooled"``.
+            ``center="group"``, and about the training means under ``center="pooled"``. The last columns,
+            ``rmse`` and ``pooled_rmse``, are the errors of `predict`, which takes nothing from the
+            new responses.
         """
-        record = self._record
-        rule = groups if isinstance(groups, Rule) else None
-        count = 0 if rule is None else rule.count
-        if not isinstance(count, int):
-            raise ValueError("evaluate needs one number of groups, not candidates.")
-        design, offset = with_offset(record, offset, data)
-        arguments = ModelArguments(groups, weights, family=record.family, offset=offset)
-        source = like_training(design, data, arguments, record.weight_column)
-        if rule is not None:
-            rule._check(source.nobs, count)
-        grouping = Grouping(rule, count)
-        sample = source.sample(grouping, self.center, grams=False)
-        moments = sample.groups
-        ours = self._effects
-        pooled = self.pooled._effects
-        scores = moments.scores(ours.beta, self.center, ours.means)
-        intercepts = scores.intercepts
-        if source.absorbed_levels:
-            within = LinearPredictor(ours.beta, intercepts, scores.control_slopes)
-            intercepts = source.predictor(within, sample, pooled=False).intercepts[:-1]
-        return _group_table(
-            group_labels(source, grouping),
-            moments.counts,
-            scores.mean_square,
-            scores.explained,
-            reported_intercepts(intercepts, source.absorbed_homes),
-            moments.scores(pooled.beta, self.center, pooled.means).explained,
-        )
+        return evaluate(self._analysis, data, groups, weights, offset, unseen)
 
     def _by_group(self, values: Array, columns: Array) -> pd.DataFrame:
         """Values for each group and some columns, with NaN in the other columns but the intercept's."""
@@ -340,12 +317,20 @@ class MaximinResults(LinearFit):
         """
         analysis = self._analysis
         record = self._record
-        scores = held_out_scores(analysis.need("leave_one_group_out()"), analysis.solution)
+        prepared = analysis.need("leave_one_group_out()")
+        scores = held_out_scores(prepared, analysis.solution)
         ours, pooled = scores.explained
         table = pd.DataFrame(
             {"nobs": scores.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
             scores.labels.copy(),
         )
+        for name, fit, betas in zip(("rmse", "pooled_rmse"), (self, self.pooled), scores.betas, strict=True):
+            # Absorbed effects were estimated with the group's own responses.
+            table[name] = (
+                np.nan
+                if record.absorbed_levels
+                else errors_left_out(prepared.sample, fit._effects.beta, betas)
+            )
         return LeaveOneGroupOut(table, holdout_verdict(scores, record, analysis.groups_differ))
 
     def plot(
@@ -411,18 +396,3 @@ class MaximinResults(LinearFit):
         analysis = _storage.restore(contents, variables)
         analysis.record.warn_if_spoilt("estimates")
         return cls(analysis)
-
-
-def _group_table(
-    labels: pd.Index, counts: Array, mean_square: Array, explained: Array, intercepts: Array, pooled: Array
-) -> pd.DataFrame:
-    variance = np.where(mean_square > 0, mean_square, np.nan)
-    columns = {
-        "nobs": counts,
-        "explained_variance": explained,
-        "r2": explained / variance,
-        "intercept": intercepts,
-        "pooled_explained_variance": pooled,
-        "pooled_r2": pooled / variance,
-    }
-    return pd.DataFrame(columns, labels.copy())

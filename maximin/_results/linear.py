@@ -8,26 +8,20 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, NotAvailable, check_choice, check_probability, counted, listing, warn
-from .._fitting.record import Effects, FitRecord
-from .._formula.formula import FormulaDesign
-from .._formula.syntax import is_code
-from .._frames.labels import CodedLabels, code_labels, read_offset
-from .._frames.table import column_names, is_dask
-from .._groups.rules import Rule
+from .._common import Array, Labelled, NotAvailable, check_choice, check_probability, warn
+from .._fitting.record import Effects
+from .._frames.table import is_dask
 from .._inference.analysis import Analysis
 from .._inference.uncertainty import Uncertainty
-from .._matrices.predictor import LinearPredictor, reported_intercepts
+from .._matrices.predictor import reported_intercepts
 from .._report.ratios import as_ratios
-from .._sources.base import Design
 from .contrasts import contrast_matrix
+from .prediction import for_new_rows, predict_rows
 from .wald import WaldTest
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-#: A change of size 1 that moves no training row moves an undetermined one by more than this.
-_MOVED = 1e-5
 #: Other packages' attributes, and our way to get the same.
 _ELSEWHERE = {
     **dict.fromkeys(
@@ -57,93 +51,6 @@ class ModelNames:
 
     endog_names: str
     exog_names: list[Any]
-
-
-def _places(found: CodedLabels, known: pd.Index, what: str, outcome: str) -> Array:
-    """Where new rows' labels stand among the fit's, with -1 and a warning for those that it lacks."""
-    places = found.into(known.tolist())
-    if outcome and (places == -2).any():
-        unseen = found.levels[np.unique(found.codes[places == -2])]
-        warn(f"The fit has not seen the {what} {listing(unseen)}, whose rows get {outcome}.")
-    return places.clip(min=-1)
-
-
-def with_offset(record: FitRecord, offset: Any, data: Any) -> tuple[Design, Any]:
-    """The design and the further offset of new rows: the fit's own, unless another is given."""
-    design = record.design
-    if offset is None and record.offset is True:
-        raise ValueError("The fit has an offset, so new rows need one too. Pass offset=, with 0 for none.")
-    if offset is None or not isinstance(design, FormulaDesign):
-        return design, (record.offset or None) if offset is None else offset
-    columns = column_names(data)
-    if is_code(offset, columns):
-        return design.with_offset(offset, columns), None
-    return design.with_offset(None, columns), offset
-
-
-def _on_undetermined(rows: int, absorbs: bool, without_groups: bool) -> str:
-    causes = ["its controls take values that the training rows of its group cannot tell apart"]
-    if absorbs:
-        causes.insert(0, "no training rows link its absorbed levels to each other and to its group")
-    remedy = " Passing groups= may determine them." if absorbs and without_groups else ""
-    return (
-        f"The data do not determine a prediction for {counted(rows, 'row')}, which get NaN. That happens to "
-        f"a row if {', or if '.join(causes)}.{remedy}"
-    )
-
-
-def _predict(
-    record: FitRecord,
-    effects: Effects,
-    open_direction: LinearPredictor | None,
-    linear: bool,
-    controls: Any,
-    data: Any,
-    groups: Any,
-    offset: Any,
-) -> Labelled:
-    if isinstance(groups, Rule):
-        raise ValueError(
-            "predict takes labels of the fit's groups, not a rule. Leave groups out for new rows."
-        )
-    if controls is not None and record.design.names.controls is None:
-        raise ValueError("The fit has no controls, so new data take none.")
-    new = record.design.new_rows(data, controls)
-    group = None
-    if groups is not None:
-        outcome = "the overall intercept" if record.center == "group" else ""
-        group = _places(code_labels(new.table, groups), record.labels, "group", outcome)[new.complete]
-    levels = [
-        _places(found, known, "absorbed level", "no prediction")
-        for found, known in zip(new.effects, record.absorbed_levels, strict=True)
-    ]
-    for homes, places in zip(record.absorbed_homes, levels, strict=True):
-        if homes is not None:  # a level that lies within one group says which
-            group = np.where(places >= 0, homes[places], -1 if group is None else group)
-    if group is None:
-        record.warn_if_spoilt("predictions without groups")
-    values = np.full(len(new.complete), np.nan)
-    predicted = effects.predictor(new.rows, new.controls, group, levels)
-    if open_direction is not None:
-        undetermined = np.abs(open_direction(new.rows, new.controls, group, levels)) > _MOVED
-        if undetermined.any() and open_direction.beta.any():
-            warn(
-                f"The data do not determine a prediction for {counted(int(undetermined.sum()), 'row')}: the "
-                "training rows have no such combination of predictors. The value is arbitrary, as it "
-                "takes the coefficients that were set to 0."
-            )
-        elif undetermined.any():
-            predicted[undetermined] = np.nan
-            warn(_on_undetermined(int(undetermined.sum()), bool(levels), group is None))
-    values[new.complete] = predicted + new.offset
-    if offset is not None:
-        values += read_offset(new.table, offset)
-    if record.family is not None and not linear:
-        with np.errstate(over="ignore"):
-            values = record.family.mean(values)
-        if overflows := int(np.isinf(values).sum()):
-            warn(f"The mean overflows in {counted(overflows, 'row')}. Check their predictors and offset.")
-    return pd.Series(values, new.table.index.copy()) if new.labelled else values
 
 
 class LinearFit(ABC):
@@ -330,7 +237,14 @@ class LinearFit(ABC):
         return self.nobs if key == "N" else None
 
     def predict(
-        self, data: Any, groups: Any = None, *, controls: Any = None, offset: Any = None, which: str = "mean"
+        self,
+        data: Any,
+        groups: Any = None,
+        *,
+        controls: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+        unseen: str = "raise",
     ) -> Labelled:
         """Predict the response in new rows.
 
@@ -349,6 +263,10 @@ class LinearFit(ABC):
             The rows' offset, in place of the fit's own column or terms; 0 gives rates.
         which : {"mean", "linear"}
             The response's mean, such as a probability, or the linear predictor.
+        unseen : {"raise", "nan", "mean"}
+            What a row gets for a factor's level that the fit has not seen: an error, NaN, or the
+            training rows' average of that factor's effect. Under "raise", an absorbed level gets NaN
+            and a warning.
 
         Returns
         -------
@@ -358,13 +276,14 @@ class LinearFit(ABC):
             an array, and a Dask frame a lazy Dask series.
         """
         check_choice("which", which, ("mean", "linear"))
-        design, offset = with_offset(self._record, offset, data)
+        design, offset = for_new_rows(self._record, offset, data, unseen)
         predict = partial(
-            _predict,
+            predict_rows,
             replace(self._record, design=design),
             self._effects,
             self._analysis.open_direction(),
             which == "linear",
+            unseen,
             controls,
         )
         if is_dask(data):

@@ -15,7 +15,7 @@ from .._matrices.observations import ColumnNames
 from .._sources.arguments import ModelArguments
 from .._sources.base import Source
 from .._sources.reading import like_training
-from .linear import with_offset
+from .prediction import for_new_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,7 +124,7 @@ def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) 
     if data is None:
         source = analysis.need("Without data=, this plot").source
     else:
-        design, offset = with_offset(record, offset, data)
+        design, offset = for_new_rows(record, offset, data)
         source = like_training(
             design, data, ModelArguments(Blocks(1) if groups is None else groups, offset=offset)
         )

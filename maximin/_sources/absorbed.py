@@ -280,6 +280,11 @@ class AbsorbedSource(MemorySource):
         slopes = slopes * generator.uniform(1, 2, (groups + 1, len(slopes)))
         codes = self.factors.codes[:-1]
         effects = [generator.standard_normal(len(levels)) for levels in self.absorbed_levels]
+        for values, levels, homes in zip(effects, codes, self.absorbed_homes, strict=True):
+            # They average zero, as fitted effects do, so that a row at the average level is determined.
+            by_row = values[levels, None]
+            overall = np.average(by_row[:, 0], weights=self._weights)
+            values -= overall if homes is None else self._group_means(by_row)[homes, 0]
         zero = np.zeros(self.design.names.count)
         made_up = LinearPredictor(zero, generator.standard_normal(groups + 1), slopes, effects)
         found = self._refitted(zero, made_up(self.raw.rows, self.raw.controls, self.group, codes))

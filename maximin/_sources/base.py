@@ -12,7 +12,7 @@ from .._common import Array, Labelled, NotAvailable, listing
 from .._compatibility import ABSORBED, CONTROLS, MOMENTS, TRIALS, setting
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import on_missing_values
-from .._frames.labels import RowAttributes, check_labels
+from .._frames.labels import CodedLabels, RowAttributes, check_labels
 from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Blocks, Grouping, group_codes
@@ -67,6 +67,8 @@ class Source:
     family: Family | None = None
     #: The offset's column; True if it came as values, and False if there is none.
     offset: str | bool = False
+    #: Beside absorbed effects: all complete rows as they were given, and their levels of each effect.
+    as_given: "tuple[Source, Sequence[CodedLabels]] | None" = None
     #: How many observations each row stands for, if not one.
     frequency: Array | None = None
     #: The levels of each absorbed effect.

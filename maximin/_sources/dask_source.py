@@ -68,11 +68,16 @@ class _PartitionReader:
     formula: Formula
     states: States
     arguments: ModelArguments
-    orders: Orders | None = None
+    #: For new rows, the design that the fit has learnt.
+    learnt: FormulaDesign | None = None
 
     def part(self, frame: pd.DataFrame) -> Partition:
         table = Table(frame)
-        evaluation = self.formula.on(table, self.states, orders=self.orders)
+        evaluation = self.formula.on(
+            table, self.states, orders=None if self.learnt is None else self.learnt.orders
+        )
+        if self.learnt is not None:
+            evaluation = self.learnt.marking_unseen(evaluation)
         return Partition(self.formula, evaluation, self.arguments.attributes(table))
 
     def summaries(self, frame: pd.DataFrame) -> Any:
@@ -235,7 +240,7 @@ class DaskSource(Source):
         if isinstance(formula, str):
             reader = self._learn(_PartitionReader(parsed, {}, arguments), missing)
         else:
-            reader = _PartitionReader(parsed, formula.states, arguments, formula.orders)
+            reader = _PartitionReader(parsed, formula.states, arguments, formula)
         passes = dask.compute(*map(task(reader.first_pass), self._partitions))
         findings = [found.findings for found in passes]
         notes += check_findings(parsed, findings, missing, arguments.binary)

@@ -101,6 +101,11 @@ def from_formula(
         return _described(MemorySource(design, rows, table, part.attributes, keep, notes), arguments)
     require_compatible({ABSORBED, *arguments.features})
     family = arguments.family
+    as_given = None
+    if isinstance(formula, FormulaDesign):  # new rows are also predicted
+        plain = MemorySource(design, rows, table, part.attributes, keep, [])
+        plain.family = family
+        as_given = (plain, design.effects(part.evaluation, keep))
     if family is not None:
         notes += check_response(rows, design.names.response, family)
         factors = [effect.codes for effect in design.effects(part.evaluation, keep)]
@@ -115,9 +120,9 @@ def from_formula(
             keep = np.arange(len(table))[keep][kept]
     effects = design.effects(part.evaluation, keep)
     read = (design, rows, table, part.attributes, keep, notes, arguments.groups, effects)
-    return _described(
-        AbsorbedSource(*read) if family is None else AbsorbedFamilySource(family, *read), arguments
-    )
+    source = AbsorbedSource(*read) if family is None else AbsorbedFamilySource(family, *read)
+    source.as_given = as_given
+    return _described(source, arguments)
 
 
 def like_training(

@@ -64,7 +64,7 @@ def _spoilt_by_1_1(contents: dict[str, Any]) -> dict[str, str]:
 
 def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
     if contents["design"]["formula"] is not None:
-        contents["design"]["formula"]["offsets"] = []
+        contents["design"]["formula"] |= {"offsets": [], "level_shares": None}
     if kind != "results":
         return
     contents["spoilt"] = _spoilt_by_1_1(contents)

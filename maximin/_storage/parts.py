@@ -121,6 +121,7 @@ def store_design(design: Design) -> Fields:
             "control_products": _store_products(design.control_products),
             "absorbed": list(formula.absorbed),
             "offsets": list(formula.offsets),
+            "level_shares": design.shares,
             "traits": if_present(_store_traits, design.traits),
         }
     return stored
@@ -166,4 +167,5 @@ def _restore_design(stored: Fields, variables: Fields) -> Design:
         names,
         if_present(_restore_traits, saved["traits"]),
         controls,
+        saved["level_shares"],
     )
