@@ -105,6 +105,11 @@ def centres(arguments):
     call(prepared("vignettes"), "benchmarks/centres.py", *arguments)
 
 
+def learners(arguments):
+    """Score the stack on real data, and simulate the coverage after partial_out."""
+    call(prepared("vignettes"), "benchmarks/learners.py", *arguments)
+
+
 def replicability(arguments):
     """Simulate how often each claim of replicability() is false, on real designs."""
     call(prepared("vignettes"), "benchmarks/replicability.py", *arguments)
@@ -152,6 +157,7 @@ COMMANDS = {
         coverage,
         noise,
         centres,
+        learners,
         replicability,
         crossings,
         installs,

@@ -20,7 +20,8 @@ import maximin as mm
 #: The family, whether errors are clustered, and whether the clusters' levels are absorbed as shared effects.
 SETTINGS = {
     "Gaussian": ("gaussian", False, False),
-    "clustered": ("gaussian", True, False),
+    "clustered, random signs": ("gaussian", True, False),
+    "clustered, normal multipliers": ("gaussian", True, False),
     "shared effects": ("gaussian", False, True),
     "binomial": ("binomial", False, False),
     "Poisson": ("poisson", False, False),
@@ -37,8 +38,13 @@ def evidence(real, setting, slopes, rng):
     formula = f"y ~ {' + '.join(data)}{' | level' * shared}"
     eta = slopes[real.group] * data["x0"] + shared * 0.5 * rng.normal(size=len(data))[real.cluster]
     if family == "gaussian":
-        signs = rng.choice([-1, 1], len(data))[real.cluster if clustered else np.arange(len(data))]
-        y = eta + signs * real.residuals / real.residuals.std()
+        draws = rng.normal(size=len(data)) if "normal" in setting else rng.choice([-1, 1], len(data))
+        y = (
+            eta
+            + draws[real.cluster if clustered else np.arange(len(data))]
+            * real.residuals
+            / real.residuals.std()
+        )
     else:
         y = 1 * (rng.logistic(size=len(data)) < eta) if family == "binomial" else rng.poisson(np.exp(1 + eta))
     data = data.assign(y=y, level=real.cluster)
@@ -70,7 +76,7 @@ def trial(name, setting, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=400)
+    parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--only", default="", help="run the settings whose name holds this text")
     parser.add_argument("--tuning", action="store_true", help="use the other designs and seeds")
     arguments = parser.parse_args()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._common import Array, counted, listing, warn
 from .._compatibility import OVERLAP, PENALTY, setting
+from .._linalg import generic_weights, inverse_root
 from .._matrices.predictor import LinearPredictor
 from .._moments.families import Family
 from .._moments.family_cells import FamilyCells
@@ -186,27 +187,29 @@ NO_EVIDENCE = (
 )
 
 
-def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
+def _on_vanishing(prepared: PreparedFit) -> str:
     labels = prepared.active_labels
     quadratics = prepared.sample.active.quadratics
     estimator = prepared.estimator
     opening = f"{VANISHES}: in this sample no coefficients do better than zero in every group at once."
-    constant_response = quadratics.mean_square == 0
     if estimator.worst_share is not None:
         return (
             f"{VANISHES}: in this sample no coefficients do better than zero on average in "
             f"their worst {100 * estimator.worst_share:.3g}% of the groups. {NO_EVIDENCE}"
         )
-    if estimator.method == "shrunk" and not constant_response.all():
-        return f"{VANISHES} in every draw from the posterior of the groups' slopes."
-    if not constant_response.any() and len(estimator.penalty.live) and len(deciding) > 1:
-        return f"{opening} {NO_EVIDENCE}"
-    where = listing(labels[constant_response if constant_response.any() else deciding])
+    # A generic combination of the predictors varies wherever one of them does.
+    spread = quadratics.along(generic_weights(len(quadratics.diagonal)) * inverse_root(quadratics.diagonal))[
+        1
+    ]
+    constant = (quadratics.mean_square == 0) | (spread <= 1e-20 * spread.max())
+    if estimator.method == "shrunk":
+        opening = f"{VANISHES} in every draw from the posterior of the groups' slopes."
+    if not constant.any():
+        return opening if estimator.method == "shrunk" else f"{opening} {NO_EVIDENCE}"
     return (
-        f"{opening} In the group {where} the predictors have nothing to explain, as when they or the "
-        "response "
-        "do not vary there. Drop such a group. A fit with controls= or absorbed effects sets aside a group "
-        "whose predictors do not vary."
+        f"{opening} In the group {listing(labels[constant])} the predictors have nothing to explain, as "
+        "they or the response do not vary there. Drop such a group. A fit with controls= or absorbed "
+        "effects sets aside a group whose predictors do not vary; controls='1' adds nothing else."
     )
 
 
@@ -219,7 +222,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
     if len(deciding) == len(labels):
         deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
     if solution.vanishes:
-        return [_on_vanishing(prepared, deciding)]
+        return [_on_vanishing(prepared)]
     notes = []
     if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
         notes.append(f"{VANISHES} in {share:.0%} of the posterior's draws; the estimate averages over them.")

@@ -53,7 +53,7 @@ def _slope_scores(terms: TermsOfRows, inverses: Array, leverage: bool, block: Ro
     effects = times_by_group(found.x, inverses, block.group)
     residual = found.residual
     if leverage:
-        left = 1 - found.curvature * np.einsum("ij,ij->i", effects, found.x)
+        left = 1 - found.curvature / block.frequency * np.einsum("ij,ij->i", effects, found.x)
         residual = residual / np.sqrt(np.maximum(left, _LEAST_SHARE_LEFT))
     return effects * residual[:, None]
 

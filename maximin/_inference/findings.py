@@ -51,7 +51,10 @@ def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
     elif shown and len(shown) < 2:
         text += f" Opposite signs are not shown ({p_text(evidence.conflict_pvalue)}), nor ruled out."
     if evidence.silent:
-        text += f" In {counted(evidence.silent, 'group')} its error cannot be measured."
+        text += (
+            f" In {counted(evidence.silent, 'group')} its error cannot be measured, as "
+            "when it rests on one row or cluster, or on outcomes that are all alike."
+        )
     return text
 
 

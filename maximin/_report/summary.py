@@ -260,7 +260,7 @@ def _on_intervals(record: FitRecord, draws: PerturbedFits | None) -> str:
         return (
             "Standard errors and intervals are the posterior's. They assume that the groups' slopes are "
             "exchangeable."
-        )
+        ) + " The intervals also cover the pooled fit's." * bool(draws and draws.if_equal)
     opening = (
         f"Errors and intervals follow cov_type={record.cov_type!r}, and are for these groups, not for others."
     )

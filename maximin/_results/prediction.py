@@ -44,6 +44,8 @@ def absorbed_places(
     record: FitRecord, effects: Sequence[CodedLabels], unseen: str, outcome: str = ""
 ) -> list[Array]:
     """Where new rows' absorbed levels stand among the fit's. With an `outcome`, unseen ones are warned of."""
+    if outcome and record.family is not None:
+        outcome += "; a level with one outcome was dropped from the fit"
     places = [
         _places(found, known, "absorbed level", outcome * (unseen == "raise"))
         for found, known in zip(effects, record.absorbed_levels, strict=True)

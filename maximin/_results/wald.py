@@ -47,9 +47,11 @@ class WaldTest(Readable):
         Wald's statistic, on the scale of a chi-square.
     df : int
         The number of independent restrictions.
+    df_denom : float
+        The degrees of freedom of the pooled fit's t tests, which may be infinite.
     pvalue : float
-        From the F distribution of `statistic` / `df`, with the degrees of freedom of the pooled
-        fit's t tests. For one coefficient it is that in ``pvalues``.
+        From the F distribution of `statistic` / `df`, with `df` and `df_denom`. For one coefficient
+        it is that in ``pvalues``.
     """
 
     def __init__(self, terms: Any, names: ColumnNames, parameters: Array, errors: PooledCovariance) -> None:
@@ -74,6 +76,7 @@ class WaldTest(Readable):
                 f"The covariance cannot measure {counted(self.df, 'restriction')} at once, as with too few "
                 "clusters. Test fewer."
             )
+        self.df_denom = float(errors.df)
         gaps = matrix @ parameters - constants
         self.statistic = float(gaps @ inverse.matrices[0] @ gaps)
         if np.isinf(errors.df):
@@ -82,5 +85,7 @@ class WaldTest(Readable):
             self.pvalue = float(special.fdtrc(self.df, errors.df, self.statistic / self.df))
 
     def _report(self) -> "Summary":
-        table = pd.DataFrame({"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}, ["Wald"])
+        table = pd.DataFrame(
+            {name: getattr(self, name) for name in ("statistic", "df", "df_denom", "pvalue")}, ["Wald"]
+        )
         return table_report("Joint test of the pooled coefficients", table, [], "Test")

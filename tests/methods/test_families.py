@@ -384,3 +384,16 @@ def test_leaving_out_many_groups_equals_refitting_with_few_refits(family, option
             )
             scores = ["explained_variance", "pooled_explained_variance"]
             assert_allclose(table.loc[g, scores], refit.evaluate(data, "g").loc[g, scores], atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["exact", "shrunk"])
+def test_a_vanishing_fit_names_a_group_only_if_nothing_varies_there(method):
+    data = centres("poisson", [0.5] * 5, 40)
+    flat = mm.maximin(
+        "y ~ x", data.assign(x=data["x"] * (data["g"] > 0)), "g", family="poisson", method=method
+    )
+    assert "In the group 0 the predictors have nothing" in " ".join(flat.notes)
+    level = pd.concat([data, pd.DataFrame({"y": [5, 6, 6, 5], "x": [1, 2, 3, 4], "g": 9})])
+    assert "Drop such a group" not in " ".join(
+        mm.maximin("y ~ x", level, "g", family="poisson", method=method).notes
+    )

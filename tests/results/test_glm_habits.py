@@ -40,6 +40,9 @@ def test_counts_are_statsmodels_rows_of_trials(tmp_path):
     glm = smf.glm("hit ~ x + C(g)", trials.reset_index(), family=sm.families.Binomial()).fit(cov_type="HC0")
     assert_allclose([res.pooled.params["x"], res.pooled.bse["x"]], [glm.params["x"], glm.bse["x"]], rtol=1e-6)
     assert_allclose(res.resid + res.predict(data, "g"), data["y"] / data["n"], atol=1e-12)
+    assert_allclose(
+        res.conf_int(), mm.maximin("hit ~ x", trials, "g", family="binomial").conf_int(), atol=1e-6
+    )
     arrays = mm.Maximin(data[["y", "no"]].to_numpy(), data[["x"]], data["g"], family="binomial").fit()
     assert arrays.conf_int().loc["x"].tolist() == pytest.approx(res.conf_int().loc["x"].tolist())
     res.save(tmp_path / "fit")
