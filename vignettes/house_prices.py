@@ -60,3 +60,9 @@ for title, rows in {"Seen neighbourhoods": test, "Unseen neighbourhoods": unseen
         pd.DataFrame({name: scores(rows, model(rows)) for name, model in models.items()}).round(3),
         sep="\n",
     )
+
+# %% [markdown]
+# In the neighbourhoods that it has seen, the stack ranks houses a little better than plain boosting,
+# most of all in the worst one, and prices them no better. In unseen ones it ranks them no better than
+# the linear fit, and plain boosting has the smallest error: the stack leaves each neighbourhood's level
+# to its intercept, which a new one does not have. This is one split, so small differences mean little.

@@ -25,6 +25,8 @@ from .local_model import Expansion, LocalModel, RowTerms, TermsOfRows
 _PRIOR_ROWS = 1.0
 #: A slope whose last Newton step moves it by this many of its column's standard deviations is infinite.
 _STILL_MOVING = 1e-3
+#: So is one whose variance from one row, in standard units, exceeds this.
+_NO_INFORMATION = 1e6
 
 
 def _linear_predictor(block: RowBlock, x: Array, point: Point) -> Array:
@@ -176,7 +178,14 @@ class DevianceModel(LocalModel):
         moving = (
             np.abs(fit.step[:, slopes]) * np.sqrt(np.einsum("gii->gi", self._plain.grams)) > _STILL_MOVING
         )
-        infinite = moving & (not isinstance(self.cells.family, Huber))
+        # Far along the way to infinity the steps lose their digits, but the rows' information has gone.
+        variances = np.einsum("gii,gii->gi", self.own.inverses, self._plain.grams)
+        uninformed = ~self.own.determined | (
+            variances * self.sample.mean_square.clip(max=1)[:, None] > _NO_INFORMATION
+        )
+        infinite = (moving | uninformed | ~fit.converged[:, None]) & (
+            not isinstance(self.cells.family, Huber)
+        )
         return np.where(self.determined & ~infinite, self.pooled + fit.point.own[:, slopes], np.nan)
 
     def _overall(self, beta: Array) -> _OverallIntercept:

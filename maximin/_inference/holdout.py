@@ -13,8 +13,10 @@ from .._fitting.leaving_out import LeftOutFits
 from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
 from .._fitting.record import FitRecord
-from .._linalg import one_thread
+from .._linalg import one_thread, whitening
+from .._methods.estimator import identified
 from .._methods.share import worst_mean
+from .._moments.gram import GramQuadratics
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
 from .findings import LEVEL
@@ -87,6 +89,25 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
         df,
         prepared.estimator.worst_share,
         betas,
+    )
+
+
+def on_lone_columns(prepared: PreparedFit) -> str:
+    """A sentence on the groups that alone determine some slope of an unpenalised fit, if there are any."""
+    quadratics = prepared.sample.active.quadratics
+    columns = identified(prepared.estimator.penalty, quadratics)[0].free
+    if not isinstance(quadratics, GramQuadratics) or not len(columns):
+        return ""
+    whitener = whitening(quadratics.gram(quadratics.share, columns))
+    parts = quadratics.grams[:, columns[:, None], columns] * quadratics.share[:, None, None]
+    # Only a group whose leverages add up to 1 or more can have one of 1.
+    heavy = np.flatnonzero(np.einsum("gij,ij->g", parts, whitener @ whitener.T) > 1 - 1e-9)
+    lone = [g for g in heavy if np.linalg.eigvalsh(whitener.T @ parts[g] @ whitener)[-1] > 1 - 1e-11]
+    if not lone:
+        return ""
+    return (
+        f" Without the group {listing(prepared.active_labels[lone])} some slope is not determined, as for a "
+        "level that no other group has. It is then set to 0, so that group's scores depend on the coding."
     )
 
 

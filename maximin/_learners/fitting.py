@@ -43,6 +43,8 @@ def fit_fold(
 ) -> tuple[Any, Array]:
     """The learner on the `train` rows that have weight, and its predictions for the `test` rows."""
     train = train[weights[train] > 0]
+    if not len(train):
+        raise ValueError("A split of cv has no training row with a positive weight. Use other splits.")
     weights = weights[train]
     options = {}
     if (weights != 1).any():

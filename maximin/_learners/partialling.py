@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, check_count, counted, listing
+from .._common import Array, check_count, counted, listing, warn
 from .._fitting.preparation import group_labels
 from .._fitting.progress import progress_bar
 from .._formula.expressions import expression
@@ -65,6 +65,8 @@ def _source(
         as_floats(table.raw(name, "columns: column"), "columns")
         if name not in frame.columns:
             raise ValueError(f"columns names {name!r}, which is in the index. Call reset_index() first.")
+    if isinstance(controls, list | tuple | pd.Index):
+        controls = list(map(str, controls))
     terms = [f"I(1.0 * {quote(str(name))})" for name in columns]
     formula = f"I(0.0 * {quote(str(columns[0]))}) ~ {' + '.join(terms)}"
     source = from_formula(formula, frame, ModelArguments(groups, controls=controls), None, variables)
@@ -188,5 +190,10 @@ def partial_out(
                 left * (left.std(axis=0) > 1e-9 * values.std(axis=0)) * (np.ptp(values, axis=0) > 0)
             )
     for name, column in zip(columns, residuals.T, strict=True):
+        if len(flat := group_labels(source, grouping)[[not column[places[rows]].any() for rows in cells]]):
+            warn(
+                f"Nothing is left of {name!r} in the group {listing(flat)}. If it is the only predictor, pass "
+                "controls='1' to the fit, which then sets such a group aside; otherwise the fit is zero."
+            )
         frame[name] = column
     return frame

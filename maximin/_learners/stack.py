@@ -1,6 +1,7 @@
 """Growing a stack: learners whose out-of-fold predictions the exact maximin problem combines."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -33,8 +34,8 @@ class Column(NamedTuple):
     predictions: Array
 
 
-#: Fits a learner for each pair of a response and row weights.
-CrossFit = Callable[[Sequence[tuple[Array, Array]]], list[Column]]
+#: Fits a learner to a response, under row weights.
+CrossFit = Callable[[Array, Array], Column]
 
 
 def folds_within(group: Array, count: int, seed: int) -> list[tuple[Array, Array]]:
@@ -100,21 +101,23 @@ class Stack:
         """Add the pooled learner, one for each round that favours the worst groups, and the groups' own."""
         refits, rounds = self._steps(rounds)
         target = self.y
-        self.columns["pooled"] = cross_fit([(target, self.weights)])[0]
+        self.columns["pooled"] = cross_fit(target, self.weights)
         for _ in range(refits):
             target = self._without_intercepts(self.columns[self.baseline].predictions)
             self.baseline = "pooled within"
-            self.columns[self.baseline] = cross_fit([(target, self.weights)])[0]
+            self.columns[self.baseline] = cross_fit(target, self.weights)
         sample = self._sample(self.predictions, self._cells)
         per_row = 1 / sample.groups.mass
         for number in range(1, rounds + 1):
             mixture = _FOLLOWING * self.solve().weights + (1 - _FOLLOWING) / len(self.labels)
             mixture *= per_row / (sample.mean_square if self.criterion == "r2" else 1.0)
             mixture *= self.weights.sum() / (mixture @ sample.groups.mass)
-            self.columns[f"round {number}"] = cross_fit([(target, self.weights * mixture[self.group])])[0]
-        alone = self._with_own_learner
-        found = cross_fit([(target, self.weights * (self.group == g)) for g in alone])
-        self.columns |= {f"group {self.labels[g]!r}": column for g, column in zip(alone, found, strict=True)}
+            self.columns[f"round {number}"] = cross_fit(target, self.weights * mixture[self.group])
+        for g in self._with_own_learner:
+            # One group's rows may be too few for the learner, or lack a category, or all be in one fold.
+            with suppress(ValueError):
+                alone = cross_fit(target, self.weights * (self.group == g))
+                self.columns[f"group {self.labels[g]}"] = alone
 
     def scores(self, splits: Sequence[tuple[Array, Any]]) -> pd.DataFrame:
         """Each group's out-of-fold scores. The coefficients for a fold are fitted without its rows."""

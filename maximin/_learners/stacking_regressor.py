@@ -70,7 +70,7 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
     rounds : int, default 4
         How many learners are fitted with more weight on the worst groups.
     n_jobs : int, optional
-        How many fits run at once, as in scikit-learn.
+        How many of a learner's folds are fitted at once, as in scikit-learn.
     seed : int or None, default 0
         Fixes the folds, and the learner's ``random_state`` if that is None.
 
@@ -101,6 +101,7 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    __metadata_request__predict: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,
@@ -152,27 +153,26 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
         rounds = check_count("rounds", self.rounds, 0)
         tested = np.concatenate([test for _, test in splits])
 
-        def cross_fit(tasks: Sequence[tuple[Array, Array]]) -> list[Column]:
-            fits = []
-            for fit in parallel(
-                delayed(fit_fold)(learner, seed, X, *task, *rows) for task in tasks for rows in splits
-            ):
-                fits.append(fit)
-                bar.update()
-            columns = []
-            for start in range(0, len(fits), len(splits)):
-                estimators, parts = zip(*fits[start : start + len(splits)], strict=True)
-                predictions = np.empty(len(tested))
-                predictions[tested] = np.concatenate(parts)
-                if not np.isfinite(predictions).all():
-                    raise ValueError("estimator predicts NaN or infinity in some rows. Use another learner.")
-                columns.append(Column(FoldMean(estimators), predictions))
-            return columns
+        def cross_fit(target: Array, weights: Array) -> Column:
+            fits = (delayed(fit_fold)(learner, seed, X, target, weights, *rows) for rows in splits)
+            try:
+                estimators, parts = zip(*Parallel(self.n_jobs)(fits), strict=True)
+            except ValueError as error:
+                if target.min() < 0 <= stack.y.min():
+                    error.add_note(
+                        "The groups' intercepts were subtracted from y. If the learner needs y to be "
+                        "positive, use center='pooled'."
+                    )
+                raise
+            finally:
+                bar.update(len(splits))
+            predictions = np.empty(len(tested))
+            predictions[tested] = np.concatenate(parts)
+            if not np.isfinite(predictions).all():
+                raise ValueError("estimator predicts NaN or infinity in some rows. Use another learner.")
+            return Column(FoldMean(estimators), predictions)
 
-        with (
-            progress_bar(stack.learners(rounds) * len(splits), "Stacking", None) as bar,
-            Parallel(self.n_jobs, return_as="generator") as parallel,
-        ):
+        with progress_bar(stack.learners(rounds) * len(splits), "Stacking", None) as bar:
             stack.grow(cross_fit, rounds)
 
     def fit(

@@ -63,6 +63,8 @@ class OwnFit:
     #: The last step, which stays large where the best coefficients are infinite.
     step: Array
     effect_step: Array | float
+    #: False where the steps stalled before they had ceased to promise a gain.
+    converged: Array
 
 
 class FamilyCells:
@@ -217,7 +219,9 @@ class FamilyCells:
                 point = replace(
                     start, own=own + unseen[:, None] * step, effects=effects + unseen[sets] * effect_step
                 )
-                return OwnFit(point, (values - unseen * promised) / mass, squares / mass, step, effect_step)
+                return OwnFit(
+                    point, (values - unseen * promised) / mass, squares / mass, step, effect_step, unseen
+                )
         raise NotAvailable(
             f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "
             "and rescale or trim extreme predictors."

@@ -14,7 +14,7 @@ from .._inference.analysis import Analysis
 from .._inference.bounds import paper_bounds
 from .._inference.findings import findings
 from .._inference.forecast_errors import errors_left_out
-from .._inference.holdout import held_out_scores, holdout_verdict
+from .._inference.holdout import held_out_scores, holdout_verdict, on_lone_columns
 from .._inference.uncertainty import Uncertainty
 from .._inference.worst_case import worst_case_lower
 from .._matrices.predictor import reported_intercepts
@@ -166,7 +166,7 @@ class MaximinResults(LinearFit):
         offset : str or array_like, optional
             The rows' offset, in place of the fit's own column or terms.
         unseen : {"raise", "nan", "mean"}
-            As for `predict`. Rows that get NaN are left out.
+            As for `predict`. Rows that get NaN are left out; for an absorbed level, of ``rmse`` only.
 
         Returns
         -------
@@ -331,7 +331,9 @@ class MaximinResults(LinearFit):
                 if record.absorbed_levels
                 else errors_left_out(prepared.sample, fit._effects.beta, betas)
             )
-        return LeaveOneGroupOut(table, holdout_verdict(scores, record, analysis.groups_differ))
+        return LeaveOneGroupOut(
+            table, holdout_verdict(scores, record, analysis.groups_differ) + on_lone_columns(prepared)
+        )
 
     def plot(
         self,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array
+from .._common import Array, listing, warn
 from .._fitting.preparation import group_labels
 from .._frames.labels import CodedLabels
 from .._groups.rules import Grouping, Rule
@@ -13,7 +13,7 @@ from .._inference.analysis import Analysis
 from .._inference.forecast_errors import errors_in_new_rows
 from .._matrices.predictor import LinearPredictor, RowPredictor, reported_intercepts
 from .._sources.arguments import ModelArguments
-from .._sources.base import Source
+from .._sources.base import MemorySource, Source
 from .._sources.reading import like_training
 from .prediction import absorbed_places, for_new_rows
 
@@ -63,6 +63,8 @@ def evaluate(
     design, offset = for_new_rows(record, offset, data, unseen)
     arguments = ModelArguments(groups, weights, family=record.family, offset=offset)
     source = like_training(design, data, arguments, record.weight_column)
+    if unseen == "nan" and isinstance(source, MemorySource) and len(lost := source.lost_groups):
+        warn(f"The table lacks the group {listing(lost)}: each of its rows has a gap or an unseen level.")
     if rule is not None:
         rule._check(source.nobs, count)
     grouping = Grouping(rule, count)

@@ -77,3 +77,10 @@ def test_clear_messages(options, message):
             confounded(rows=10, controls=5),
             **{"columns": ["y", "d"], "controls": "c0", "groups": "g"} | options,
         )
+
+
+def test_a_group_that_is_never_treated_is_named():
+    data = confounded(rows=30, controls=5).eval("d = d * (g > 0)")
+    with pytest.warns(UserWarning, match="Nothing is left of 'd' in the group 0"):
+        left = mm.partial_out(data, ["y", "d"], ".", "g")
+    assert mm.maximin("y ~ d", left, "g", controls="1").params["d"] > 1

@@ -8,7 +8,7 @@ import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -134,3 +134,10 @@ def test_noise_gives_no_gain_and_says_so():
 def test_clear_messages(options, message):
     with pytest.raises(ValueError, match=message):
         MaximinStackingRegressor(**options).fit(*curved(0, 10))
+
+
+def test_a_learner_that_cannot_fit_one_group_alone_is_left_out():
+    x, y, group = curved(0, 120)
+    for options in ({"estimator": KNeighborsRegressor(100)}, {"estimator": TREE, "cv": GroupKFold(2)}):
+        stack = MaximinStackingRegressor(**options).fit(x, y, group)
+        assert not stack.results_.params.index.str.startswith("group").any()

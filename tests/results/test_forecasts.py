@@ -66,3 +66,15 @@ def test_an_unseen_level_gets_the_average_effect_or_nan(formula, ordered, tmp_pa
             assert_allclose(lazily, res.evaluate(new, "g", unseen=unseen))
         with pytest.raises(ValueError, match="has not seen"):
             res.predict(new)
+
+
+def test_a_level_that_one_group_has_alone_is_told_of():
+    data = frame()
+    data.loc[(data["g"] == 2) & (data["c"] > 0), "f"] = "s"
+    assert (
+        "Without the group 2 some slope" in mm.maximin("y ~ x + f", data, "g").leave_one_group_out().verdict
+    )
+    res = mm.maximin("y ~ x + f", frame(), "g")
+    assert "Without" not in res.leave_one_group_out().verdict
+    with pytest.warns(UserWarning, match="lacks the group 2"):
+        res.evaluate(data.assign(f=data["f"].mask(data["g"] == 2, "s")), "g", unseen="nan")
