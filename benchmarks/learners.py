@@ -144,7 +144,7 @@ def controlled_trial(layout, seed):
         .add_prefix("c")
         .assign(d=d, y=SLOPES[group] * d + shared + rng.normal(size=600), g=group)
     )
-    learner = HistGradientBoostingRegressor(max_iter=40) if curves else "lasso"
+    learner = HistGradientBoostingRegressor(max_iter=20, learning_rate=0.2) if curves else "lasso"
     with threadpool_limits(1):
         start = time.perf_counter()
         res = mm.maximin("y ~ d", mm.partial_out(data, ["y", "d"], ".", "g", learner=learner, seed=seed), "g")

@@ -29,10 +29,10 @@ from .plug_in_lasso import post_lasso
 _Learner = Callable[[Array, Array, Array, Array], Array]
 
 
-def _by_estimator(estimator: Any, seed: int, x: Array, y: Array, clusters: Array, new: Array) -> Array:
+def _by_estimator(estimator: Any, seed: int, x: Array, values: Array, clusters: Array, new: Array) -> Array:
     from .fitting import seeded
 
-    return np.ravel(seeded(estimator, seed).fit(x, y).predict(new))
+    return np.column_stack([seeded(estimator, seed).fit(x, y).predict(new) for y in values.T])
 
 
 def _learner(learner: Any, seed: int) -> _Learner:
@@ -116,7 +116,8 @@ def partial_out(
     groups : str, list of str, array_like, pandas.Grouper or Blocks
         As for `maximin`. Use the same in the fit.
     learner : "lasso" or a scikit-learn regressor
-        "lasso" is least squares on the controls that a lasso with the plug-in penalty selects.
+        "lasso" is least squares on the controls that a lasso with the plug-in penalty selects for
+        any of the columns.
     folds : int, default 5
         The folds in each group.
     clusters : str or array_like, optional
@@ -180,9 +181,8 @@ def partial_out(
                 )
             fold = _folds(np.hstack([values, x]), units, folds, seed)
             for held in fold == np.arange(folds)[:, None]:
-                for j, column in enumerate(values.T):
-                    fitted = predict(x[~held], column[~held], units[~held], x[held])
-                    residuals[places[rows[held]], j] = column[held] - fitted
+                fitted = predict(x[~held], values[~held], units[~held], x[held])
+                residuals[places[rows[held]]] = values[held] - fitted
                 bar.update()
             # A column that the controls determine is left with rounding error, which is no variation.
             left = residuals[places[rows]]
@@ -192,8 +192,8 @@ def partial_out(
     for name, column in zip(columns, residuals.T, strict=True):
         if len(flat := group_labels(source, grouping)[[not column[places[rows]].any() for rows in cells]]):
             warn(
-                f"Nothing is left of {name!r} in the group {listing(flat)}. If it is the only predictor, pass "
-                "controls='1' to the fit, which then sets such a group aside; otherwise the fit is zero."
+                f"Nothing is left of {name!r} in the group {listing(flat)}. If it is the only predictor, "
+                "pass controls='1' to the fit, which then sets such a group aside; otherwise the fit is zero."
             )
         frame[name] = column
     return frame

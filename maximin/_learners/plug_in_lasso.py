@@ -25,7 +25,7 @@ _MOST_ROUNDS = 15
 
 
 def _refitted(x: Array, y: Array, columns: Array) -> Array:
-    slopes = np.zeros(x.shape[1])
+    slopes = np.zeros((x.shape[1], *y.shape[1:]))
     slopes[columns] = np.linalg.lstsq(x[:, columns], y, rcond=1e-10)[0]
     return slopes
 
@@ -52,13 +52,16 @@ def _selected(x: Array, y: Array, clusters: Array) -> Array:
     return columns
 
 
-def post_lasso(x: Array, y: Array, clusters: Array, new: Array) -> Array:
-    """Predictions for the rows `new`. Each training row has one of the `clusters`, which may be its own."""
+def post_lasso(x: Array, values: Array, clusters: Array, new: Array) -> Array:
+    """Each column of `values` predicted in the rows `new`, from the controls that any of them selects.
+
+    Each training row has one of the `clusters`, which may be its own.
+    """
     means = x.mean(axis=0)
     variances = x.var(axis=0)
     varying = np.flatnonzero(variances > ROUNDING * means**2)
-    if not len(varying) or not np.ptp(y):
-        return np.full(len(new), y.mean())
     x, new = ((part[:, varying] - means[varying]) / np.sqrt(variances[varying]) for part in (x, new))
-    centred = y - y.mean()
-    return y.mean() + new @ _refitted(x, centred, _selected(x, centred, clusters))
+    centred = values - values.mean(axis=0)
+    selected = [_selected(x, y, clusters) for y in centred.T if len(varying) and np.ptp(y)]
+    columns = np.unique(np.concatenate([np.zeros(0, int), *selected]))
+    return values.mean(axis=0) + new @ _refitted(x, centred, columns)
