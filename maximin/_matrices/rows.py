@@ -40,6 +40,8 @@ class WeightedRows:
     def sums(self, values: Array) -> Array:
         """Each group's weighted sum of a value per entry."""
         filled = self.bounds[1:] > self.bounds[:-1]
+        if filled.all():
+            return np.add.reduceat(self.weight * values, self.bounds[:-1])
         sums = np.zeros(len(filled))
         sums[filled] = np.add.reduceat(self.weight * values, self.bounds[:-1][filled])
         return sums

@@ -10,10 +10,30 @@ from .rows import DenseRows, Rows, WeightedRows, as_slice
 
 # Subtracting a squared mean from a mean square is safe while this share of the latter is left.
 _SAFE_SHARE = 1e-3
+#: A product with fewer values is quicker than picking out the columns that it needs.
+_FEW_VALUES = 100_000
 
 
 def _with_data(matrix: SparseMatrix, data: Array) -> SparseMatrix:
     return type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+class SparseGram:
+    """A Gram matrix X' W X - means' means that is never formed. `means` has a row for each group."""
+
+    def __init__(self, rows: SparseMatrix, weights: Array, means: Array) -> None:
+        self._rows = rows.tocsc()
+        self._weighted = self._rows.data * np.sqrt(weights)[self._rows.indices]
+        self.means = means
+        squares = _with_data(self._rows, self._weighted**2).T @ np.ones(rows.shape[0])
+        left = squares - np.einsum("gj,gj->j", means, means)
+        #: Whether no column's mean is so large that subtracting it loses the digits.
+        self.is_accurate = bool((left >= _SAFE_SHARE * squares).all())
+        self.diagonal = left
+
+    def scaled_rows(self, scale: Array) -> SparseMatrix:
+        """The root of W times X, with each column times a number."""
+        return _with_data(self._rows, self._weighted * scale.repeat(np.diff(self._rows.indptr)))
 
 
 class SparseRows(Rows):
@@ -42,6 +62,10 @@ class SparseRows(Rows):
     def _by_column(self) -> SparseMatrix:
         return self.matrix.tocsc()
 
+    @cached_property
+    def _transposed(self) -> SparseMatrix:
+        return self.matrix.T
+
     @property
     def stored(self) -> int:
         return int(self.matrix.nnz)
@@ -50,13 +74,17 @@ class SparseRows(Rows):
         out[...] = self._by_row[index].toarray()
 
     def times(self, beta: Array) -> Array:
-        if self._picks > 3 and 20 * len(used := np.flatnonzero(beta != 0)) < len(beta):
+        if (
+            self._picks > 3
+            and self.stored > _FEW_VALUES
+            and 20 * len(used := np.flatnonzero(beta != 0)) < len(beta)
+        ):
             return self._by_column[:, used] @ beta[used]
         self._picks += not beta[:: 1 + len(beta) // 64].any()
         return self.matrix @ beta
 
     def transposed_times(self, vector: Array) -> Array:
-        return self.matrix.T @ vector
+        return self._transposed @ vector
 
     def combine(self, weights: SparseMatrix) -> Array:
         count = weights.shape[0]
@@ -85,6 +113,20 @@ class SparseRows(Rows):
     def take(self, columns: Array) -> Rows:
         self._picks += 1
         return SparseRows((self._by_column if self._picks > 3 else self.matrix)[:, columns])
+
+    def by_group(self, weighted_rows: WeightedRows) -> SparseMatrix:
+        """The matrix that takes a value for each entry to each group's weighted products with the columns."""
+        picked = self._by_row[weighted_rows.index]
+        counts = np.diff(picked.indptr)
+        places = picked.indices + (weighted_rows.label * self.shape[1]).repeat(counts)
+        shape = ((len(weighted_rows.bounds) - 1) * self.shape[1], len(counts))
+        return sparse.csc_array(
+            (picked.data * weighted_rows.weight.repeat(counts), places, picked.indptr), shape
+        )
+
+    def gram_of(self, weights: Array, means: Array) -> SparseGram:
+        """The weighted Gram matrix less means' means."""
+        return SparseGram(self._canonical, weights, means)
 
     def subset(self, index: Array) -> Rows:
         return SparseRows(self._by_row[index])

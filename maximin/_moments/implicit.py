@@ -7,27 +7,35 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .._common import Array
+from .._common import Array, SparseMatrix
 from .._linalg import DENSE_SIDE, MAX_SIDE, generic_weights, inverse_root, pivoted_cholesky
 from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING, DenseRows, Rows, WeightedRows
+from .._matrices.sparse_rows import SparseGram, SparseRows
 from .accumulation import accumulate
 from .base import PROBES, GroupScores, Moments, PredictionMoments
 
+_FEW_GRADIENTS = 30_000
+_FEW_GROUPS = 5
+
 
 class ProductCache:
-    """X beta, remembered for the last beta: groups, held-out rows and means all ask in turn."""
+    """X beta, remembered for the last few: groups, held-out rows and means all ask in turn."""
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self._last: tuple[Array, Array] | None = None
+        self._latest: tuple[tuple[Array, Array], ...] = ()
 
     def __call__(self, beta: Array) -> Array:
         # Coefficient vectors are never changed once used, so identity tells them apart.
-        last = self._last
-        if last is None or last[0] is not beta:
-            last = self._last = (beta, self._rows.times(beta))
-        return last[1]
+        for vector, product in self._latest:
+            if vector is beta:
+                return product
+        return self._remember(beta, self._rows.times(beta))
+
+    def _remember(self, beta: Array, product: Array) -> Array:
+        self._latest = ((beta, product), *self._latest[:2])
+        return product
 
     @cached_property
     def of_any_column(self) -> Array:
@@ -42,7 +50,7 @@ class ProductCache:
     def stretch(self, direction: Array, length: float) -> Array:
         """`direction * length`, whose product is then known too."""
         beta = direction * length
-        self._last = (beta, self(direction) * length)
+        self._remember(beta, self(direction) * length)
         return beta
 
 
@@ -145,6 +153,12 @@ class RowQuadratics:
         self.mean_square = self.weighted_rows.sums(self._response**2)
         self._last: tuple[Array, Array, Array] | None = None
         self._subset: tuple[Array, Rows, Array] | None = None
+        self._fits: tuple[tuple[Array, Array], ...] = ()
+        self._gradients: tuple[Array, Array] | None = None
+        #: Whether all groups' gradients on all columns cost little more than one mixture's.
+        self._is_short = (
+            len(self.share) * self.rows.shape[1] <= _FEW_GRADIENTS and len(self.share) <= _FEW_GROUPS
+        )
 
     def _centre(self, values: Array) -> Array:
         """A value per row as a centred value per entry."""
@@ -153,6 +167,32 @@ class RowQuadratics:
         return values[self.weighted_rows.index] - (
             self.whole.split(values)[0] if self.center == "pooled" else 0
         )
+
+    def _fitted(self, beta: Array) -> Array:
+        """X beta, centred; remembered for the last few."""
+        for vector, fitted in self._fits:
+            if vector is beta:
+                return fitted
+        fitted = self._centre(self.groups.predict(beta))
+        self._fits = ((beta, fitted), *self._fits[:1])
+        return fitted
+
+    @cached_property
+    def _by_group(self) -> SparseMatrix | None:
+        """What takes values for the entries to every group's cross products, if one short matrix does."""
+        if not (self._is_short and isinstance(self.rows, SparseRows)) or self.center == "pooled":
+            return None
+        return self.rows.by_group(self.weighted_rows)
+
+    def _all_residuals(self, beta: Array) -> Array:
+        last = self._gradients
+        if last is None or last[0] is not beta:
+            last = self._gradients = (beta, self._cross(self.rows, self._response - self._fitted(beta)))
+        return last[1]
+
+    @cached_property
+    def _all_centres(self) -> Array:
+        return self._centres(self.rows)
 
     def _centres(self, rows: Rows) -> Array:
         """What the centring subtracts from `rows`, a row per group."""
@@ -164,6 +204,8 @@ class RowQuadratics:
 
     def _cross(self, rows: Rows, values: Array) -> Array:
         """Each group's mean product of the centred `rows` with centred `values`."""
+        if rows is self.rows and self._by_group is not None:
+            return (self._by_group @ values).reshape(len(self.share), -1)
         cross = rows.combine(self.weighted_rows.matrix(rows.shape[0], values))
         if self.center == "pooled":
             cross -= self.weighted_rows.sums(values)[:, None] * self._centres(rows)
@@ -175,7 +217,11 @@ class RowQuadratics:
         if subset is None or not np.array_equal(subset[0], columns):
             everything = np.array_equal(columns, np.arange(self.rows.shape[1]))
             rows = self.rows if everything else self.rows.take(columns)
-            subset = self._subset = (columns, rows, self._centres(rows))
+            subset = self._subset = (
+                columns,
+                rows,
+                self._all_centres[:, columns] if self._is_short else self._centres(rows),
+            )
         return subset[1:]
 
     def _mixed(self, weights: Array) -> WeightedRows:
@@ -211,7 +257,7 @@ class RowQuadratics:
         return np.array([self._mixed_cross(self._centre(probe), self.share) for probe in probes])
 
     def along(self, beta: Array) -> tuple[Array, Array]:
-        fitted = self._centre(self.groups.predict(beta))
+        fitted = self._fitted(beta)
         return self.weighted_rows.sums(fitted * self._response), self.weighted_rows.sums(fitted**2)
 
     def stretch(self, direction: Array, length: float) -> Array:
@@ -221,9 +267,11 @@ class RowQuadratics:
         return beta + direction * length
 
     def residual(self, beta: Array, weights: Array) -> Array:
+        if self._is_short:
+            return weights @ self._all_residuals(beta)
         last = self._last  # a certificate and the next step ask for the same one
         if last is None or last[0] is not beta or not np.array_equal(last[1], weights):
-            errors = self._response - self._centre(self.groups.predict(beta))
+            errors = self._response - self._fitted(beta)
             last = self._last = (beta, weights, self._mixed_cross(errors, weights))
         return last[2]
 
@@ -236,7 +284,9 @@ class RowQuadratics:
         return self.rows.transposed_times(by_row)
 
     def residuals(self, beta: Array, columns: Array) -> Array:
-        errors = self._response - self._centre(self.groups.predict(beta))
+        if self._is_short:
+            return self._all_residuals(beta)[:, columns]
+        errors = self._response - self._fitted(beta)
         return self._cross(self._columns(columns)[0], errors)
 
     def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
@@ -245,6 +295,24 @@ class RowQuadratics:
         if 0 < len(used) < len(weights):
             return rows.scatter(self.weighted_rows.of_groups(used, weights[used]), centres[used], first)
         return rows.scatter(self._mixed(weights), centres, first)
+
+    @property
+    def has_sparse_gram(self) -> bool:
+        """Whether the Gram matrices are sparse but for the groups' means."""
+        return (
+            isinstance(self.rows, SparseRows)
+            and self.center != "pooled"
+            and self.groups.data.controls is None
+        )
+
+    def sparse_gram(self, weights: Array, columns: Array) -> SparseGram:
+        """As `gram`, without forming it."""
+        rows, centres = self._columns(columns)
+        assert isinstance(rows, SparseRows)
+        mixed = self._mixed(weights)
+        return rows.gram_of(
+            np.bincount(mixed.index, mixed.weight, rows.shape[0]), np.sqrt(weights)[:, None] * centres
+        )
 
     def on_rows(self, rows: Rows) -> "RowQuadratics":
         """The same groups and response with other predictors."""

@@ -9,7 +9,7 @@ until the certificate holds.
 import numpy as np
 
 from .._common import Array
-from .._linalg import inverse_root
+from .._linalg import TINY, inverse_root
 from .._matrices.sparse_rows import SparseGram
 from .subproblem import LocalModel
 
@@ -17,9 +17,15 @@ from .subproblem import LocalModel
 _ACCURACY = 3e-3
 _RUN_ACCURACY = 0.15
 #: Columns and losses are released in the first rounds only, so that the rounds end.
-_RELEASING_ROUNDS = 6
+_RELEASING_ROUNDS = 8
 _MOST_ROUNDS = 30
-_MOST_ITERATIONS = 800
+#: Entering columns may depend on the others. A ridge on the step keeps it finite, and falls with the
+#: gradient, as in the method of Levenberg and Marquardt.
+_DAMPING = 1.5
+_LEAST_DAMPING = 1e-8
+_MOST_DAMPING = 3e-3
+#: A dense factor costs about so many iterations, or one for every three columns if that is more.
+_MOST_ITERATIONS = 400
 
 
 class StalledError(Exception):
@@ -29,11 +35,13 @@ class StalledError(Exception):
 class IterativeSubproblem:
     """As `Subproblem`. It works in units in which the Hessian has a diagonal of ones."""
 
-    def __init__(self, gram: SparseGram, model: LocalModel, gradients: Array, weights: Array, lam: float) -> None:
+    def __init__(
+        self, gram: SparseGram, model: LocalModel, gradients: Array, weights: Array, lam: float
+    ) -> None:
         self.model = model
         self._weights = weights
         diagonal = gram.diagonal
-        self._ridge = None
+        self._ridge: Array | float = 0.0
         self._low_rank = gram.means
         if model.curvature is not None:
             diagonal = diagonal + lam * model.curvature.diagonal
@@ -52,7 +60,8 @@ class IterativeSubproblem:
     def _times(self, vector: Array) -> Array:
         product = self._columns @ (self._rows @ vector)
         product -= (self._low_rank @ vector) @ self._low_rank
-        return product if self._ridge is None else product + self._ridge * vector
+        product += self._ridge * vector
+        return product
 
     def _run(self, gradient: Array, free: Array, normals: Array, aim: float) -> None:
         """Lower the `gradient` until its square is `aim`, along free columns and across the `normals`."""
@@ -65,7 +74,7 @@ class IterativeSubproblem:
             product *= free
             product -= (normals @ product) @ normals
             bend = direction @ product
-            if bend <= 1e-9 * (direction @ direction) or self._iterations > _MOST_ITERATIONS:
+            if bend <= 0 or self._iterations > max(_MOST_ITERATIONS, len(free) / 3):
                 raise StalledError
             length = square / bend
             self._step += length * direction
@@ -99,7 +108,10 @@ class IterativeSubproblem:
             square = gradient @ gradient
             if aim is None:
                 aim = _ACCURACY**2 * (square + self._step @ self._step)
-            run_aim = max(aim, _RUN_ACCURACY**2 * square) if changed and guards.any() else aim
+                if guards.any():
+                    distance = np.sqrt(square / max(self._to_zero @ self._to_zero, TINY))
+                    self._ridge = float(np.clip(_DAMPING * distance, _LEAST_DAMPING, _MOST_DAMPING))
+            run_aim = max(aim, _RUN_ACCURACY ** (2 if changed else 4) * square * guards.any())
             self._run(gradient, 1.0 * free, normals, run_aim)
 
             bent = self._times(self._step)

@@ -7,13 +7,16 @@ active-set solve give the step exactly: zeros are exact and convergence is quadr
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._common import Array
-from .._linalg import TINY
+from .._linalg import DENSE_SIDE, TINY
+from .._moments.implicit import RowQuadratics
 from .certificate import SAFETY, Solution, certify
+from .conjugate_gradients import IterativeSubproblem, StalledError
 from .losses import Losses, evening
 from .penalty import Penalty
 from .quadratic_programs import epigraph_step
@@ -26,6 +29,10 @@ _OSQP_COLUMNS = 300
 #: How many violating columns may enter in the opening step, and in each later one.
 _OPENING_ROOM = 50
 _STEP_ROOM = 30
+_MOST_ITERATED_LOSSES = 20
+_MOST_STALLS = 3
+#: A lasso that needs more iterative steps than this goes on with a factor.
+_MOST_ITERATED_STEPS = 10
 
 # Damping is the weight of the plain average of the losses in the Hessian. It bounds steps in
 # directions that the binding groups leave open, as a trust region would.
@@ -63,6 +70,10 @@ _ROUNDING = 1e-14
 #: At a start of zero the objective has no magnitude; the reach then comes from this share of a loss.
 _LEAST_DECREASE = 1e-18
 
+#: A tolerance above this is taken as it is. A certificate is then tried once a step promises so many of it.
+_TIGHT = 1e-8
+_WORTH_OVER_TOL = 10
+
 #: A step is futile if it leaves this share of the best gap. A few mean rest, and many a stall.
 _FUTILE_GAP = 0.9
 _FUTILE_AT_REST = 2
@@ -90,6 +101,16 @@ class FactorStore:
     """The last subproblem's factor, which may serve later steps and later strengths of the penalty."""
 
     subproblem: Subproblem | None = None
+    #: How many iterative steps have stalled in a row. After a few, factors are used alone.
+    stalls: int = 0
+
+
+def can_iterate(losses: Losses, penalty: Penalty) -> bool:
+    """Whether large penalised steps can be taken by conjugate gradients."""
+    quadratics = losses.quadratics
+    sparse = isinstance(quadratics, RowQuadratics) and quadratics.has_sparse_gram
+    suited = penalty.sparse or (penalty.q == 2 and len(penalty.live) > DENSE_SIDE)
+    return sparse and suited and not losses.soft and len(losses.uniform) <= _MOST_ITERATED_LOSSES
 
 
 def _best_size(change: Callable[[float], float]) -> float:
@@ -110,7 +131,14 @@ class _Descent:
     """The state of one minimisation."""
 
     def __init__(
-        self, losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array, store: FactorStore
+        self,
+        losses: Losses,
+        penalty: Penalty,
+        lam: float,
+        beta: Array,
+        weights: Array,
+        store: FactorStore,
+        iterate: bool,
     ) -> None:
         self.losses = losses
         self.penalty = penalty
@@ -128,6 +156,9 @@ class _Descent:
             store.subproblem = None
         #: After a step that went nowhere its columns stay, so that the working set cannot cycle.
         self.recent = np.zeros(0, int)
+        self._iterates = iterate and bool(lam) and can_iterate(losses, penalty)
+        #: How many steps were taken by conjugate gradients.
+        self.iterated = 0
 
     @property
     def magnitude(self) -> float:
@@ -165,7 +196,7 @@ class _Descent:
         if self.lam and penalty.entry_slope:
             pull = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
             stay = self.recent if self.store.subproblem is None else self.store.subproblem.columns
-            columns, signs = working_set(penalty, self.lam, beta, pull, stay, room)
+            columns, signs = working_set(penalty, self.lam, beta, pull, stay, room, self._iterates)
             guards = signs * (penalty.inverse_scale[columns] > 0)
         else:
             columns = penalty.live
@@ -187,7 +218,8 @@ class _Descent:
             spread *= np.sqrt(losses.zeta * self.weights)[:, None]
             hessian += spread.T @ spread
         if model.curvature is not None:
-            hessian += self.lam * model.curvature
+            hessian -= np.outer(self.lam * model.curvature.vector, model.curvature.vector)
+            hessian.flat[:: len(hessian) + 1] += self.lam * model.curvature.diagonal
         return hessian
 
     def _direction(self, model: LocalModel, step: Array) -> Array:
@@ -273,6 +305,31 @@ class _Descent:
         subproblem.aim(model, gradients, min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely))
         return subproblem
 
+    def _iterative_step(
+        self, model: LocalModel, values: Array, gradients: Array
+    ) -> tuple[IterativeSubproblem, Array, Array] | None:
+        """The subproblem, its step and its multipliers, unless a dense factor serves better."""
+        quadratics = self.losses.quadratics
+        if not self._iterates or len(model.columns) <= LARGE_FACTOR:
+            return None
+        if self.penalty.sparse and (
+            self.store.stalls >= _MOST_STALLS or self.iterated >= _MOST_ITERATED_STEPS
+        ):
+            return None
+        assert isinstance(quadratics, RowQuadratics)
+        gram = quadratics.sparse_gram(self.losses.to_groups(2 * self._damped(self.damping)), model.columns)
+        self.store.stalls += 1
+        with suppress(StalledError):
+            if gram.is_accurate:
+                subproblem = IterativeSubproblem(gram, model, gradients, self.weights, self.lam)
+                step, multipliers = subproblem.solve(values)
+                self.store.stalls = 0
+                return subproblem, step, multipliers
+        if not self.penalty.sparse:  # its factor would have a side of all columns
+            raise StalledError
+        self.iterated = _MOST_ITERATED_STEPS
+        return None
+
     def _line_search(self, model: LocalModel, step: Array, multipliers: Array, enough: float) -> _Trial:
         """Take the full step if it changes the objective by at most `enough`, and else the best part."""
         direction = self._direction(model, step)
@@ -282,10 +339,15 @@ class _Descent:
         size = _best_size(change)
         return _Trial(direction, multipliers, size, change(size), False, curvatures)
 
-    def _corrected(self, subproblem: Subproblem, values: Array, trial: _Trial, enough: float) -> _Trial:
+    def _corrected(
+        self, subproblem: Subproblem | IterativeSubproblem, values: Array, trial: _Trial, enough: float
+    ) -> _Trial:
         """The second-order correction: the losses curve away from their tangents, so aim again."""
         bent = values + trial.curvatures - self.weights @ trial.curvatures
-        corrected = self._line_search(subproblem.model, *subproblem.solve(bent), enough)
+        try:
+            corrected = self._line_search(subproblem.model, *subproblem.solve(bent), enough)
+        except StalledError:
+            return trial
         return corrected if corrected.full or corrected.change < trial.change else trial
 
     def _mixture(self, model: LocalModel, trial: _Trial) -> Array:
@@ -321,8 +383,13 @@ class _Descent:
         if not len(model.columns):
             return 0.0, self.weights
         values, gradients = self._linearised(model)
-        subproblem = self._subproblem(model, gradients)
-        step, multipliers = subproblem.solve(values)
+        subproblem: Subproblem | IterativeSubproblem
+        if iterative := self._iterative_step(model, values, gradients):
+            subproblem, step, multipliers = iterative
+        else:
+            subproblem = self._subproblem(model, gradients)
+            step, multipliers = subproblem.solve(values)
+        self.iterated += iterative is not None
         promised = max(-float((values + gradients @ step).max()), 0.0)
 
         terms = float(np.abs(self.weights @ model.gradients) @ np.abs(model.point))
@@ -336,7 +403,7 @@ class _Descent:
 
         arrived = promised <= rounding < self.promised  # the line search then sees only rounding error
         keep = (trial.full or arrived) and self._factor_still_serves(model, promised)
-        self.store.subproblem = subproblem if keep else None
+        self.store.subproblem = subproblem if keep and isinstance(subproblem, Subproblem) else None
         self.recent = model.columns if promised <= rounding else model.columns[:0]
         self.promised = promised
         return promised, mixture
@@ -352,12 +419,14 @@ def minimise(
     cold: bool,
     tol: float,
     store: FactorStore | None = None,
+    iterate: bool = False,
 ) -> Solution:
     """Descend from `beta` until the gap is far below `tol`, or rounding stops all progress.
 
-    A smooth penalty needs a start with a penalised coefficient that is not zero.
+    A smooth penalty needs a start with a penalised coefficient that is not zero. With `iterate`, large
+    steps on sparse rows go by conjugate gradients, and a ridge raises StalledError if those fail.
     """
-    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore())
+    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore(), iterate)
     if cold:
         descent.open_step()
     best = None
@@ -365,7 +434,10 @@ def minimise(
     for _ in range(_MAX_STEPS):
         promised, multipliers = descent.step()
         rounding = _ROUNDING * descent.loss_scale
-        if promised > max(_WORTH_CERTIFYING * descent.magnitude, rounding):
+        # Unless more digits come almost free, as they do from a factor, the aim is the tolerance itself.
+        aims_at_tol = tol > _TIGHT or descent.iterated > 0
+        worth = _WORTH_CERTIFYING * descent.magnitude
+        if promised > max(worth, rounding, aims_at_tol * _WORTH_OVER_TOL * tol * descent.loss_scale):
             continue
         solution = certify(losses, penalty, lam, descent.beta, multipliers)
         futile_steps = futile_steps + 1 if best is not None and solution.gap > _FUTILE_GAP * best.gap else 0
@@ -373,8 +445,10 @@ def minimise(
             best = solution
         if best.gap <= _AIMED_GAP * descent.magnitude + rounding / 10 and best.converged(tol):
             return best
-        at_rest = futile_steps >= _FUTILE_AT_REST or promised <= _AT_REST * descent.magnitude
-        if futile_steps >= _FUTILE_STALLED or (at_rest and best.converged(SAFETY * tol)):
+        at_rest = aims_at_tol or futile_steps >= _FUTILE_AT_REST or promised <= _AT_REST * descent.magnitude
+        if futile_steps >= _FUTILE_STALLED or (
+            at_rest and best.converged((1 / 3 if aims_at_tol else SAFETY) * tol)
+        ):
             return best
     last = certify(losses, penalty, lam, descent.beta, multipliers)
     return last if best is None or last.gap < best.gap else best

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ def lq_norm(values: Array, q: float) -> float:
         return float(sizes.sum())
     top = float(sizes.max(initial=0.0))
     return top if q == np.inf or top == 0 else top * float(((sizes / top) ** q).sum()) ** (1 / q)
+
+
+class Curvature(NamedTuple):
+    """A norm's Hessian: a diagonal matrix less the outer product of a vector."""
+
+    diagonal: Array
+    vector: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +89,7 @@ class Penalty:
         """The largest slope along a direction of unit norm."""
         return lq_norm(gradient * self.inverse_scale, self.dual_q)
 
-    def derivatives(self, values: Array, signs: Array, columns: Array) -> tuple[Array, Array | None]:
+    def derivatives(self, values: Array, signs: Array, columns: Array) -> tuple[Array, Curvature | None]:
         """The gradient and Hessian (None if zero) on `columns`, within the orthant `signs`."""
         scale = self.scale[columns]
         if self.sparse:
@@ -89,9 +97,8 @@ class Penalty:
         norm = self.norm(values, columns) or 1.0
         shares = np.maximum(np.abs(values) * scale / norm, _FLOOR)
         gradient = scale * signs * shares ** (self.q - 1)
-        hessian = np.outer(gradient, -gradient * (self.q - 1) / norm)
-        hessian.flat[:: len(scale) + 1] += scale**2 * shares ** (self.q - 2) * (self.q - 1) / norm
-        return gradient, hessian
+        bend = (self.q - 1) / norm
+        return gradient, Curvature(scale**2 * shares ** (self.q - 2) * bend, gradient * np.sqrt(bend))
 
     def majorant(self, beta: Array) -> Array:
         """The inverse scale of a ridge norm that lies above this norm and touches it near `beta`."""

@@ -1,6 +1,7 @@
 """One set of losses under one penalty, solved at any strength of that penalty."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,10 +11,11 @@ from .._common import Array
 from .._linalg import MAX_SIDE, TINY
 from .._moments.base import RowSpace
 from .certificate import SAFETY, Solution, allowing_for_rounding, certify
+from .conjugate_gradients import StalledError
 from .constrained import within_norm
 from .hull import levelled
 from .losses import Losses, evening
-from .newton import FactorStore, minimise
+from .newton import FactorStore, can_iterate, minimise
 from .onset import PathOnset, find_onset
 from .penalty import Penalty
 from .screening import ScreenedLasso
@@ -60,6 +62,9 @@ class Solver(ABC):
     def constrain(self, kappa: float) -> Solution:
         """The form with the norm at most `kappa`."""
         raise NotImplementedError
+
+    def follow(self, earlier: "Solver") -> None:  # noqa: B027
+        """Take over what still holds from a solver for the same rows and penalty under other row weights."""
 
     def improve(self, lam: float, beta: Array, weights: Array) -> Solution:
         """Solve from coefficients that are near the answer, and weights on the losses that go with them."""
@@ -129,6 +134,13 @@ class MaximinSolver(Solver):
     @cached_property
     def onset(self) -> PathOnset:
         return find_onset(self.losses, self.penalty, self.warm, self._null_fit)
+
+    def follow(self, earlier: Solver) -> None:
+        if isinstance(earlier, MaximinSolver):
+            self._twins = earlier._twins
+            self._distinct = earlier._distinct
+            if self._screened is not None and earlier._screened is not None:
+                self._screened.follow(earlier._screened)
 
     def _null_fit(self) -> Solution:
         free_only = Penalty.none(self.size, self.penalty.free)
@@ -264,6 +276,13 @@ class MaximinSolver(Solver):
         penalty = self.penalty
         if lam and penalty.sparse:
             return self._descend_lasso(lam, beta, weights, cold)
+        if lam and can_iterate(losses, penalty) and self._space is None:
+            with suppress(StalledError):
+                solution = minimise(
+                    losses, penalty, lam, beta, weights, cold=False, tol=self.tol, iterate=True
+                )
+                if solution.converged(self.tol):
+                    return solution
         if lam and self._row_space(beta) is not None:
             return self._descend_in_row_space(lam, beta, weights)
         if len(penalty.live) > MAX_SIDE:
@@ -277,7 +296,15 @@ class MaximinSolver(Solver):
         if self._screened is not None:
             return self._screened.descend(lam, beta, weights, cold)
         return minimise(
-            self.losses, self._distinct, lam, beta, weights, cold=cold, tol=self.tol, store=self._store
+            self.losses,
+            self._distinct,
+            lam,
+            beta,
+            weights,
+            cold=cold,
+            tol=self.tol,
+            store=self._store,
+            iterate=True,
         )
 
     def _finished(self, solution: Solution) -> Solution:

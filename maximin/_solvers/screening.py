@@ -3,7 +3,7 @@
 A pass over all columns costs more than a step, so it is made once for each strength of the penalty.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -51,6 +51,16 @@ class ScreenedLasso:
         wide = len(penalty.inverse_scale) > _LEAST_SAVING * (_SPARE_COLUMNS + len(penalty.free))
         return penalty.sparse and wide and isinstance(losses.quadratics, RowQuadratics)
 
+    def follow(self, earlier: "ScreenedLasso") -> None:
+        """Take over the shortlist of the same rows under other weights."""
+        self._pull = earlier._pull
+        if (short := earlier._shortlist) is not None:
+            ours = self.losses.quadratics
+            theirs = short.losses.quadratics
+            assert isinstance(ours, RowQuadratics) and isinstance(theirs, RowQuadratics)
+            losses = self.losses.on(ours.on_rows(theirs.rows))
+            self._shortlist = replace(short, losses=losses, store=FactorStore(stalls=short.store.stalls))
+
     def _measure(self, beta: Array, weights: Array) -> Array:
         self._pull = np.abs(2 * self.losses.residual(beta, weights) * self.penalty.inverse_scale)
         return self._pull
@@ -87,6 +97,7 @@ class ScreenedLasso:
                 cold=cold,
                 tol=self.tol,
                 store=short.store,
+                iterate=True,
             )
             beta = np.zeros(len(beta))
             weights = found.weights

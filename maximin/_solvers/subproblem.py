@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from .._common import Array
 from .._linalg import least_distance, solve_gram, triangle
+from .penalty import Curvature
 from .working_set import LARGE_FACTOR
 
 #: The first ridge that is tried on the Hessian's diagonal, as a share of the damping.
@@ -33,7 +34,7 @@ class LocalModel:
     #: The gradient of each loss; `slope` and `curvature` are the penalty's gradient and Hessian.
     gradients: Array
     slope: Array
-    curvature: Array | None
+    curvature: Curvature | None
 
 
 def _cholesky(hessian: Array, damping: float) -> Array:

@@ -16,8 +16,10 @@ from .._frames.labels import CodedLabels, RowAttributes, check_labels
 from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Blocks, Grouping, group_codes
+from .._linalg import DENSE_SIDE
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
+from .._matrices.sparse_rows import SparseRows
 from .._memory import fits
 from .._moments.accumulation import GRAM_COPIES, accumulate
 from .._moments.base import Moments, Sample
@@ -41,6 +43,7 @@ Measure: TypeAlias = Callable[[Observations, RowLayout], T]
 _FEW_GRAM_VALUES = 2e7
 #: Reading one of their numbers in each step costs as much as this many products of rows' values.
 _WORK_PER_GRAM_VALUE = 100
+_SPARSE_SAVING = 10
 
 
 class NeedsRows(NotAvailable):
@@ -299,12 +302,17 @@ class MemorySource(Source):
         notes = check_labels(
             self.labels, kept[kept > 0], dropped if ((kept == 1) & (given > 1)).any() else None
         )
-        if (lost := (kept == 0) & (given > 0)).any():
-            notes.append(
-                f"No row is left of the group {listing(self._given.levels[lost])}, so the fit says nothing "
-                "about it."
-            )
+        if len(lost := self.lost_groups):
+            notes.append(f"No row is left of the group {listing(lost)}, so the fit says nothing about it.")
         return notes
+
+    @property
+    def lost_groups(self) -> pd.Index:
+        """The labels of the groups whose rows were all dropped."""
+        if self._given is None or self.labels is None:
+            return pd.Index([])
+        present = self._given.among(self._given.codes >= 0).levels
+        return present[~present.isin(self.labels)]
 
     @property
     def binary_response(self) -> bool:
@@ -333,6 +341,8 @@ class MemorySource(Source):
         values = cells * size**2
         # A step reads every Gram matrix, or else forms one from the rows that are not zero.
         row_work = rows.stored**2 / max(rows.shape[0], 1)
+        if isinstance(rows, SparseRows) and size > DENSE_SIDE and values > _SPARSE_SAVING * row_work:
+            return False  # the Gram matrices would be nearly all zeros
         repaid = values <= rows.stored or _WORK_PER_GRAM_VALUE * values <= row_work
         affordable = values <= _FEW_GRAM_VALUES or (repaid and fits(2 * GRAM_COPIES * values + rows.stored))
         # A few columns cost less as a Gram matrix than as repeated passes over the rows.
