@@ -153,9 +153,9 @@ class Estimator:
             return replace(losses, zeta=self.zeta)
         return losses
 
-    def _quadratic_solver(self, losses: Losses, penalty: Penalty, warm: bool) -> Solver:
+    def _quadratic_solver(self, losses: Losses, penalty: Penalty, tol: float, warm: bool) -> Solver:
         solver = WorstShare if isinstance(losses, ShareLosses) else MaximinSolver
-        return solver(losses, penalty, self.tol, warm)
+        return solver(losses, penalty, tol, warm)
 
     def solver(self, sample: Sample, warm: bool = False) -> Solver:
         """Set up the method on a sample. `warm` marks one of many similar fits."""
@@ -172,7 +172,7 @@ class Estimator:
             return Shrunk(sample, penalty, self.criterion, self.noise, self.seed, warm, pooled)
         if isinstance(sample.groups, FamilyCells):
             return FamilyLoop(sample.groups, losses, self._quadratic_solver, penalty, self.tol, warm)
-        return self._quadratic_solver(losses, penalty, warm)
+        return self._quadratic_solver(losses, penalty, self.tol, warm)
 
     def run(self, solver: Solver, sample: Sample, start: Solution | None = None) -> Solution:
         """Solve at this estimator's `lam` or `kappa`."""

@@ -30,6 +30,9 @@ _MOST_FAILURES = 8
 #: A fit from a cold start ends when a step promises this share of a loss; a refit, this share of `tol`.
 _AIMED_PROMISE = 1e-12
 _WARM_SHARE = 0.05
+#: With so many penalised columns, the first step is solved to this tolerance, and later ones as it needs.
+_LARGE = 100
+_FIRST_STEP_TOL = 1e-3
 #: Armijo's rule, and the rounding error that it forgives, as a share of a loss.
 _SUFFICIENT_DECREASE = 0.05
 _ROUNDING = 1e-12
@@ -60,9 +63,11 @@ class _Iterate:
     model: Losses | None
 
 
-_Proposal: TypeAlias = Callable[[Losses, Array], Solution]
-#: Sets up a solver for quadratic losses under a penalty. The flag marks one of many similar problems.
-QuadraticSolver: TypeAlias = Callable[[Losses, Penalty, bool], Solver]
+#: Takes a step on a model, from some coefficients, to a tolerance.
+_Proposal: TypeAlias = Callable[[Losses, Array, float], Solution]
+#: Sets up a solver for quadratic losses under a penalty, to a tolerance.
+#: The flag marks one of many similar problems.
+QuadraticSolver: TypeAlias = Callable[[Losses, Penalty, float, bool], Solver]
 
 
 class FamilyLoop(Solver):
@@ -89,6 +94,8 @@ class FamilyLoop(Solver):
         self.plain = cells.centred("group", cells)
         self.null = cells.null
         self._last: _Iterate | None = None
+        self._latest_solver: Solver | None = None
+        self._is_large = len(penalty.penalised) >= _LARGE
 
     def _evaluate(self, point: Point, caution: float, kept: PassSums | None = None) -> _Iterate:
         cells = self.cells
@@ -164,9 +171,10 @@ class FamilyLoop(Solver):
         full = True
         gap = 0.0
         failures = 0
+        step_tol = max(self.tol, _FIRST_STEP_TOL) if self._is_large else self.tol
         for step in range(_MOST_STEPS):
             assert iterate.model is not None
-            found = propose(iterate.model, iterate.point.beta)
+            found = propose(iterate.model, iterate.point.beta, step_tol)
             beta = iterate.point.beta
             loss_scale = self.shape.loss_scale(found.weights)
             promised = max(
@@ -177,6 +185,11 @@ class FamilyLoop(Solver):
             at_rest = promised <= aim * loss_scale and moved <= aim * (
                 self.plain.share @ self.plain.along(beta)[1]
             )
+            if (
+                at_rest and step_tol > self.tol and step < _MOST_STEPS - 1
+            ):  # the certificate needs a full solve
+                step_tol = self.tol
+                continue
             if (at_rest and full) or step == _MOST_STEPS - 1:
                 gap = self._gap(iterate, found, lam) if certified else promised
                 failures += gap > self.tol * loss_scale / 2
@@ -189,6 +202,7 @@ class FamilyLoop(Solver):
             keep = (almost_done or contracting) and grams_are_dear and full and not failures
             iterate, full = self._line_search(iterate, found.beta, lam, promised, loss_scale, keep)
             earlier = promised
+            step_tol = max(self.tol, min(step_tol, (promised / loss_scale) ** 2))
         self._last = iterate
         self.cells.profile(iterate.point.beta, near=iterate.sums.fitted(iterate.point.beta))
         return Solution(iterate.point.beta, found.weights, gap, loss_scale, lam, found.ties)
@@ -238,8 +252,14 @@ class FamilyLoop(Solver):
     def _at_zero(self) -> _Iterate:
         return self._evaluate(self.null.point, 1.0)
 
-    def _solver(self, model: Losses) -> Solver:
-        return self.quadratic_solver(model, self.penalty, self.warm or model is not self._at_zero.model)
+    def _solver(self, model: Losses, tol: float) -> Solver:
+        solver = self.quadratic_solver(
+            model, self.penalty, tol, self.warm or model is not self._at_zero.model
+        )
+        if self._latest_solver is not None:
+            solver.follow(self._latest_solver)
+        self._latest_solver = solver
+        return solver
 
     @cached_property
     def _onset(self) -> _Iterate:
@@ -255,7 +275,7 @@ class FamilyLoop(Solver):
     def _first(self) -> Solver:
         """The solver of the quadratic model at the onset, which has the same lam_max."""
         assert self._onset.model is not None
-        return self._solver(self._onset.model)
+        return self._solver(self._onset.model, self.tol)
 
     @property
     def local_losses(self) -> Losses:
@@ -283,11 +303,11 @@ class FamilyLoop(Solver):
                 return replace(opening, loss_scale=self.shape.average_scale)
             weights = opening.weights
 
-        def propose(model: Losses, beta: Array) -> Solution:
+        def propose(model: Losses, beta: Array, tol: float) -> Solution:
             nonlocal weights
             if opening is not None and model is self._onset.model:
                 return opening
-            found = self._solver(model).improve(lam, beta, weights)
+            found = self._solver(model, tol).improve(lam, beta, weights)
             weights = found.weights
             return found
 
@@ -302,14 +322,14 @@ class FamilyLoop(Solver):
         if not limit.beta.any():
             return limit
 
-        def propose(model: Losses, beta: Array) -> Solution:
+        def propose(model: Losses, beta: Array, tol: float) -> Solution:
             linear, quadratic = model.along(limit.beta)
             ones = np.ones(len(linear))
             along = GramQuadratics(
                 quadratic[:, None, None], linear[:, None], model.mean_square, ones / len(ones)
             )
             line = replace(model, quadratics=along, mix=None)
-            found = self.quadratic_solver(line, Penalty.none(1), True).solve(0.0)
+            found = self.quadratic_solver(line, Penalty.none(1), self.tol, True).solve(0.0)
             return replace(found, beta=found.beta * limit.beta, ties=0)
 
         solution = self._descend(self._onset, 0.0, propose, _AIMED_PROMISE, certified=False)
