@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 
 
-def timed(work, repeats=5):
+def timed(work, repeats=5, clock=time.perf_counter):
     """The least time of a few runs, and the last result."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = work()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return min(seconds), result
 
 

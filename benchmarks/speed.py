@@ -14,9 +14,22 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from inputs import dense_data, fit, panel_data, path, reviews, sparse_data
+from inputs import (
+    artworks,
+    dense_data,
+    fit,
+    flights,
+    genes,
+    lectures,
+    panel_data,
+    path,
+    reviews,
+    sparse_data,
+    titles,
+)
 from measuring import glmnet, peak_bytes, report, timed
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 import maximin as mm
@@ -218,6 +231,62 @@ def default_lasso():
     report("soft lasso, 11 ζ × 20 λ without each of 50 groups, p = 20", ours, peer, "the default lasso")
 
 
+def _on_one_thread(work, repeats):
+    with threadpool_limits(1):
+        return timed(work, repeats, time.process_time)[0]
+
+
+def _sparse_path(name, y, x, group, family="gaussian", tight=False):
+    lams = fit(y, x, group, family, penalty="lasso", lam="max").lam_max * np.geomspace(1, 0.01, 100)
+    ours = _on_one_thread(partial(path, y, x, group, family, lams=lams), 2)
+    call = f'glmnet(x, y, family = "{family}", lambda.min.ratio = 0.01'
+    report(f"lasso path, {name}", ours, glmnet(f"{call})", y, x, 3), "`glmnet`")
+    if tight:
+        report(
+            "the same",
+            ours,
+            glmnet(f"{call}, thresh = 1e-12, maxit = 1e7)", y, x),
+            "`glmnet`, `thresh = 1e-12`",
+        )
+
+
+def _sparse_search(name, y, x, group, family="gaussian", penalty="lasso"):
+    ours = _on_one_thread(partial(fit, y, x, group, family, penalty=penalty), 1)
+    peer = glmnet(
+        f'cv.glmnet(x, y, family = "{family}", nfolds = 5, alpha = {int(penalty == "lasso")})', y, x
+    )
+    report(f'`fit(penalty="{penalty}")`, {name}', ours, peer, "`cv.glmnet`, 5 folds")
+
+
+def real_sparse():
+    y, x, group = artworks()
+    recent = 1.0 * (y > np.median(y))
+    _sparse_path("Tate texts, 3,000 × 12,498", y, x, group, tight=True)
+    _sparse_path("Tate texts, binomial", recent, x, group, "binomial")
+    _sparse_search("Tate texts", y, x, group)
+    _sparse_search("Tate texts, binomial", recent, x, group, "binomial")
+    _sparse_search("Tate texts", y, x, group, penalty="ridge")
+    _sparse_path("InstEval dummies, 20,000 × 1,928", *lectures())
+    _sparse_search("NCI60, dense 64 × 6,829", *genes())
+
+
+def untuned_sparse():
+    for name, (y, x, group) in (("film titles", titles()), ("flight dummies", flights())):
+        name = f"{name}, {x.shape[0]:,} × {x.shape[1]:,}"
+        _sparse_path(name, y, x, group)
+        _sparse_search(name, y, x, group)
+
+
+def graph():
+    x = lfilter([1], [1, -0.5], np.random.default_rng(0).normal(size=(1500, 300)))
+    data = pd.DataFrame(x).add_prefix("x").assign(g=np.arange(len(x)) % 3)
+    ours = _on_one_thread(partial(mm.graph, data, "g"), 1)
+    peer = glmnet("cv.glmnet(x, y, nfolds = 5)", x[:, 0].copy(), x[:, 1:], 2)
+    report(
+        "default `graph`, 1,500 × 300, with the pooled graph", ours, peer and 300 * peer, "300 × `cv.glmnet`"
+    )
+
+
 def ties():
     for groups in (500, 5000):
         y, x, group = dense_data(20 * groups, 300, groups, spread=0)
@@ -291,6 +360,9 @@ CASES = {
         against_cv_glmnet,
         wide,
         default_lasso,
+        real_sparse,
+        untuned_sparse,
+        graph,
         ties,
         beside_a_busy_process,
         larger_than_memory,

@@ -10,7 +10,7 @@ from ._learners.partialling import partial_out
 from ._model import Maximin
 from ._results.fit import MaximinResults
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "CV",

@@ -26,6 +26,7 @@ from ._sources.arguments import ModelArguments
 from ._sources.columns import ColumnOnOthers, JointColumns
 from ._sources.reading import from_formula
 
+_FEW_COLUMNS = 50
 _MOST_COLUMNS = 1_000
 
 
@@ -124,6 +125,7 @@ def graph(data: Any, groups: Any, *, lam: float | str | Sequence[float] = "cv", 
 
     terms, others = _numeric_columns(data, groups)
     names = list(terms)
+    ours.one_of_many = pooled.one_of_many = len(names) > _FEW_COLUMNS
     *predictors, response = terms.values()
     source = from_formula(f"{response} ~ 0 + {' + '.join(predictors)}", data, ModelArguments(groups))
     notes = source.notes + ([] if source.labels is None else source.check_groups())

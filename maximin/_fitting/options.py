@@ -126,6 +126,8 @@ class Options:
     tol: float = 1e-8
     progress: bool | None = None
     worst_share: float | None = None
+    #: Whether this is one of many large searches, which are then run as a wide one is.
+    one_of_many: bool = False
     #: The model's features, as the table of conflicts knows them.
     model: Set[str] = frozenset()
 

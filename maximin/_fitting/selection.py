@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, NotAvailable, counted, warn
-from .._linalg import MAX_SIDE, one_thread
+from .._linalg import DENSE_SIDE, MAX_SIDE, one_thread
 from .._methods.estimator import Estimator
 from .._methods.family_loop import SeparationError
 from .._methods.share import worst_mean
@@ -21,6 +21,7 @@ from .._moments.implicit import RowMoments
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
 from .._solvers.penalty import Penalty
+from .._solvers.problem import Solver
 from .leaving_out import LeftOutFits
 from .options import is_open
 from .preparation import FitPreparer, PreparedFit, naming_groups
@@ -35,6 +36,8 @@ _ROUND_SHARE = 0.12
 _PAST_SHARE = 0.1
 #: Scores are equal if they differ by less than this share of the response's variance.
 _EQUAL_SCORES = 1e-12
+#: A large search's held-out fits need no more, as their scores' noise is far above this.
+_WIDE_TOL = 1e-4
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
 _ZETAS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
@@ -118,6 +121,8 @@ class _CandidateSearch:
         #: For each count and zeta: the last split's first solution, and where each split's path has got to.
         self._starts: dict[tuple[int, Any], Solution] = {}
         self._reached: dict[tuple[int, Any], tuple[Solution, Array]] = {}
+        #: Each split's solver, where those are small enough to keep between rounds.
+        self._solvers: dict[tuple[int, Any], Solver] = {}
 
     def _check_fits(self, candidates: int) -> None:
         check_fit_count(
@@ -158,6 +163,12 @@ class _CandidateSearch:
         return lam_grid(lam_max, _LAMS_ALONE if len(self.options.searched) == 1 else _LAMS_CROSSED).tolist()
 
     @property
+    def _tol(self) -> float:
+        """The tolerance of the held-out fits."""
+        large = self.source.design.names.count > max(self.source.nobs, DENSE_SIDE) or self.options.one_of_many
+        return max(self.options.tol, _WIDE_TOL) if large and self.options.lam != "max" else self.options.tol
+
+    @property
     def _always_vanishes(self) -> bool:
         unpenalised = next(iter(self.prepared_fits.values())).estimator.penalty.free
         return self.options.lam == "cv" and self.lams == [0.0] and not len(unpenalised)
@@ -191,7 +202,11 @@ class _CandidateSearch:
         for row, zeta in enumerate(self.zetas):
             start = self._start(number, count, zeta, len(estimator.penalty.inverse_scale))
             with self._noting_failure():
-                solver = replace(estimator, zeta=zeta).solver(train, warm=True)
+                solver = self._solvers.get((number, zeta)) or replace(estimator, zeta=zeta).solver(
+                    train, warm=True
+                )
+                if self.options.one_of_many:
+                    self._solvers[number, zeta] = solver
                 for column, point in enumerate(points):
                     start = replace(estimator, lam=self.lams[point]).run(solver, train, start)
                     if not point and self.lams[point] != "max":
@@ -231,7 +246,7 @@ class _CandidateSearch:
         for cells, split in splits.over(self.source, self.preparer.grams):
             spaces: dict[int, RowMoments] = {}  # counts with one kernel share the coordinates
             for count, prepared in self.prepared_fits.items():
-                estimator = prepared.estimator
+                estimator = replace(prepared.estimator, tol=self._tol)
                 moved = cells
                 if count in kernels and isinstance(cells, RowMoments):
                     if id(kernels[count]) not in spaces:
@@ -254,7 +269,7 @@ class _CandidateSearch:
     def _rounds(self) -> list[range]:
         """The lams in the rounds after which the search may stop. Only a wide lasso's default grid may."""
         count = len(self.lams)
-        wide = self.source.design.names.count > self.source.nobs
+        wide = self.source.design.names.count > self.source.nobs or self.options.one_of_many
         if not (wide and self.options.lam == "cv" and self.options.q == 1):
             return [range(count)]
         step = max(round(_ROUND_SHARE * count), 1)
@@ -268,6 +283,7 @@ class _CandidateSearch:
         by_task = scores.reshape(-1, *scores.shape[2:])
         notes = list(splits.notes)
         with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
+            kept = list(self._tasks(splits, kernels)) if self.options.one_of_many else None
             for points in self._rounds():
                 if points.start and _past_best(scores[..., : points.start], len(self.lams)):
                     notes.append(
@@ -276,7 +292,7 @@ class _CandidateSearch:
                         f"{len(self.lams) - points.start} smaller values. A list given as lam is run in full."
                     )
                     break
-                for number, task in enumerate(self._tasks(splits, kernels)):
+                for number, task in enumerate(kept or self._tasks(splits, kernels)):
                     by_task[number][:, points] = self._scores(number, task, points)
                     bar.update(len(self.zetas) * len(points))
         return scores, notes
