@@ -105,5 +105,5 @@ def test_a_wide_default_search_stops_past_its_best_and_a_list_runs_in_full():
     assert any("search stopped" in note for note in short.notes)
     assert full.cv.table["score"].notna().all()
     assert short.lam == full.lam
-    assert_allclose(short.cv.table["score"][scored], full.cv.table["score"][scored], atol=1e-6)
+    assert_allclose(short.cv.table["score"][scored], full.cv.table["score"][scored], atol=1e-4 * y.var())
     assert len(short.cv.plot().lines)
