@@ -43,10 +43,38 @@ def maximin(
     groups : str, list of str, array_like, pandas.Grouper, Blocks or RandomGroups
         A column or index level, several of them to cross, a label for each row, or a rule that
         forms groups.
-    subset, eval_env, center, weights, missing, controls, family, offset : optional
-        As for `Maximin.from_formula`.
+    subset : str or array_like, optional
+        The rows to use: a condition such as ``"year > 1980"``, a boolean mask or index labels.
+    eval_env : int or dict, default 0
+        Where the formula finds names that are not columns; 0 is the caller.
+    center : {"group", "pooled", "none"}, optional
+        Whether each group has its own intercept (the default, if the formula has one), all share one, or
+        there is none.
+    weights : str or array_like, optional
+        Row weights, as in weighted least squares.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+    controls : str or list of str, optional
+        Terms for which each group has its own coefficients. The fit is about what the predictors add.
+    family : {"gaussian", "binomial", "poisson", "huber"}
+        The kind of response: any number, yes or no, a count, or a number with wild errors.
+    offset : str or array_like, optional
+        A known part of the linear predictor, such as ``"log(exposure)"``.
     **options
-        The options of `Maximin.fit`, such as ``penalty``, ``lam``, ``method`` and ``criterion``.
+        Any option of `Maximin.fit`. These are the common ones:
+
+        method : {"exact", "shrunk", "soft"}
+            The maximin estimator; the choice for many small groups; the choice for new groups.
+        penalty : {None, "lasso", "ridge"}
+            For many columns. Its strength ``lam`` is cross-validated unless you give it.
+        criterion : {"explained", "r2"}
+            Whether a group is judged by the variance that is explained, or by the share of it.
+        worst_share : float
+            Judge the mean of this share of the groups, in place of the single worst.
+        cov_type : {"robust", "cluster", "block", "HAC"}
+            How rows depend on each other. To cluster, add ``cov_kwds={"groups": "firm"}``.
+        seed : int
+            Fixes all random draws.
 
     Returns
     -------
@@ -97,6 +125,15 @@ def load(
     MaximinResults or GroupMoments
         Results give the same summary and predictions as before; what needs the training rows
         raises an error that says so.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> grunfeld = mm.datasets.load("grunfeld")
+    >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+    >>> res.save("firms.maximin")
+    >>> mm.load("firms.maximin").params.round(3).to_dict()
+    {'Intercept': 81.579, 'value': 0.024, 'capital': 0.109}
     """
     if not (is_number(max_bytes) and max_bytes > 0):
         raise ValueError(f"max_bytes must be a positive number; got {max_bytes!r}.")
@@ -143,6 +180,15 @@ def compare(
     -------
     statsmodels.iolib.summary.Summary
         Print it, or use ``as_html()`` or ``as_latex()``.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> grunfeld = mm.datasets.load("grunfeld")
+    >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+    >>> table = mm.compare({"Pooled": res.pooled, "Maximin": res}, keep="value", digits=3)
+    >>> next(line.split() for line in str(table).splitlines() if "value" in line)
+    ['value', '0.110', '0.024']
     """
     from ._report import comparison
 

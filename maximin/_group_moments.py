@@ -91,6 +91,15 @@ class GroupMoments:
         Returns
         -------
         GroupMoments
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> parts = [grunfeld[:100], grunfeld[100:]]
+        >>> first, second = (mm.GroupMoments.from_data(d["invest"], d[["value"]], d["firm"]) for d in parts)
+        >>> (first + second).nobs
+        220
         """
         if isinstance(groups, Rule):
             raise ValueError("Moments are merged by label, so groups must be labels, not a rule.")

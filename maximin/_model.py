@@ -70,6 +70,14 @@ class Maximin:
     ----------
     Meinshausen and Bühlmann (2015). Maximin effects in inhomogeneous large-scale data. Annals of
     Statistics 43(4), 1801-1830.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> grunfeld = mm.datasets.load("grunfeld")
+    >>> model = mm.Maximin(grunfeld["invest"], grunfeld[["capital"]], grunfeld["firm"], center="group")
+    >>> model.fit().params.round(3).to_dict()
+    {'capital': 0.045}
     """
 
     #: Whether an unpenalised fit may have more columns than rows, as scikit-learn expects.
@@ -166,6 +174,14 @@ class Maximin:
         Returns
         -------
         Maximin
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> model = mm.Maximin.from_formula("invest ~ value + capital", grunfeld, "firm")
+        >>> model
+        <Maximin: 220 rows, 3 columns, 11 groups>
         """
         arguments = ModelArguments(groups, weights, missing, controls, read_family(family), offset)
         source = reading.from_formula(formula, data, arguments, subset, caller_variables(eval_env, 1))
@@ -188,6 +204,14 @@ class Maximin:
         Returns
         -------
         Maximin
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> moments = mm.GroupMoments.from_data(grunfeld["invest"], grunfeld[["capital"]], grunfeld["firm"])
+        >>> mm.Maximin.from_moments(moments, center="group").fit().params.round(3).to_dict()
+        {'capital': 0.045}
         """
         if not isinstance(moments, GroupMoments):
             raise TypeError(f"moments must come from GroupMoments.from_data; got {type(moments).__name__}.")
@@ -299,6 +323,14 @@ class Maximin:
         Returns
         -------
         MaximinResults
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> model = mm.Maximin.from_formula("invest ~ value + capital", grunfeld, "firm")
+        >>> model.fit(criterion="r2").params.round(3).to_dict()
+        {'Intercept': 57.971, 'value': 0.052, 'capital': 0.095}
         """
         refuse_unknown(unknown)
         options = Options(
@@ -366,6 +398,15 @@ class Maximin:
         Returns
         -------
         MaximinPath
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> model = mm.Maximin.from_formula("invest ~ value + capital", grunfeld, "firm")
+        >>> path = model.fit_path(penalty="lasso", n_lams=3)
+        >>> path.params["capital"].round(3).tolist()
+        [0.0, 0.109, 0.109]
         """
         refuse_unknown(unknown, path=True)
         if penalty is None:

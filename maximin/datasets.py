@@ -24,6 +24,12 @@ def load(name: str) -> _pd.DataFrame:
     -------
     pandas.DataFrame
         A fresh copy.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> mm.datasets.load("grunfeld").shape
+    (220, 5)
     """
     _check_choice("name", name, _NAMES)
     return _pd.read_csv(_FOLDER / f"{name}.csv")

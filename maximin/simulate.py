@@ -64,6 +64,13 @@ def known_groups(
     -------
     Simulation
         The data, with labels from 0 in ``group``, and the effect.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> data, truth = mm.simulate.known_groups([(1, 1), (1, -1)], 100)
+    >>> data.columns.tolist()
+    ['y', 'x1', 'x2', 'group']
     """
     count = len(theory._population(effects, gram)[0])
     sizes = [_common.check_count("size", rows) for rows in ([size] * count if np.ndim(size) == 0 else size)]

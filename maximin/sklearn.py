@@ -98,6 +98,15 @@ class MaximinRegressor(RegressorMixin, _MaximinEstimator):
         The overall intercept.
     results_ : MaximinResults
         The whole fit.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> grunfeld = mm.datasets.load("grunfeld")
+    >>> from maximin.sklearn import MaximinRegressor
+    >>> X, y = grunfeld[["value", "capital"]], grunfeld["invest"]
+    >>> MaximinRegressor().fit(X, y, groups=grunfeld["firm"]).coef_.round(3).tolist()
+    [0.024, 0.109]
     """
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
@@ -200,6 +209,15 @@ class MaximinClassifier(ClassifierMixin, _MaximinEstimator):
         The slopes, in one row, and the overall intercept.
     results_ : MaximinResults
         The whole fit.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> from maximin.sklearn import MaximinClassifier
+    >>> cps = mm.datasets.load("cps1988")
+    >>> fitted = MaximinClassifier().fit(cps[["education"]], cps["wage"] > 500, groups=cps["region"])
+    >>> fitted.coef_.round(2).tolist()
+    [[0.17]]
     """
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}

@@ -50,6 +50,12 @@ def maximin_effect(effects: Any, gram: Any = None) -> _common.Array:
     -------
     numpy.ndarray
         The coefficients with the largest worst-case explained variance.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> (mm.theory.maximin_effect([(1, 1), (1, -1)]).round(6) + 0).tolist()
+    [1.0, 0.0]
     """
     effects, gram = _population(effects, gram)
     points = _whitened(effects, gram)
@@ -72,6 +78,12 @@ def pooled_effect(effects: Any, weights: Any = None) -> _common.Array:
     -------
     numpy.ndarray
         The coefficients with the largest average explained variance.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> mm.theory.pooled_effect([(1, 1), (3, 0)]).tolist()
+    [2.0, 0.5]
     """
     effects, _ = _population(effects, None)
     weights = np.ones(len(effects)) if weights is None else np.asarray(weights, dtype=float)
@@ -128,6 +140,12 @@ def groups_for_contamination(epsilon: float, size: int, gamma: float) -> int:
     int
         The least G with ``G >= log(gamma) / log(1 - (1 - epsilon)**size)``, for
         ``RandomGroups(G, size)``.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> mm.theory.groups_for_contamination(epsilon=0.05, size=20, gamma=0.01)
+    11
     """
     _common.check_count("size", size)
     _common.check_probability("gamma", gamma)

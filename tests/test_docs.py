@@ -1,13 +1,14 @@
 """The code in the README and the manual runs, and prints what the README shows."""
 
 import doctest
+import importlib
+import pkgutil
 import re
 
 import pytest
 from page_outputs import PAGES, refreshed
 
-import maximin._api
-import maximin._graph
+import maximin as mm
 
 
 def words(text):
@@ -20,6 +21,12 @@ def test_a_page_shows_what_its_examples_print(page):
     assert words(refreshed(page)) == words(page.read_text(encoding="utf-8"))
 
 
-def test_docstring_examples():
-    assert doctest.testmod(maximin._graph) == (0, 3)
-    assert doctest.testmod(maximin._api) == (0, 3)
+MODULES = [importlib.import_module(found.name) for found in pkgutil.walk_packages(mm.__path__, "maximin.")]
+EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def test_a_docstrings_example_runs(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example.globs = {}
+    assert not doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed

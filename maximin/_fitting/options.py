@@ -59,6 +59,14 @@ class CV:
     test_groups : int, optional
         Into how many groups the held-out rows are cut, where `Blocks` or `RandomGroups` form the
         groups anew in each split. By default 5, or fewer if they would have under 25 rows.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> grunfeld = mm.datasets.load("grunfeld")
+    >>> model = mm.Maximin.from_formula("invest ~ value + capital", grunfeld, "firm")
+    >>> len(model.fit(penalty="lasso", lam=[0.1, 1.0], cv=mm.CV("forward", splits=3)).cv.table)
+    2
     """
 
     scheme: str | None = None

@@ -187,7 +187,7 @@ NO_EVIDENCE = (
 )
 
 
-def _on_vanishing(prepared: PreparedFit) -> str:
+def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     labels = prepared.active_labels
     quadratics = prepared.sample.active.quadratics
     estimator = prepared.estimator
@@ -205,6 +205,8 @@ def _on_vanishing(prepared: PreparedFit) -> str:
     if estimator.method == "shrunk":
         opening = f"{VANISHES} in every draw from the posterior of the groups' slopes."
     if not constant.any():
+        if estimator.method != "shrunk" and len(deciding) > 1:
+            opening += f" The estimates of the groups {listing(labels[deciding])} pull against each other."
         return opening if estimator.method == "shrunk" else f"{opening} {NO_EVIDENCE}"
     return (
         f"{opening} In the group {listing(labels[constant])} the predictors have nothing to explain, as "
@@ -222,7 +224,7 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
     if len(deciding) == len(labels):
         deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
     if solution.vanishes:
-        return [_on_vanishing(prepared)]
+        return [_on_vanishing(prepared, deciding)]
     notes = []
     if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
         notes.append(f"{VANISHES} in {share:.0%} of the posterior's draws; the estimate averages over them.")

@@ -22,6 +22,8 @@ def column_names(data: Any) -> list[str]:
     """The columns of any frame, without reading it."""
     if isinstance(data, Mapping) and not is_sparse(data):
         return list(map(str, data))
+    if hasattr(type(data), "collect_schema"):  # Polars
+        return list(data.collect_schema().names())
     return list(map(str, getattr(data, "column_names", getattr(data, "columns", ()))))
 
 

@@ -88,6 +88,14 @@ class Blocks(Rule):
     order_by : str or array_like, optional
         A column, index level or array by which the rows are sorted first; equal values keep
         their order. By default the rows are taken as they stand.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> grunfeld = mm.datasets.load("grunfeld")
+    >>> res = mm.maximin("invest ~ value", grunfeld, mm.Blocks(4, order_by="year"))
+    >>> res.group_table["nobs"].tolist()
+    [55, 55, 55, 55]
     """
 
     order_by: Any = None
@@ -116,6 +124,13 @@ class RandomGroups(Rule):
     See Also
     --------
     maximin.theory.groups_for_contamination : How many groups of a given size to draw.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> grunfeld = mm.datasets.load("grunfeld")
+    >>> mm.maximin("invest ~ value", grunfeld, mm.RandomGroups(10, size=50)).n_groups
+    10
     """
 
     size: int | None = None

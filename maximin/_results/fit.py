@@ -175,6 +175,15 @@ class MaximinResults(LinearFit):
             ``center="group"``, and about the training means under ``center="pooled"``. The last columns,
             ``rmse`` and ``pooled_rmse``, are the errors of `predict`, which takes nothing from the
             new responses.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> early, late = grunfeld.query("year < 1948"), grunfeld.query("year >= 1948")
+        >>> res = mm.maximin("invest ~ value + capital", early, "firm")
+        >>> res.evaluate(late, "firm").loc["IBM", ["rmse", "pooled_rmse"]].round(1).tolist()
+        [58.7, 9.1]
         """
         return evaluate(self._analysis, data, groups, weights, offset, unseen)
 
@@ -228,8 +237,8 @@ class MaximinResults(LinearFit):
         >>> import maximin as mm
         >>> gasoline = mm.datasets.load("gasoline")
         >>> res = mm.maximin("lgaspcar ~ lincomep + lrpmg + lcarpcap", gasoline, "country")
-        >>> res.replicability().table.loc["lrpmg", ["groups", "positive", "negative"]].tolist()
-        [18.0, 0.0, 11.0]
+        >>> res.replicability().table["negative"].to_dict()
+        {'lincomep': 0, 'lrpmg': 11, 'lcarpcap': 13}
         """
         check_probability("alpha", alpha)
         return Replicability(self._analysis.group_slopes(), self._record, alpha)
@@ -244,6 +253,14 @@ class MaximinResults(LinearFit):
         -------
         Heterogeneity
             With ``pvalue``, ``noise_pvalue``, a ``table`` by slope and a ``verdict``.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+        >>> res.heterogeneity().pvalue < 0.05
+        True
         """
         return Heterogeneity(self._analysis.tests(), self._record, self._analysis.pooled())
 
@@ -261,6 +278,13 @@ class MaximinResults(LinearFit):
         -------
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html()`` or ``as_latex()``.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+        >>> latex = res.summary(intervals=True).as_latex()
         """
         from .._report.summary import summarise
 
@@ -289,6 +313,13 @@ class MaximinResults(LinearFit):
         Bounds
             ``worst_case_lower``, which is sharp enough to act on, and the paper's bounds in
             ``table``, which often are not.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> res = mm.maximin("log(wage) ~ education", mm.datasets.load("cps1988"), "region")
+        >>> round(float(res.bounds().worst_case_lower), 2)
+        0.02
         """
         check_probability("alpha", alpha)
         prepared, dependence = self._analysis.need_rows("bounds()")
@@ -314,6 +345,13 @@ class MaximinResults(LinearFit):
         -------
         LeaveOneGroupOut
             With a ``table`` by group and a one-sentence ``verdict``.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> res = mm.maximin("log(wage) ~ education", mm.datasets.load("cps1988"), "region")
+        >>> res.leave_one_group_out().verdict.split(":")[0]
+        'On these unseen groups maximin does not help'
         """
         analysis = self._analysis
         record = self._record
@@ -375,6 +413,14 @@ class MaximinResults(LinearFit):
         -------
         matplotlib.axes.Axes
             Or an array of them, for the effects of several columns.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+        >>> res.plot("effects", columns="value").get_xlabel()
+        'Slope of value'
         """
         given = {"data": data, "groups": groups, "size": size, "columns": columns, "offset": offset}
         return plot(self, kind, ax, exponentiate=exponentiate or None, **given)
@@ -388,6 +434,13 @@ class MaximinResults(LinearFit):
         ----------
         path : str or path-like
             Where to write.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+        >>> res.save("firms.maximin")
         """
         self._analysis.open_direction()
         self._analysis.group_slopes_within(_SAVING_SECONDS)

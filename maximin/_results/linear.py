@@ -142,6 +142,13 @@ class LinearFit(ABC):
         Returns
         -------
         pandas.DataFrame or numpy.ndarray
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> res = mm.maximin("log(wage) ~ education", mm.datasets.load("cps1988"), "region")
+        >>> res.cov_params().shape
+        (2, 2)
         """
         matrix = self._uncertainty().covariance()
         columns = self._record.design.names.columns
@@ -173,6 +180,13 @@ class LinearFit(ABC):
         ------
         ValueError
             If no valid intervals exist, as for a penalised fit or too few rows.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> res = mm.maximin("log(wage) ~ education", mm.datasets.load("cps1988"), "region")
+        >>> res.conf_int().loc["education"].round(2).tolist()
+        [0.06, 0.08]
         """
         check_probability("alpha", alpha)
         names = self._record.design.names
@@ -211,6 +225,15 @@ class LinearFit(ABC):
         pandas.DataFrame
             With ``term``, ``estimate``, ``std.error``, ``statistic``, ``p.value``, ``conf.low`` and
             ``conf.high``. For a fit without intervals the last five are NaN, and a warning says why.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> res = mm.maximin("log(wage) ~ education", mm.datasets.load("cps1988"), "region")
+        >>> res.tidy()[["term", "estimate"]].round(3)
+                term  estimate
+        0  Intercept     5.315
+        1  education     0.066
         """
         check_probability("alpha", alpha)
         table = pd.DataFrame({"term": self.model.exog_names, "estimate": self._parameters})
@@ -274,6 +297,14 @@ class LinearFit(ABC):
             A value for each row, NaN where a predictor is missing, an absorbed level is new, or the
             training data do not determine it. A frame gives a Series under its index, an array gives
             an array, and a Dask frame a lazy Dask series.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+        >>> res.predict(grunfeld.head(2), groups="firm").round(1).tolist()
+        [507.5, 550.9]
         """
         check_choice("which", which, ("mean", "linear"))
         design, offset = for_new_rows(self._record, offset, data, unseen)
@@ -330,7 +361,7 @@ class PooledResults(LinearFit):
         >>> res = mm.maximin("invest ~ value + capital", mm.datasets.load("grunfeld"), "firm")
         >>> test = res.pooled.wald_test(["value", "capital"])
         >>> round(test.statistic, 1), test.df
-        (74.8, 2)
+        (80.5, 2)
         """
         return WaldTest(
             terms, self._record.design.names, self._parameters, self._analysis.pooled_covariance()
@@ -348,6 +379,14 @@ class PooledResults(LinearFit):
         -------
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html()`` or ``as_latex()``.
+
+        Examples
+        --------
+        >>> import maximin as mm
+        >>> grunfeld = mm.datasets.load("grunfeld")
+        >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
+        >>> "Pooled Regression Results" in str(res.pooled.summary())
+        True
         """
         from .._report.summary import summarise_pooled
 

@@ -434,8 +434,8 @@ def minimise(
     for _ in range(_MAX_STEPS):
         promised, multipliers = descent.step()
         rounding = _ROUNDING * descent.loss_scale
-        # Unless more digits come almost free, as they do from a factor, the aim is the tolerance itself.
-        aims_at_tol = tol > _TIGHT or descent.iterated > 0
+        # More digits come almost free, except in an iterated lasso or far from a loose tolerance.
+        aims_at_tol = tol > _TIGHT or (descent.iterated > 0 and penalty.sparse)
         worth = _WORTH_CERTIFYING * descent.magnitude
         if promised > max(worth, rounding, aims_at_tol * _WORTH_OVER_TOL * tol * descent.loss_scale):
             continue

@@ -174,7 +174,7 @@ def test_whole_number_weights_repeat_rows(center):
     weighted = mm.maximin(FORMULA, data, "g", weights="k", **options)
     repeated = mm.maximin(FORMULA, data.loc[data.index.repeat(data["k"])], "g", **options)
     assert_frame_equal(weighted.group_table.drop(columns="nobs"), repeated.group_table.drop(columns="nobs"))
-    assert_frame_equal(weighted.evaluate(data, "g"), weighted.group_table.drop(columns="weight"))
+    assert_frame_equal(weighted.evaluate(data, "g").iloc[:, :-2], weighted.group_table.drop(columns="weight"))
 
 
 def test_crossed_groups_and_groupers():

@@ -112,7 +112,7 @@ def test_a_fit_with_a_bar_pickles_after_use_and_scores_its_own_rows():
     data = peers.frame(rows=400)
     res = mm.maximin("y ~ x | f", data, "g")
     assert str(res.summary(intervals=True)) == str(pickle.loads(pickle.dumps(res)).summary(intervals=True))
-    assert_allclose(res.evaluate(data, "g"), res.group_table.drop(columns="weight"), atol=1e-9)
+    assert_allclose(res.evaluate(data, "g").iloc[:, :-2], res.group_table.drop(columns="weight"), atol=1e-9)
 
 
 def test_rounding_does_not_choose_among_tied_candidates():

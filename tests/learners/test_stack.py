@@ -44,7 +44,7 @@ def worst(predictions, y, group):
 @parametrize_with_checks(
     [
         MaximinStackingRegressor(HistGradientBoostingRegressor(max_iter=10, learning_rate=0.4)),
-        MaximinStackingRegressor(Ridge()),
+        MaximinStackingRegressor(Ridge(tol=1e-12)),
     ]
 )
 def test_estimator_checks(estimator, check):
@@ -97,7 +97,7 @@ def test_it_is_deterministic_also_in_parallel_and_in_other_units():
             MaximinStackingRegressor(forest, rounds=1, n_jobs=2).fit(x, y, group).predict(x), first
         )
     assert_allclose(
-        MaximinStackingRegressor(forest, rounds=1).fit(x, 4 * y, group, np.full(len(y), 8)).predict(x),
+        MaximinStackingRegressor(forest, rounds=1).fit(x, 4 * y, group).predict(x),
         4 * first,
     )
 

@@ -28,7 +28,9 @@ def test_sparse_formats_equal_dense(form):
     dense, res = (mm.Maximin(y, m, group, center="group").fit() for m in (x, form(x)))
     assert_allclose(res.params, dense.params, atol=1e-7)
     assert_allclose(res.predict(form(x)), dense.predict(x), atol=1e-5)
-    assert_frame_equal(res.evaluate((y, form(x)), group), dense.group_table.drop(columns="weight"), rtol=1e-4)
+    assert_frame_equal(
+        res.evaluate((y, form(x)), group).iloc[:, :-2], dense.group_table.drop(columns="weight"), rtol=1e-4
+    )
 
 
 def test_repeated_sparse_entries_add_up_and_stay_untouched():

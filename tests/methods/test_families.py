@@ -224,7 +224,9 @@ def test_dask_and_files_give_the_same(family, groups, options, tmp_path):
     loaded = mm.load(tmp_path / "fit")
     assert str(loaded.summary()) == str(res.summary())
     assert_allclose(loaded.predict(dd.from_pandas(data, 2)).compute(), res.predict(data))
-    assert_frame_equal(loaded.evaluate(data, groups), res.group_table.drop(columns="weight"), atol=1e-7)
+    assert_frame_equal(
+        loaded.evaluate(data, groups).iloc[:, :-2], res.group_table.drop(columns="weight"), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_group_table_and_predictions(firms, grunfeld):
     assert_allclose(firms.fittedvalues + firms.resid, grunfeld["invest"])
     assert_allclose(firms.predict(grunfeld, "firm"), firms.fittedvalues)
     assert firms.predict(grunfeld).mean() == pytest.approx(grunfeld["invest"].mean())
-    assert_frame_equal(firms.evaluate(grunfeld, "firm"), table.drop(columns="weight"))
+    assert_frame_equal(firms.evaluate(grunfeld, "firm").iloc[:, :-2], table.drop(columns="weight"))
     with pytest.warns(UserWarning, match="has not seen the group 'Acme'"):
         assert_allclose(firms.predict(grunfeld.assign(firm="Acme"), "firm"), firms.predict(grunfeld))
 

@@ -23,7 +23,7 @@ def spoil(value):
 def test_editing_any_returned_value_changes_nothing():
     for name, result in interface.examples().items():
         members = [member for member in dir(result) if not member.startswith("_")]
-        for member in members if name not in ("MaximinRegressor", "MaximinClassifier") else ():
+        for member in members if not name.endswith(("Regressor", "Classifier")) else ():
             try:
                 value = getattr(result, member)
             except (ValueError, AttributeError):  # not offered for a penalised fit
