@@ -46,10 +46,34 @@ def later_results():
     return fits | {"share": mm.maximin(formula, frame, "country", worst_share=0.5)}
 
 
+def format_3_results():
+    """Fits of the kinds that came with format 3."""
+    frame = data()
+    fits = {
+        "counts": mm.maximin(
+            "np.round(np.exp(lgaspcar)) ~ lrpmg + era + offset(lincomep / 10) | country",
+            frame,
+            "half",
+            family="poisson",
+        ),
+        "trials": mm.maximin(
+            "cbind(np.round(5 * lgaspcar), 20 + half) ~ lrpmg | year",
+            frame,
+            "half",
+            family="binomial",
+            method="shrunk",
+        ),
+    }
+    for res in fits.values():
+        res.conf_int()
+        res.heterogeneity()
+    return fits
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
-    for name, res in (results() | later_results()).items():
+    for name, res in (results() | later_results() | format_3_results()).items():
         res.save(folder / f"{name}.maximin")
         res.predict(data()).iloc[::10].to_csv(folder / f"{name}.csv")
     frame = data()
