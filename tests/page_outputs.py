@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import sys
+import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +26,8 @@ def refreshed(page):
         printed = "".join(line.rstrip() + "\n" for line in output.getvalue().splitlines())
         return example[1] + (f"\n```text\n{printed}```\n" if printed else "")
 
-    return EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        return EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":
