@@ -16,13 +16,16 @@ from .subproblem import LocalModel
 #: A step leaves this share of the gradient; a run between two changes of the free columns, the second.
 _ACCURACY = 3e-3
 _RUN_ACCURACY = 0.15
+#: A lasso's step goes just to this share of the tolerance, if that leaves at least the second share.
+_FINISH = 0.1
+_WITHIN_REACH = 3e-5
 #: Columns and losses are released in the first rounds only, so that the rounds end.
 _RELEASING_ROUNDS = 8
 _MOST_ROUNDS = 30
 #: Entering columns may depend on the others. A ridge on the step keeps it finite, and falls with the
 #: gradient, as in the method of Levenberg and Marquardt.
 _DAMPING = 1.5
-_LEAST_DAMPING = 1e-8
+_LEAST_DAMPING = 1e-6
 _MOST_DAMPING = 3e-3
 #: A dense factor costs about so many iterations, or one for every three columns if that is more.
 _MOST_ITERATIONS = 400
@@ -36,10 +39,11 @@ class IterativeSubproblem:
     """As `Subproblem`. It works in units in which the Hessian has a diagonal of ones."""
 
     def __init__(
-        self, gram: SparseGram, model: LocalModel, gradients: Array, weights: Array, lam: float
+        self, gram: SparseGram, model: LocalModel, gradients: Array, weights: Array, lam: float, tol: float
     ) -> None:
         self.model = model
         self._weights = weights
+        self._tol = tol
         diagonal = gram.diagonal
         self._ridge: Array | float = 0.0
         self._low_rank = gram.means
@@ -84,6 +88,15 @@ class IterativeSubproblem:
             direction *= square / earlier
             direction += residual
 
+    def _aim(self, square: float) -> float:
+        """The squared gradient to come down to from `square`. It also sets a lasso's damping."""
+        if not self.model.guards.any():
+            return _ACCURACY**2 * square
+        distance = np.sqrt(square / max(self._to_zero @ self._to_zero, TINY))
+        self._ridge = float(np.clip(_DAMPING * distance, _LEAST_DAMPING, _MOST_DAMPING))
+        finishing = _FINISH * self._tol / max(distance, TINY)
+        return (min(finishing, _RUN_ACCURACY) if finishing > _WITHIN_REACH else _ACCURACY) ** 2 * square
+
     def solve(self, values: Array) -> tuple[Array, Array]:
         """The step and the losses' multipliers, for `values` relative to the current maximum."""
         guards = self.model.guards
@@ -107,10 +120,7 @@ class IterativeSubproblem:
             gradient -= (normals @ gradient) @ normals
             square = gradient @ gradient
             if aim is None:
-                aim = _ACCURACY**2 * (square + self._step @ self._step)
-                if guards.any():
-                    distance = np.sqrt(square / max(self._to_zero @ self._to_zero, TINY))
-                    self._ridge = float(np.clip(_DAMPING * distance, _LEAST_DAMPING, _MOST_DAMPING))
+                aim = self._aim(square + self._step @ self._step)
             run_aim = max(aim, _RUN_ACCURACY ** (2 if changed else 4) * square * guards.any())
             self._run(gradient, 1.0 * free, normals, run_aim)
 

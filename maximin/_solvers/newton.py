@@ -31,6 +31,8 @@ _OPENING_ROOM = 50
 _STEP_ROOM = 30
 _MOST_ITERATED_LOSSES = 20
 _MOST_STALLS = 3
+#: Up to this many columns, a factor is quicker than iterations.
+_FEW_COLUMNS = 100
 #: A lasso that needs more iterative steps than this goes on with a factor.
 _MOST_ITERATED_STEPS = 10
 
@@ -139,10 +141,12 @@ class _Descent:
         weights: Array,
         store: FactorStore,
         iterate: bool,
+        tol: float,
     ) -> None:
         self.losses = losses
         self.penalty = penalty
         self.lam = lam
+        self._tol = tol
         if np.count_nonzero(beta[penalty.live]) < np.count_nonzero(beta):  # a column has dropped out
             beta = np.where(np.isin(np.arange(len(beta)), penalty.live), beta, 0.0)
         self.beta = beta
@@ -310,7 +314,7 @@ class _Descent:
     ) -> tuple[IterativeSubproblem, Array, Array] | None:
         """The subproblem, its step and its multipliers, unless a dense factor serves better."""
         quadratics = self.losses.quadratics
-        if not self._iterates or len(model.columns) <= LARGE_FACTOR:
+        if not self._iterates or len(model.columns) <= _FEW_COLUMNS:
             return None
         if self.penalty.sparse and (
             self.store.stalls >= _MOST_STALLS or self.iterated >= _MOST_ITERATED_STEPS
@@ -321,7 +325,7 @@ class _Descent:
         self.store.stalls += 1
         with suppress(StalledError):
             if gram.is_accurate:
-                subproblem = IterativeSubproblem(gram, model, gradients, self.weights, self.lam)
+                subproblem = IterativeSubproblem(gram, model, gradients, self.weights, self.lam, self._tol)
                 step, multipliers = subproblem.solve(values)
                 self.store.stalls = 0
                 return subproblem, step, multipliers
@@ -426,7 +430,7 @@ def minimise(
     A smooth penalty needs a start with a penalised coefficient that is not zero. With `iterate`, large
     steps on sparse rows go by conjugate gradients, and a ridge raises StalledError if those fail.
     """
-    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore(), iterate)
+    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore(), iterate, tol)
     if cold:
         descent.open_step()
     best = None
