@@ -58,7 +58,7 @@ CONFLICTS = (
     Conflict(
         _settings("lam", "max"),
         [*_OTHER_METHODS, *_OFFSET_CRITERIA],
-        "it is the limit of a path on which all groups' losses start level",
+        "it is the limit of a path that starts where all groups have the same loss",
         "Use method='exact', with criterion='explained' or 'r2'.",
     ),
     Conflict(
@@ -126,6 +126,12 @@ CONFLICTS = (
         [ABSORBED],
         "their levels span the partitions",
         "Use controls=, or compute the columns that you need.",
+    ),
+    Conflict(
+        _settings("cov_type", "cluster"),
+        [DASK, MOMENTS],
+        "it needs the training rows in memory",
+        "Compute the columns that you need, or use another cov_type.",
     ),
     Conflict(
         [HELD_OUT_ROWS],

@@ -270,7 +270,7 @@ class Maximin:
         lam : float, list of float, "max" or "cv", optional
             The penalty's strength; for one group, the lasso's is twice glmnet's lambda. "max" is the
             limit at the largest strength, rescaled, which is very fast on wide data. "cv", the
-            default with a penalty, cross-validates a grid, which a wide lasso leaves once it is past
+            default with a penalty, cross-validates a grid, and a wide lasso stops that search past
             the best; a list gives your own, and is run in full.
         kappa : float, optional
             A limit on the norm, in place of `lam`.
@@ -300,7 +300,7 @@ class Maximin:
             shortfall from its own best fit, or its mean squared error.
         worst_share : float, optional
             Judge the mean over this share of the groups, the worst ones, in place of the single worst.
-            Each group counts equally, and the last in part.
+            With 15 groups and 0.3, the four worst count fully and the fifth counts half.
         cv : CV or int, optional
             How to cross-validate whatever is open; a number means so many folds.
         cov_type : {"robust", "cluster", "block", "HAC"}

@@ -103,11 +103,12 @@ class Partition:
         for code in self.formula.codes:
             value = self.evaluation[code]
             if isinstance(value.content, CodedLabels):
-                met = value.content.among(keep)
+                coded = value.content
                 weights = self.attributes.weights
-                mass = np.bincount(met.codes[keep], None if weights is None else weights[keep])
+                mass = np.bincount(coded.codes[keep], None if weights is None else weights[keep])
+                used = np.flatnonzero(mass)
                 findings.shapes[code] = LevelsMet(
-                    met.levels, value.content.levels, value.content.declared, mass
+                    coded.levels[used], coded.levels, coded.declared, mass[used]
                 )
             else:
                 findings.shapes[code] = math.prod(np.shape(value.content)[1:])  # type: ignore[arg-type]

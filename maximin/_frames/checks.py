@@ -52,6 +52,14 @@ def warn_of_sentinels(codes: Iterable[tuple[Any, float | None]]) -> list[str]:
     ]
 
 
+def is_plainly_clean(matrix: Any) -> bool:
+    """Whether one pass shows that a dense matrix has no gap, no infinite value and no such code."""
+    if sparse.issparse(matrix) or not np.abs(matrix[:100]).max(initial=0.0) < _LEAST_SENTINEL:
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.einsum("ij,ij->i", matrix, matrix).max() < _LEAST_SENTINEL**2)
+
+
 def matrix_sentinels(matrix: Any, names: Callable[[Array], Sequence[Any]]) -> list[tuple[Any, float | None]]:
     """Those codes in the columns of a matrix. Most columns are cleared by their extremes."""
     if sparse.issparse(matrix):

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from .._common import Array, NotAvailable, counted
+from .._compatibility import DASK, MOMENTS, require_compatible, setting
 from .._fitting.options import Options
 from .._fitting.preparation import PreparedFit
 from .._frames.labels import code_key, group_keys, warn_of_levels
 from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
 from .._matrices.observations import Observations
-from .._sources.base import MemorySource, NeedsRows, Source
+from .._sources.base import MemorySource, Source
 
 #: A group with fewer units says too little about its own sampling error.
 FEWEST_UNITS = 5
@@ -44,7 +45,8 @@ class RowDependence:
         if options.cov_type != "cluster":
             return cls(options.cov_type, options.seed, keywords.get("length"))
         if not isinstance(source, MemorySource):
-            raise NeedsRows("cov_type='cluster'")
+            require_compatible({setting("cov_type", "cluster"), DASK if source.has_rows else MOMENTS})
+        assert isinstance(source, MemorySource)
         keys = group_keys(source.table, keywords["groups"])
         if len(keys) > 2:
             raise ValueError(

@@ -10,6 +10,8 @@ from .rows import DenseRows, Rows, WeightedRows, as_slice
 
 # Subtracting a squared mean from a mean square is safe while this share of the latter is left.
 _SAFE_SHARE = 1e-3
+#: An inexact step needs only a few digits, and so only this share.
+_ROUGH_SHARE = 1e-8
 #: A product with fewer values is quicker than picking out the columns that it needs.
 _FEW_VALUES = 100_000
 
@@ -28,7 +30,7 @@ class SparseGram:
         squares = _with_data(self._rows, self._weighted**2).T @ np.ones(rows.shape[0])
         left = squares - np.einsum("gj,gj->j", means, means)
         #: Whether no column's mean is so large that subtracting it loses the digits.
-        self.is_accurate = bool((left >= _SAFE_SHARE * squares).all())
+        self.is_accurate = bool((left >= _ROUGH_SHARE * squares).all())
         self.diagonal = left
 
     def scaled_rows(self, scale: Array) -> SparseMatrix:

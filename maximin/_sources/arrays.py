@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._common import Array, SparseMatrix, counted, listing
 from .._formula.evaluation import refuse_infinite
-from .._frames.checks import as_floats, matrix_sentinels, sentinel_in, warn_of_sentinels
+from .._frames.checks import as_floats, is_plainly_clean, matrix_sentinels, sentinel_in, warn_of_sentinels
 from .._frames.conversion import clean, compressed, foreign_column, is_foreign_column, is_sparse
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import CodedLabels, RowAttributes, as_outcomes, two_outcomes
@@ -263,7 +263,8 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
         )
     matrix = design._matrix(table, matrix)
     wanted = attributes.complete & ~no_response
-    gaps = {design.names.response: no_response, **_gaps(matrix, design.names, wanted)}
+    is_clean = is_plainly_clean(matrix)
+    gaps = {design.names.response: no_response, **({} if is_clean else _gaps(matrix, design.names, wanted))}
     if values is not None and control_names is not None:
         gaps |= {
             f"controls {name}": marks
@@ -272,7 +273,7 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
     dropped, keep = DroppedRows.take(attributes.wanted, gaps | attributes.missing)
     refuse_infinite(f"The response {listing([design.names.response])}", int(np.isinf(response[keep]).sum()))
     codes = [(design.names.response, sentinel_in(response)), *attributes.sentinels.items()]
-    for given, names in ((matrix, design.names), (values, control_names)):
+    for given, names in ((None if is_clean else matrix, design.names), (values, control_names)):
         if given is not None and names is not None:
             codes += matrix_sentinels(given, names.of)
     notes = warn_of_sentinels(codes) + dropped.report(missing)
