@@ -5,6 +5,7 @@ Run ``python benchmarks/intervals.py``; it prints its tables in docs/validation.
 
 import argparse
 import itertools
+import re
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
@@ -173,19 +174,19 @@ def interval_row(name, repeats):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=500)
+    parser.add_argument("--repeats", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--only", default="", help="run the layouts whose name holds this text")
+    parser.add_argument("--only", default="", help="run the layouts whose name matches this pattern")
     arguments = parser.parse_args()
     seeds = range(arguments.repeats)
     with ProcessPoolExecutor(arguments.jobs) as pool:
         print("| Layout | Lowest coverage | Length | Excludes zero | Same-sign test |\n|" + " --- |" * 5)
-        for name in [name for name in LAYOUTS if arguments.only in name]:
+        for name in [name for name in LAYOUTS if re.search(arguments.only, name)]:
             print(
                 interval_row(name, list(pool.map(partial(interval, name), seeds, chunksize=20))), flush=True
             )
         print("\n| Layout | Bound holds | Median bound over the truth |\n| --- | --- | --- |")
-        for name in [name for name in BOUND_LAYOUTS if arguments.only in name]:
+        for name in [name for name in BOUND_LAYOUTS if re.search(arguments.only, name)]:
             lower, truth = np.array(list(pool.map(partial(bound, name), seeds, chunksize=20))).T
             print(f"| {name} | {(lower <= truth).mean():.1%} | {np.median(lower / truth):.2f} |", flush=True)
 

@@ -1,7 +1,7 @@
 """Tests, verdicts, intervals and the shrunk fit on real designs with planted slopes.
 
 Each design keeps its predictors, its groups and its own fits' residuals, which get random signs.
-Run ``python benchmarks/noise.py``; it prints the tables in docs/noise.md.
+Run ``python benchmarks/noise.py``; it prints the tables in docs/validation.md.
 """
 
 import argparse

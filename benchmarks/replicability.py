@@ -5,6 +5,7 @@ Run ``python benchmarks/replicability.py``; it prints its table in docs/validati
 """
 
 import argparse
+import re
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -77,13 +78,13 @@ def trial(name, setting, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=200)
-    parser.add_argument("--only", default="", help="run the settings whose name holds this text")
+    parser.add_argument("--only", default="", help="run the settings whose name matches this pattern")
     parser.add_argument("--tuning", action="store_true", help="use the other designs and seeds")
     arguments = parser.parse_args()
     names, first = (TUNING, 10**6) if arguments.tuning else (DESIGNS, 0)
     seeds, rates = range(first, first + arguments.repeats), {}
     with ProcessPoolExecutor(2) as pool:
-        for setting in [setting for setting in SETTINGS if arguments.only in setting]:
+        for setting in [setting for setting in SETTINGS if re.search(arguments.only, setting)]:
             for name in names:
                 found = pool.map(partial(trial, name, setting), seeds, chunksize=10)
                 rates[setting, name] = pd.DataFrame(found).mean()

@@ -177,6 +177,8 @@ class FamilyCells:
         squares = np.zeros(count)
         promised = np.zeros(count)
         first = None
+        # Rounding can leave an exact fit with a deviance of zero, or below.
+        exact_fit = 1e-24 * mass * getattr(self.family, "threshold", 1.0) ** 2
         effects = start.effects
         effect_step: Array | float = 0.0
         # Each row's set, where the rows have effects that move with their set's step.
@@ -214,6 +216,7 @@ class FamilyCells:
             enough = (_SLOPES_CONVERGED if len(start.columns) or self._access.has_effects else _CONVERGED) * (
                 values + np.minimum(first, mass / np.maximum(self.counts, 1))
             )
+            enough = np.maximum(enough, exact_fit)
             if ((promised * size[:, 0] <= enough) | self.one_outcome).all():
                 unseen = promised <= enough
                 point = replace(

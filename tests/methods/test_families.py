@@ -399,3 +399,11 @@ def test_a_vanishing_fit_names_a_group_only_if_nothing_varies_there(method):
     assert "Drop such a group" not in " ".join(
         mm.maximin("y ~ x", level, "g", family="poisson", method=method).notes
     )
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_response_without_noise_is_fitted_exactly(family, seed):
+    x = np.random.default_rng(seed).normal(size=(90, 2))
+    y = (special.expit if family == "binomial" else np.exp)(0.5 + x @ [0.3, 0.15])
+    assert_allclose(mm.Maximin(y, x, np.arange(90) % 3, family=family).fit().params, [0.3, 0.15], atol=1e-6)
