@@ -243,7 +243,7 @@ def report(res, case):
         return table.rename(index=case.labels).sort_index()
 
     def by_slope(values):
-        return by_group(values.unstack("slope", sort=False))
+        return by_group(pd.concat({name: values.loc[name] for name in values.index.unique("slope")}, axis=1))
 
     def response(values):
         return (np.asarray(values) - case.y_origin) / case.y_unit

@@ -53,7 +53,8 @@ def conic(
     losses = (cp.hstack([deviance(rows, x[rows] @ beta) for rows in groups]) - nulls) / (
         nulls if relative else 1
     )
-    joined = cp.sum_largest(losses, worst) / worst if zeta is None else cp.log_sum_exp(zeta * losses) / zeta
+    largest = cp.max(losses) if worst == 1 else cp.sum_largest(losses, worst) / worst
+    joined = largest if zeta is None else cp.log_sum_exp(zeta * losses) / zeta
     if pooled:
         joined = np.bincount(group, weights) @ losses / weights.sum()
     return peers.solve(joined + lam * cp.norm(beta, q) if lam else joined), beta.value
