@@ -84,7 +84,7 @@ class LeftOutFits:
         if (family := self.sample.family) is None:
             return True
         quadratics = self.sample.quadratics
-        steps = (betas - start) / getattr(family, "threshold", 1.0)
+        steps = (betas - start) / family.scale
         gram = quadratics.gram(quadratics.share, np.arange(len(start)))
         return ((steps @ gram) * steps).sum(axis=1) <= SHORT_STEP**2
 

@@ -115,7 +115,7 @@ def _under_family(sample: Sample, whole_beta: Array, betas: dict[int, Array]) ->
             step = np.concatenate([beta - whole_beta, (found - own[group])[1:]])
             move = step @ joined.scatter[0, :-1, :-1] @ step / joined.mass[0]
             move += (joined.means[0, :-1] @ step + found[0] - own[group, 0]) ** 2
-            is_short = move <= (SHORT_STEP * getattr(cells.family, "threshold", 1.0)) ** 2
+            is_short = move <= (SHORT_STEP * cells.family.scale) ** 2
         own[group] = (
             found if is_short else cells.merge([np.delete(everyone, group)]).profile(beta).point.own[0]
         )

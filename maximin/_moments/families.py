@@ -32,6 +32,11 @@ class Family(ABC):
 
     name: ClassVar[str]
 
+    @property
+    def scale(self) -> float:
+        """The natural size of a change in the linear predictor."""
+        return 1.0
+
     @abstractmethod
     def mean(self, eta: Array) -> Array:
         """The response's mean."""
@@ -155,6 +160,10 @@ class Huber(Family):
     name = "huber"
     #: NaN until it has been estimated.
     threshold: float = np.nan
+
+    @property
+    def scale(self) -> float:
+        return self.threshold
 
     def mean(self, eta: Array) -> Array:
         return eta

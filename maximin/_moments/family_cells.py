@@ -178,7 +178,7 @@ class FamilyCells:
         promised = np.zeros(count)
         first = None
         # Rounding can leave an exact fit with a deviance of zero, or below.
-        exact_fit = 1e-24 * mass * getattr(self.family, "threshold", 1.0) ** 2
+        exact_fit = 1e-24 * mass * self.family.scale**2
         effects = start.effects
         effect_step: Array | float = 0.0
         # Each row's set, where the rows have effects that move with their set's step.
