@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 PROBE = (
-    "import maximin as mm; "
+    "import maximin as mm; assert 'Licence' in mm.datasets.describe('star'); "
     "print(mm.maximin('invest ~ value + capital', mm.datasets.load('grunfeld'), 'firm').summary())"
 )
 

@@ -9,7 +9,9 @@ from ._common import check_choice as _check_choice
 __all__ = ["describe", "load"]
 
 _NAMES = ("cps1988", "eustockmarkets", "gasoline", "grunfeld", "star")
-_FOLDER = _Path(__file__).parent / "_data"
+_PACKAGE = _Path(__file__).resolve().parent
+#: An installed package holds the files; a checkout has them beside it.
+_FOLDER = _PACKAGE / "_data" if (_PACKAGE / "_data" / "README.md").exists() else _PACKAGE.parent / "data"
 
 
 def load(name: str) -> _pd.DataFrame:
