@@ -10,7 +10,7 @@ from .._common import Array
 from .._inference.influence import sums_by_code
 from .._linalg import inverse_root
 from .._matrices.observations import Observations
-from .._matrices.rows import ROUNDING, DenseRows
+from .._matrices.rows import DenseRows, varies
 from .._moments.implicit import RowMoments
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
@@ -59,7 +59,7 @@ def post_lasso(x: Array, values: Array, clusters: Array, new: Array) -> Array:
     """
     means = x.mean(axis=0)
     variances = x.var(axis=0)
-    varying = np.flatnonzero(variances > ROUNDING * means**2)
+    varying = np.flatnonzero(varies(variances, means))
     x, new = ((part[:, varying] - means[varying]) / np.sqrt(variances[varying]) for part in (x, new))
     centred = values - values.mean(axis=0)
     selected = [_selected(x, y, clusters) for y in centred.T if len(varying) and np.ptp(y)]

@@ -58,7 +58,8 @@ def _independent(matrix: Array, tolerance: float) -> tuple[Array, Array]:
 class _Factored:
     """A Cholesky factor of the system on the levels `used`, and an orthonormal basis of its null space.
 
-    Both are for levels that are scaled to unit weight.
+    Both are for levels that are scaled to unit weight. Neither mixes levels that no rows connect, so
+    a group whose column is zero gets exact zeros, and not the rounding error of the others.
     """
 
     factor: Array
@@ -75,7 +76,9 @@ class _Factored:
             null[order[:rank]] = -linalg.solve_triangular(
                 factor[:rank], factor[rank:].T, lower=True, trans="T"
             )
-        return cls(factor[:rank], order[:rank], np.linalg.qr(null)[0])
+        if null.size:
+            null = linalg.solve_triangular(np.linalg.cholesky(null.T @ null), null.T, lower=True).T
+        return cls(factor[:rank], order[:rank], null)
 
     def solve(self, sums: Array) -> Array:
         """The shortest solution."""

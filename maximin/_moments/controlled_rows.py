@@ -10,7 +10,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import inverse_roots, times_by_group
 from .._matrices.observations import Observations
-from .._matrices.rows import ROUNDING, Rows
+from .._matrices.rows import Rows, without_constants
 from .._memory import require_room
 from .base import Moments, PredictionMoments
 from .controls import EXPLAINED_AWAY
@@ -56,8 +56,7 @@ class ControlledRowMoments(RowMoments):
             means[:, j], centred[:, j] = super().split(controls[:, j])
         parts = np.split(centred * np.sqrt(weighted.weight)[:, None], weighted.bounds[1:-1])
         grams = np.array([part.T @ part for part in parts])
-        real = np.einsum("gii->gi", grams) > ROUNDING * means**2
-        roots, ranks, _ = inverse_roots(grams * (real[:, :, None] & real[:, None, :]))
+        roots, ranks, _ = inverse_roots(without_constants(grams, means))
         return _ControlBasis(times_by_group(centred, roots, weighted.label), roots, ranks, means, grams)
 
     @property

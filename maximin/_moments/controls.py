@@ -9,7 +9,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import generalised_inverses, inverse_roots, times_by_group
 from .._matrices.observations import Observations
-from .._matrices.rows import ROUNDING
+from .._matrices.rows import varies, without_constants
 from .base import Moments, PredictionMoments
 from .gram import Centring, GramMoments, GramQuadratics
 
@@ -19,16 +19,16 @@ EXPLAINED_AWAY = 1e-11
 
 def made_up_slopes(means: Array, variances: Array) -> Array:
     """Arbitrary slopes in standard units, for controls with these means and variances."""
-    varies = variances > ROUNDING * means**2
-    sizes = np.where(varies, np.sqrt(np.abs(variances)), np.where(means == 0, 1.0, np.abs(means)))
+    sizes = np.where(
+        varies(variances, means), np.sqrt(np.abs(variances)), np.where(means == 0, 1.0, np.abs(means))
+    )
     return np.random.default_rng(0).uniform(1, 2, means.shape) / sizes
 
 
 def unmeasured_slopes(means: Array, grams: Array) -> Array:
     """For each set, arbitrary slopes of its controls that are level in its rows. The last set is all rows."""
     variances = np.einsum("gii->gi", grams)
-    varies = variances > ROUNDING * means**2
-    grams = grams * (varies[:, :, None] & varies[:, None, :])
+    grams = without_constants(grams, means)
     slopes = np.broadcast_to(made_up_slopes(means[-1], variances[-1]), means.shape)[..., None]
     return (slopes - generalised_inverses(grams).matrices @ (grams @ slopes))[..., 0]
 
@@ -73,8 +73,7 @@ class ControlledMoments(GramMoments):
     @cached_property
     def _regressions(self) -> _Partialled:
         kept, controls = self._split
-        real = np.diagonal(self.scatter, axis1=1, axis2=2) > ROUNDING * self.mass[:, None] * self.means**2
-        scatter = self.scatter * (real[:, :, None] & real[:, None, :])
+        scatter = without_constants(self.scatter, self.means, self.mass)
         roots, ranks, _ = inverse_roots(scatter[:, controls[:, None], controls])
         loads = roots.swapaxes(1, 2) @ scatter[:, controls[:, None], kept]
         plain = scatter[:, kept[:, None], kept]

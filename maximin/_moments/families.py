@@ -13,6 +13,7 @@ from scipy import special
 
 from .._common import Array, check_choice
 from .._linalg import TINY
+from .._matrices.rows import ROUNDING
 
 #: Huber's threshold in standard deviations, which is 95% efficient for normal noise.
 HUBER_TUNING = 1.345
@@ -63,6 +64,10 @@ class Family(ABC):
     def at_limit(self, mean: Array) -> Array:
         """Whether a mean lies at the end of its range, so that a group has only one outcome."""
         return np.zeros(len(mean), bool)
+
+    def rounding(self, mean: Array) -> Array:
+        """The deviance that rounding can leave in rows with this mean that are fitted exactly."""
+        return 1e-13 * mean
 
     def objection(self, least: float, largest: float) -> str | None:
         """What is wrong with a response of this range, if anything."""
@@ -183,6 +188,9 @@ class Huber(Family):
         return np.where(
             np.abs(residual) <= self.threshold * (1 + 1e-15), residual * (2 * y - residual), -np.inf
         )
+
+    def rounding(self, mean: Array) -> Array:
+        return ROUNDING * mean**2
 
     def largest_share(self, residual: Array) -> float:
         return self.threshold / float(np.abs(residual).max(initial=self.threshold))

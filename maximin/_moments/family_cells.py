@@ -12,7 +12,7 @@ from .._common import Array, NotAvailable
 from .._groups.ranges import CellPicker, RowLayout
 from .._linalg import TINY, generalised_inverses
 from .._matrices.observations import ColumnNames, Observations
-from .._matrices.rows import ROUNDING
+from .._matrices.rows import without_constants
 from .base import GroupScores, Moments, PredictionMoments, Quadratics
 from .families import Family
 from .implicit import ProductCache
@@ -149,14 +149,8 @@ class FamilyCells:
         if prior is not None:
             grams[:, size - len(prior) :, size - len(prior) :] += prior
             pull[:, size - len(prior) :] -= own[:, -len(prior) :] @ prior
-        real = np.einsum("gii->gi", grams) > ROUNDING * moments.mass[:, None] * moments.means[:, :-1] ** 2
-        slopes = (
-            (generalised_inverses(grams * (real[:, :, None] & real[:, None, :])).matrices @ pull[..., None])[
-                ..., 0
-            ]
-            if size
-            else pull
-        )
+        grams = without_constants(grams, moments.means[:, :-1], moments.mass)
+        slopes = (generalised_inverses(grams).matrices @ pull[..., None])[..., 0] if size else pull
         level = moments.means[:, -1]
         intercept = self.family.intercept_step(level) - (moments.means[:, :-1] * slopes).sum(axis=1)
         promised = moments.mass * level**2 + (slopes * pull).sum(axis=1) + sums.absorbed_gain
@@ -198,7 +192,7 @@ class FamilyCells:
                         "or trim extreme predictors."
                     )
                 first = found
-            better = found <= values * (1 + _SLOPES_CONVERGED)
+            better = found <= values * (1 + _SLOPES_CONVERGED) + _rounding(sums, trial, mass)
             new_step, new_promise = self._own_step(sums, trial, prior)
             own, step = (np.where(better[:, None], new, old) for new, old in ((trial, own), (new_step, step)))
             if sums.absorbed is not None:
@@ -293,13 +287,20 @@ class FamilyCells:
             sets = (self.plain.merge([np.array([g])]) for g in range(len(beta)))
             spread = np.array([one.project(slopes).var_f[0] for one, slopes in zip(sets, beta, strict=True)])
         infinite = np.where(self.mean_response < 0.5, -np.inf, np.inf)
+        exact = self.null.deviance <= self.family.rounding(self.mean_response)
         return GroupScores(
             explained=np.where(self.set_aside(), np.nan, self.null.deviance - fit.deviance),
-            mean_square=self.null.deviance * ~self.one_outcome,
+            mean_square=np.where(self.one_outcome | exact, 0.0, self.null.deviance),
             intercepts=np.where(self.one_outcome, infinite, fit.point.own[:, 0]),
             row_variance=4 * fit.squares * spread,
             control_slopes=None if self.names.controls is None else fit.point.own[:, 1:],
         )
+
+
+def _rounding(sums: PassSums, own: Array, mass: Array) -> Array:
+    """The rounding error of each set's deviance. It is large where a column lies far from its origin."""
+    terms = np.abs(own[:, 0]) + np.abs(own[:, 1:] * sums.moments.means[:, :-1]).sum(axis=1)
+    return np.finfo(float).eps * terms * np.sqrt(mass * sums.squares)
 
 
 def _summed_eta(point: Point, rows: SetRows) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import LARGE_SIDE, inverse_root, solve_gram, symmetric_products, unit_diagonal
 from .._matrices.observations import Observations
-from .._matrices.rows import ROUNDING
+from .._matrices.rows import ROUNDING, varies, without_constants
 from .base import PROBES, GroupScores, Moments, PredictionMoments, Sample
 
 
@@ -182,10 +182,11 @@ class GramMoments:
     def project(self, beta: Array) -> PredictionMoments:
         mass = np.where(self.mass > 0, self.mass, 1)
         products = symmetric_products(self.scatter, np.append(beta, 0.0)) / mass[:, None]
+        var_y = self.scatter[:, -1, -1] / mass
         return PredictionMoments(
             mean_y=self.means[:, -1],
             mean_f=self.means[:, :-1] @ beta,
-            var_y=self.scatter[:, -1, -1] / mass,
+            var_y=var_y * varies(var_y, self.means[:, -1]),
             var_f=products[:, :-1] @ beta,
             covariance=products[:, -1],
         )
@@ -196,7 +197,7 @@ class GramMoments:
     def constants(self) -> tuple[Array, Array]:
         means = self.means[0, :-1]
         variances = self.scatter[0].diagonal()[:-1] / self.mass[0]
-        columns = np.flatnonzero((means != 0) & (variances <= ROUNDING * means**2))
+        columns = np.flatnonzero((means != 0) & ~varies(variances, means))
         return columns, means[columns]
 
     def spans_constant(self) -> bool:
@@ -220,8 +221,9 @@ class GramMoments:
     def centred(self, center: str, whole: Moments) -> GramQuadratics:
         steps = self.means - self.centres(center, whole)
         share = self.mass / self.mass.sum()
-        grams = self.scatter[:, :-1, :-1] / self.mass[:, None, None]
-        with_y = self.scatter[:, -1] / self.mass[:, None] + steps * steps[:, -1:]
+        scatter = without_constants(self.scatter, self.means, self.mass)
+        grams = scatter[:, :-1, :-1] / self.mass[:, None, None]
+        with_y = scatter[:, -1] / self.mass[:, None] + steps * steps[:, -1:]
         if steps.any():
             grams += steps[:, :-1, None] * steps[:, None, :-1]
         rounding = ROUNDING * (share @ self.means[:, :-1] ** 2)

@@ -10,7 +10,7 @@ from scipy import linalg
 from .._common import Array, SparseMatrix
 from .._linalg import DENSE_SIDE, MAX_SIDE, generic_weights, inverse_root, pivoted_cholesky
 from .._matrices.observations import Observations
-from .._matrices.rows import ROUNDING, DenseRows, Rows, WeightedRows
+from .._matrices.rows import DenseRows, Rows, WeightedRows, varies
 from .._matrices.sparse_rows import SparseGram, SparseRows
 from .accumulation import accumulate
 from .base import PROBES, GroupScores, Moments, PredictionMoments
@@ -44,7 +44,7 @@ class ProductCache:
         everything = WeightedRows(np.arange(count), np.array([0, count]), np.full(count, 1 / count))
         means = self._rows.combine(everything.matrix(count))
         squares = self._rows.squares_about_means(everything, means)
-        scale = inverse_root(squares * (squares > ROUNDING * means[0] ** 2))
+        scale = inverse_root(squares * varies(squares, means[0]))
         return self._rows.times(scale * generic_weights(size))
 
     def stretch(self, direction: Array, length: float) -> Array:

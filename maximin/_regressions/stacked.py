@@ -14,6 +14,8 @@ from .._moments.gram import GramQuadratics
 PRIOR_DF = 4
 #: A column with a smaller share of its pooled variance in a group varies there by rounding alone.
 _FLAT = 1e-24
+#: Moments cannot tell a smaller share of unexplained variance from none.
+_EXACT_FIT = 1e-14
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -119,7 +121,8 @@ class GroupRegressions:
     @cached_property
     def unexplained(self) -> Array:
         """Each group's mean squared residual under its own slopes."""
-        return np.maximum(self.mean_square - (self.slopes * self.cross).sum(axis=1), 0.0)
+        left = self.mean_square - (self.slopes * self.cross).sum(axis=1)
+        return np.where(left > _EXACT_FIT * self.mean_square, left, 0.0) * (self.mean_square > 0)
 
     @cached_property
     def variances(self) -> Array:

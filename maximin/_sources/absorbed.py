@@ -11,17 +11,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._common import Array, Labelled, listing
+from .._common import Array, Labelled, NotAvailable, listing
 from .._frames.labels import CodedLabels, RowAttributes, warn_of_levels
 from .._frames.table import Table
 from .._groups.rules import Grouping, group_codes
-from .._linalg import DENSE_SIDE, dependent_columns, solve_gram
-from .._matrices.effects import EffectsRegression, OwnColumns, Spillover, incidence
+from .._linalg import DENSE_SIDE, dependent_columns, inverse_root, inverse_roots, solve_gram
+from .._matrices.effects import EffectsFit, EffectsRegression, OwnColumns, Spillover, incidence
 from .._matrices.factors import AbsorbedFactors
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
-from .._matrices.rows import ROUNDING, DenseRows
+from .._matrices.rows import DenseRows, varies
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controls import EXPLAINED_AWAY, made_up_slopes
@@ -71,6 +72,8 @@ class AbsorbedSource(MemorySource):
         self.absorbed_homes = self.factors.homes[:-1]
         self._weights = raw.weights_at(np.arange(self.nobs))
         self._within = self.factors.within(self._weights)
+        shares = self._weights / np.bincount(self.group, self._weights)[self.group]
+        self._averaging = incidence([self.group], self.nobs).T @ sparse.diags_array(shares)
         self._transform()
 
     @property
@@ -79,16 +82,22 @@ class AbsorbedSource(MemorySource):
 
     def _group_means(self, columns: Array) -> Array:
         """Each group's weighted means."""
-        weighted = incidence([self.group], self.nobs).T @ (columns * self._weights[:, None])
-        return weighted / np.bincount(self.group, self._weights)[:, None]
+        return self._averaging @ columns
 
     def _centred(self, columns: Array) -> Array:
         """Columns centred within the nested factors, and exactly zero in a group where nothing is left."""
-        centred = self._within.fit(columns).residuals
-        by_group = incidence([self.group], self.nobs).T
-        squares = by_group @ columns**2
-        spread = squares - (by_group @ columns) ** 2 / np.bincount(self.group)[:, None]
-        centred *= (by_group @ centred**2 > _DEMEANED_AWAY * spread + ROUNDING * squares)[self.group]
+        some_row = np.empty(self.factors.groups, int)
+        some_row[self.group] = np.arange(self.nobs)
+        origins = columns[some_row]
+        deviations = columns - origins[self.group]
+        spreads = self._group_means(deviations**2)
+        if len(self.factors.nested) == 1:
+            centred = self._within.fit(deviations).residuals
+        else:  # one system serves all groups, and must be as accurate for each
+            scaled = deviations * inverse_root(spreads)[self.group]
+            centred = self._within.fit(scaled).residuals * np.sqrt(spreads)[self.group]
+        left = self._group_means(centred**2)
+        centred *= ((left > _DEMEANED_AWAY * spreads) & varies(left, origins))[self.group]
         return centred
 
     def _transform(self) -> None:
@@ -107,13 +116,16 @@ class AbsorbedSource(MemorySource):
         self._pooled_regression = self.factors.regression(self._weights, own[:, size:])
         #: The effects of the shared factors, under the groups' own slopes.
         self._shared_effects: list[Array] = []
+        #: What the effects and controls have taken over from the predictors of single groups, if anything.
+        self._taken_over: EffectsFit | None = None
         if self.factors.shared:
             #: The predictors as the pooled fit sees them.
             self._demeaned = self._pooled_regression.fit(own[:, :size]).residuals
             lost = self._lost_columns(own[:, :size])
             own[:, lost] = self._demeaned[:, lost] = 0.0
             self._regression = self.factors.regression(self._weights, own)
-            self._refuse_undetermined(own[:, size:])
+            if len(confounded := self._confounded_groups(own[:, size:])):
+                self._give_up_confounded(own, size, confounded)
             self._shared_effects = self._estimate_shared(own)
         own = own + self._group_means(given)[self.group]
         columns = replace(raw, rows=DenseRows(own[:, :size]), controls=DenseRows(own[:, size:]))
@@ -137,13 +149,13 @@ class AbsorbedSource(MemorySource):
 
     def _lost_columns(self, x: Array) -> Array:
         """The predictors that the shared effects explain, alone or with earlier predictors."""
-        before, after = (part.T @ (part * self._weights[:, None]) for part in (x, self._demeaned))
+        before, after = self._gram(x), self._gram(self._demeaned)
         left = after.diagonal() > EXPLAINED_AWAY * before.diagonal()
         lost = dependent_columns(after * left * left[:, None])[0]
         return np.union1d(np.flatnonzero(~left), np.setdiff1d(lost, dependent_columns(before)[0])).astype(int)
 
-    def _refuse_undetermined(self, controls: Array) -> None:
-        """Raise if the groups' slopes can stand in for the shared effects. Made-up effects show that."""
+    def _confounded_groups(self, controls: Array) -> Array:
+        """The groups whose slopes can stand in for the shared effects. Random effects show that."""
         generator = np.random.default_rng(0)
         made_up = np.sum(
             [generator.standard_normal(codes.max() + 1)[codes] for codes in self.factors.codes], axis=0
@@ -152,13 +164,38 @@ class AbsorbedSource(MemorySource):
         if controls.shape[1]:  # what the controls take is taken out again in any case
             own = OwnColumns(controls, self.group)
             taken = EffectsRegression([self.group], self._weights, own).fit(taken[:, None]).residuals[:, 0]
-        if len(doubtful := np.unique(self.group[np.abs(taken) > 1e-4])):
-            raise ValueError(
+        return np.unique(self.group[np.abs(taken) > 1e-4])
+
+    def _give_up_confounded(self, own: Array, size: int, confounded: Array) -> None:
+        """Take from some groups' `size` predictors what the effects explain by themselves.
+
+        That happens where a group has levels to itself. It then has no slope there, as beside a nested
+        factor. Slopes that are confounded only together with other groups' raise an error.
+        """
+        taken = np.zeros((self.nobs, size))
+        for group in confounded:
+            x = own[:, :size] * (self.group == group)[:, None]
+            basis = x @ inverse_roots(self._gram(x)[None]).matrices[0]
+            shares, axes = np.linalg.eigh(self._gram(self._pooled_regression.fit(basis).residuals))
+            explained = basis @ axes[:, shares < EXPLAINED_AWAY]
+            if not self._gram(explained).trace() > 0.5:
+                break
+            part = explained @ (explained.T @ (x * self._weights[:, None]))
+            gone = self._gram(x - part).diagonal() <= EXPLAINED_AWAY * self._gram(x).diagonal()
+            taken += np.where(gone, x, part)
+        own[:, :size] -= taken
+        self._taken_over = self._pooled_regression.fit(taken)
+        self._regression = self.factors.regression(self._weights, own)
+        if len(confounded := self._confounded_groups(own[:, size:])):
+            raise NotAvailable(
                 "The slopes of the group "
-                f"{listing(doubtful if self.labels is None else self.labels[doubtful])} "
+                f"{listing(confounded if self.labels is None else self.labels[confounded])} "
                 "cannot be told from the absorbed effects: no other group measures those effects. Use larger "
                 "groups, add a comparison group, or absorb less."
             )
+
+    def _gram(self, columns: Array) -> Array:
+        return columns.T @ (columns * self._weights[:, None])
 
     def sample(self, grouping: Grouping, center: str, grams: bool = True) -> Sample:
         return self._with_effects(super().sample(grouping, center, grams))
@@ -267,9 +304,13 @@ class AbsorbedSource(MemorySource):
         left = self._to_explain(within.beta, sample, pooled) - self.raw.rows.times(within.beta)
         if pooled and self.factors.shared:
             return self._refitted(within.beta, left)
-        return self._completed(
-            within.beta, left, within.control_slopes[: self.factors.groups], self._shared_effects
-        )
+        slopes = within.control_slopes[: self.factors.groups]
+        shared = self._shared_effects
+        if (taken := self._taken_over) is not None:
+            slopes = slopes - (taken.slopes @ within.beta).reshape(slopes.shape)
+            moves = taken.effects[len(self.factors.nested) :]
+            shared = [effects - move @ within.beta for effects, move in zip(shared, moves, strict=True)]
+        return self._completed(within.beta, left, slopes, shared)
 
     def open_direction(self, sample: Sample) -> LinearPredictor:
         # Made-up values for everything, less what a fit to their predictions recovers.
