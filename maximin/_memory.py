@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from ._common import NotAvailable
-
 #: Any machine has room for this many bytes, so that small requests never ask the system.
 _ALWAYS_FITS = 5e8
 #: Assumed where the system does not say.
@@ -56,15 +54,13 @@ def usable_bytes() -> float:
     return min((limit for limit in limits if limit > 0), default=_UNKNOWN_MEMORY)
 
 
-def fits(values: float) -> bool:
-    """Whether there is room for this many numbers."""
-    return 8 * values <= _ALWAYS_FITS or 8 * values <= usable_bytes()
-
-
 def require_room(values: float, what: str, remedy: str) -> None:
-    """Raise unless there is room for the `values` numbers that `what` holds at its peak."""
-    if not fits(values):
-        raise NotAvailable(
+    """Raise unless there is room for the `values` numbers that `what` holds at its peak.
+
+    The error is no `NotAvailable`, so nothing goes on by another method for want of memory.
+    """
+    if 8 * values > _ALWAYS_FITS and 8 * values > usable_bytes():
+        raise ValueError(
             f"{what} would take about {8e-9 * values:,.1f} GB of memory, and this process may use "
             f"{1e-9 * usable_bytes():,.1f} GB. {remedy}"
         )

@@ -8,10 +8,9 @@ import pandas as pd
 
 from .._common import Array, counted, listing, warn
 from .._compatibility import OVERLAP, PENALTY, setting
-from .._linalg import generic_weights, inverse_root
+from .._groups.status import DroppedGroups, Reason
 from .._matrices.predictor import LinearPredictor
 from .._moments.families import Family
-from .._moments.family_cells import FamilyCells
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
 from .._sources.base import Design
@@ -138,6 +137,7 @@ class FitRecord:
     #: The offset's column; True if it came as values, and False if there is none.
     offset: str | bool = False
     worst_share: float | None = None
+    dropped_groups: DroppedGroups = field(default_factory=DroppedGroups)
     #: For a fit that an earlier release saved: the answers that it got wrong, with a warning for each.
     spoilt: Mapping[str, str] = field(default_factory=dict)
 
@@ -189,7 +189,6 @@ NO_EVIDENCE = (
 
 def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     labels = prepared.active_labels
-    quadratics = prepared.sample.active.quadratics
     estimator = prepared.estimator
     opening = f"{VANISHES}: in this sample no coefficients do better than zero in every group at once."
     if estimator.worst_share is not None:
@@ -197,22 +196,25 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
             f"{VANISHES}: in this sample no coefficients do better than zero on average in "
             f"their worst {100 * estimator.worst_share:.3g}% of the groups. {NO_EVIDENCE}"
         )
-    # A generic combination of the predictors varies wherever one of them does.
-    spread = quadratics.along(generic_weights(len(quadratics.diagonal)) * inverse_root(quadratics.diagonal))[
-        1
-    ]
-    constant = (quadratics.mean_square == 0) | (spread <= 1e-20 * spread.max())
+    reasons = prepared.sample.reasons[~prepared.sample.set_aside]
     if estimator.method == "shrunk":
         opening = f"{VANISHES} in every draw from the posterior of the groups' slopes."
-    if not constant.any():
+    if not reasons.any():
         if estimator.method != "shrunk" and len(deciding) > 1:
             opening += f" The estimates of the groups {listing(labels[deciding])} pull against each other."
         return opening if estimator.method == "shrunk" else f"{opening} {NO_EVIDENCE}"
-    return (
-        f"{opening} In the group {listing(labels[constant])} the predictors have nothing to explain, as "
-        "they or the response do not vary there. Drop such a group. A fit with controls= or absorbed "
-        "effects sets aside a group whose predictors do not vary; controls='1' adds nothing else."
-    )
+    if len(groups := labels[reasons == Reason.CONSTANT_RESPONSE]):
+        opening += (
+            f" In the group {listing(groups)} there is nothing to explain, as the response does not vary "
+            "there. Drop such a group."
+        )
+    if len(groups := labels[reasons == Reason.UNDETERMINED]):
+        opening += (
+            f" In the group {listing(groups)} the predictors can explain nothing, as they do not vary there. "
+            "A fit with controls= or absorbed effects sets such a group aside; controls='1' adds nothing "
+            "else."
+        )
+    return opening
 
 
 def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
@@ -262,18 +264,17 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
 
 
 def _on_set_aside(prepared: PreparedFit) -> list[str]:
-    sample = prepared.sample
-    one_outcome = sample.groups.one_outcome if isinstance(sample.groups, FamilyCells) else False
-    reasons = {
-        "the response has only one outcome": sample.set_aside & one_outcome,
-        "no predictor is left varying": sample.set_aside & ~np.asarray(one_outcome),
-    }
-    return [
-        f"Set aside from the worst case, as {reason} there: {counted(int(groups.sum()), 'group')} "
-        f"({listing(prepared.labels[groups])}). The fit says nothing about the effect in such a group."
-        for reason, groups in reasons.items()
-        if groups.any()
-    ]
+    notes = []
+    for reason in (Reason.ONE_OUTCOME, Reason.NOTHING_VARIES):
+        groups = [*prepared.source.dropped_groups.because(reason)]
+        if prepared.sample.set_aside.any():
+            groups += [*prepared.labels[prepared.sample.reasons == reason]]
+        if groups:
+            notes.append(
+                f"Set aside from the worst case, as {reason.text} there: {counted(len(groups), 'group')} "
+                f"({listing(groups)}). The fit says nothing about the effect in such a group."
+            )
+    return notes
 
 
 def warn_unconverged(solution: Solution, what: str) -> str:
@@ -355,4 +356,5 @@ def record(
         notes=tuple(notes),
         absorbed_levels=prepared.source.absorbed_levels,
         absorbed_homes=prepared.source.absorbed_homes,
+        dropped_groups=prepared.source.dropped_groups,
     )

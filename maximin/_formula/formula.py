@@ -87,6 +87,17 @@ class Formula:
         """Prepare to evaluate on a table."""
         return Evaluation(table, self.scope, self.columns, states, outside, orders)
 
+    def effects(self, evaluation: Evaluation, keep: Array) -> list[CodedLabels]:
+        """The level of each absorbed effect in the complete rows `keep`."""
+
+        def kept(code: str) -> CodedLabels:
+            coded = evaluation[code].content
+            assert isinstance(coded, CodedLabels)
+            coded = coded.among(keep)
+            return replace(coded, codes=coded.codes[keep])
+
+        return [CodedLabels.crossed(list(map(kept, effect))) for effect in self.absorbed]
+
 
 @dataclass(frozen=True)
 class FormulaDesign:
@@ -105,6 +116,8 @@ class FormulaDesign:
     shares: Sequence[Array | None] | None = None
     #: What a new row with an unseen level gets: "raise", "nan" or "mean".
     unseen: str = "raise"
+    #: For each factor, the levels whose rows were all dropped as they say nothing about a slope.
+    dropped_levels: Sequence[Sequence[Any]] = ()
 
     def for_unseen(self, unseen: str) -> "FormulaDesign":
         """The same with another way for unseen levels. For "mean", contrasts gain a row for the average."""
@@ -127,11 +140,22 @@ class FormulaDesign:
 
     def marking_unseen(self, evaluation: Evaluation) -> Evaluation:
         """The evaluation, in which unseen levels are missing values if they are to get NaN."""
-        for code, levels in zip(self.formula.factors, self.levels, strict=True):
+        for code, levels, dropped in itertools.zip_longest(
+            self.formula.factors, self.levels, self.dropped_levels
+        ):
             if self.unseen == "nan" and levels is not None:
-                value = evaluation[code]
-                unknown = _coded(value.content).into(levels) < 0
-                value.missing = unknown if value.missing is None else unknown | value.missing
+                unknown = _coded(evaluation[code].content).into(levels) < 0
+            elif self.unseen == "raise" and dropped:
+                unknown = _coded(evaluation[code].content).into(dropped) >= 0
+                if unknown.any():
+                    warn(
+                        f"The fit dropped all rows in which {expression(code).name} is {listing(dropped)}, "
+                        "so such rows get no prediction unless you pass unseen='mean'."
+                    )
+            else:
+                continue
+            value = evaluation[code]
+            value.missing = unknown if value.missing is None else unknown | value.missing
         return evaluation
 
     @property
@@ -214,17 +238,6 @@ class FormulaDesign:
             values, self.control_products, kept, controls.count
         )
 
-    def effects(self, evaluation: Evaluation, keep: Array) -> list[CodedLabels]:
-        """The level of each absorbed effect in the complete rows `keep`."""
-
-        def kept(code: str) -> CodedLabels:
-            coded = evaluation[code].content
-            assert isinstance(coded, CodedLabels)
-            coded = coded.among(keep)
-            return replace(coded, codes=coded.codes[keep])
-
-        return [CodedLabels.crossed(list(map(kept, effect))) for effect in self.formula.absorbed]
-
     def offsets(self, evaluation: Evaluation, keep: Array) -> list[Array]:
         """The formula's offsets in the complete rows `keep`."""
         found = []
@@ -261,7 +274,7 @@ class FormulaDesign:
                 keep &= ~value.missing
         rows, control_rows = self.rows(evaluation, keep)
         offset = sum(self.offsets(evaluation, keep), np.zeros(1))
-        return NewRows(rows, keep, table, True, control_rows, self.effects(evaluation, keep), offset)
+        return NewRows(rows, keep, table, True, control_rows, self.formula.effects(evaluation, keep), offset)
 
 
 def _coded(content: Any) -> CodedLabels:

@@ -96,6 +96,12 @@ class Partition:
         """The rows that are used, once every transform is learnt."""
         return self._final[1]
 
+    def without(self, rows: Array) -> "Partition":
+        """The same without some complete rows, which then have no part in the factors' levels."""
+        part = Partition(self.formula, self.evaluation, self.attributes)
+        part._final = (self._final[0], self.keep & ~rows)
+        return part
+
     def findings(self) -> PartitionFindings:
         """Describe the kept rows."""
         dropped, keep = self._final
@@ -294,6 +300,17 @@ def _outcomes(
     if all(isinstance(outcome, bool) for outcome in outcomes) and outcomes == sorted(outcomes):
         return None
     return two_outcomes(name, outcomes)
+
+
+def with_dropped_levels(design: FormulaDesign, complete: Partition) -> FormulaDesign:
+    """Record the levels that some `complete` rows have, and that the design lacks as those were dropped."""
+    dropped: list[list[Any]] = []
+    for code, levels in zip(design.formula.factors, design.levels, strict=True):
+        coded = complete.evaluation[code].content
+        met = coded.among(complete.keep).levels.tolist() if isinstance(coded, CodedLabels) else []
+        known = set(levels or ())
+        dropped.append([level for level in met if level not in known])
+    return replace(design, dropped_levels=dropped)
 
 
 def settle(

@@ -11,6 +11,7 @@ from pandas.api import types
 
 from .._common import Array, counted, is_number, listing
 from .._groups.rules import Rule
+from .._groups.status import DroppedGroups, Reason
 from .checks import as_floats, sentinel_in
 from .conversion import clean, decoded, is_foreign_column
 from .table import Table
@@ -267,6 +268,21 @@ class RowAttributes:
         if self.weights is not None:
             self.missing["weights"] = np.isnan(self.weights)
         self.wanted = np.ones(len(table), bool) if self.weights is None else self.weights != 0
+        #: The complete rows that are dropped as they lie in an absorbed level with one outcome.
+        self.one_outcome = np.zeros(len(table), bool)
+
+    def groups_without(self, keep: Array) -> DroppedGroups:
+        """The groups that have rows, but none among those that are kept."""
+        if self.labels is None:
+            return DroppedGroups()
+        codes = self.labels.codes
+        given, kept, one_outcome = (
+            np.bincount(codes[rows], minlength=len(self.labels.levels)) > 0
+            for rows in (codes >= 0, keep, self.one_outcome)
+        )
+        lost = given & ~kept
+        reasons = np.where(one_outcome[lost], Reason.ONE_OUTCOME, Reason.NO_ROWS).astype(np.int8)
+        return DroppedGroups(self.labels.levels[lost], reasons)
 
     @property
     def sentinels(self) -> dict[str, float]:

@@ -4,7 +4,7 @@ A partition of a larger table gets exactly its share of what the whole table wou
 groups and splits do not depend on how the data are partitioned.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ from .._common import Array
 Seed: TypeAlias = tuple[int, ...]
 
 _PAGE = 2**16
+_BATCH_VALUES = 2**19
 
 
 def even_bounds(total: int, count: int) -> Array:
@@ -27,6 +28,22 @@ def rows_by_code(codes: Array, count: int) -> list[Array]:
     """The positions that hold each code, in order."""
     order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
     return np.split(order, np.cumsum(np.bincount(codes, minlength=count))[:-1])
+
+
+def equal_sized(codes: Array, width: int = 1) -> Iterator[Array]:
+    """Batches of codes that occur equally often, for NumPy to work on at once.
+
+    A batch has a row of positions for each of its codes. It is small enough to hold `width` values for
+    each position, unless it has one row.
+    """
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        firsts = starts[sizes == size]
+        step = max(_BATCH_VALUES // (size * max(width, 1)), 1)
+        for start in range(0, len(firsts), step):
+            yield order[firsts[start : start + step, None] + np.arange(size)]
 
 
 @dataclass(frozen=True)

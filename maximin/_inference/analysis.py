@@ -1,8 +1,9 @@
 """What has been asked of one fit so far. Answers are computed once, and are saved with the fit."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,32 +14,26 @@ from .._fitting.fit import FinishedFit
 from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord, warn_unconverged
 from .._groups.rules import Blocks, Grouping
-from .._linalg import MAX_SIDE, one_thread
+from .._linalg import one_thread
 from .._matrices.predictor import LinearPredictor
-from .._moments.gram import GramQuadratics
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
 from .._sources.absorbed import AbsorbedSource
-from .._sources.base import MemorySource, NeedsRows
+from .._sources.base import NeedsRows
 from .dependence import RowDependence
 from .deviance import DevianceModel
 from .errors import OwnSlopes, own_slopes, pooled_covariance
 from .exact_intervals import ExactIntervals
 from .extra_noise import extra_noise
-from .heterogeneity import SlopeTests, compare_slopes, is_quick, may_be_equal
+from .heterogeneity import SlopeTests, compare_slopes, may_be_equal, objection_to_tests
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
 from .least_squares import LeastSquaresModel
 from .local_model import LocalModel
 from .replicability import SlopeEvidence
-from .small_groups import GroupSlopes, group_slopes, seconds_needed
+from .small_groups import GroupSlopes, group_slopes
+from .summary_scope import SAVING_SIZE, SummaryScope, problem_size, summary_scope
 from .uncertainty import PerturbedFits, PooledCovariance, Uncertainty
 from .verdict import differ
-
-#: The time that a summary may spend on the groups' own slopes. It goes by size, so that it is reproducible.
-_MAIN_SECONDS = 5.0
-_SIDE_SECONDS = 1.0
-#: Intervals may spend longer on them, and are wider without.
-_INTERVAL_SECONDS = 300.0
 
 
 @dataclass
@@ -53,9 +48,12 @@ class Answers:
     spans: list[tuple[Any, Any]] | None = None
     #: The groups' own slopes, with errors that hold in small groups.
     group_slopes: GroupSlopes | None = None
+    #: Under `center="pooled"`, the same about the overall means, as the fit has them.
+    slopes_about_means: GroupSlopes | None = None
     pooled_covariance: PooledCovariance | None = None
     #: What marks the new rows whose prediction the data leave open; see `Source.open_direction`.
     open_direction: LinearPredictor | None = None
+    scope: SummaryScope = field(default_factory=SummaryScope)
 
 
 def local_model(prepared: PreparedFit, dependence: RowDependence | None) -> LocalModel:
@@ -156,32 +154,44 @@ class Analysis:
             self.known.open_direction = prepared.open_direction()
         return self.known.open_direction
 
+    def _measured_slopes(self, center: str) -> GroupSlopes:
+        prepared, dependence = self.need_rows("replicability()")
+        require_compatible({REPLICABILITY, *prepared.features})
+        model = self.model
+        if center != self.record.center:
+            model = local_model(replace(prepared, sample=replace(model.sample, center=center)), dependence)
+        with one_thread:
+            return group_slopes(model)
+
     def group_slopes(self) -> GroupSlopes:
-        """The groups' own slopes, with errors that hold in small groups."""
+        """The groups' own slopes, with errors that hold in small groups. Each has its own intercept."""
         if self.known.group_slopes is None:
-            require_compatible({REPLICABILITY, *self.need_rows("replicability()")[0].features})
-            with one_thread:
-                self.known.group_slopes = group_slopes(self.model)
+            self.known.group_slopes = self._measured_slopes(
+                "none" if self.record.center == "none" else "group"
+            )
         return self.known.group_slopes
 
-    def group_slopes_within(self, seconds: float, anywhere: bool = False) -> GroupSlopes | None:
-        """The same if they are known, or take about so long at most; by default from rows in memory only."""
-        prepared = self.prepared
-        at_hand = prepared is not None and (anywhere or isinstance(prepared.source, MemorySource))
-        if prepared is not None and at_hand and seconds_needed(prepared) <= seconds:
-            with suppress(NotAvailable):  # replicability() gives the reason
-                self.group_slopes()
-        return self.known.group_slopes
+    def _slopes_as_fitted(self) -> GroupSlopes:
+        """The same under the fit's centring."""
+        if self.record.center != "pooled":
+            return self.group_slopes()
+        if self.known.slopes_about_means is None:
+            self.known.slopes_about_means = self._measured_slopes("pooled")
+        return self.known.slopes_about_means
+
+    @cached_property
+    def scope(self) -> SummaryScope:
+        """What a summary leaves out."""
+        if self.dependence is not None and self.prepared is not None:
+            self.known.scope = summary_scope(self.prepared, self.record)
+        return self.known.scope
 
     def leading_slopes(self) -> GroupSlopes | None:
-        """The same, if a summary can afford them. Where they are its main finding, it affords more."""
-        record = self.record
-        main = record.vanishes or record.design.names.count - (record.constant is not None) == 1
-        return (
-            self.group_slopes_within(_MAIN_SECONDS if main else _SIDE_SECONDS)
-            if len(record.labels) > 1
-            else None
-        )
+        """The groups' own slopes, if a summary has them."""
+        if len(self.record.labels) > 1 and self.scope.own_slopes is None:
+            with suppress(NotAvailable):  # replicability() gives the reason
+                return self.group_slopes()
+        return None
 
     def _shrunk_draws(self, posterior: Array) -> PerturbedFits:
         prepared = self.need("Computing intervals")
@@ -221,8 +231,9 @@ class Analysis:
         record = self.record
         if draws.deviations is None:
             return draws
-        slopes = self.group_slopes_within(_INTERVAL_SECONDS, anywhere=True)
-        slopes = slopes if slopes is not None and len(slopes.columns) else None
+        slopes = None
+        with suppress(NeedsRows):  # an older file may lack them
+            slopes = self._slopes_as_fitted() if len(self._slopes_as_fitted().columns) else None
         groups = np.count_nonzero(~np.isnan(record.effects.explained))
         single = None
         weak_is_worst = record.criterion in ("explained", "r2")
@@ -235,7 +246,8 @@ class Analysis:
 
     def own(self, errors: bool) -> OwnSlopes:
         """The groups' own slopes; with `errors`, their standard errors too if there are rows."""
-        if self.known.own is None and self.prepared is None and (slopes := self.known.group_slopes):
+        slopes = self.known.slopes_about_means if self.record.center == "pooled" else self.known.group_slopes
+        if self.known.own is None and self.prepared is None and slopes is not None:
             self.known.own = OwnSlopes(slopes.columns, slopes.estimates)
         errors = errors and self.prepared is not None and self.model.has_rows
         if self.known.own is None or (errors and self.known.own.errors is None):
@@ -246,9 +258,9 @@ class Analysis:
         """The tests of equal slopes."""
         if self.known.tests is None:
             self.need_rows("heterogeneity()")
-            self.known.tests = compare_slopes(
-                self.model, self.group_slopes_within(_MAIN_SECONDS, anywhere=True)
-            )
+            if reason := objection_to_tests(self.need("heterogeneity()")):
+                raise NotAvailable(reason)
+            self.known.tests = compare_slopes(self.model, self._slopes_as_fitted())
         return self.known.tests
 
     def spans(self) -> list[tuple[Any, Any]]:
@@ -268,27 +280,27 @@ class Analysis:
         except NotAvailable:
             return self.record.cov_type == "robust"
 
-    def quick_answers(self) -> Answers:
-        """The known answers, after computing those that take about a second at most."""
-        record = self.record
-        prepared = self.prepared
-        if prepared is None:
-            return self.known
-        # A wide fit may stop at zero at once, where the pooled one would be a full solve.
-        wide = (
-            not isinstance(prepared.sample.quadratics, GramQuadratics)
-            and record.design.names.count > MAX_SIDE
-        )
-        if not wide or record.maximal or record.effects.beta.any():
-            self.pooled()
-        self.spans()
-        self.leading_slopes()
-        if self._posterior is not None:
-            self.draws()
-        if is_quick(prepared):
+    def for_summary(self) -> Answers:
+        """The answers that a summary shows, whatever else has been asked."""
+        scope = self.scope
+        shown = Answers(spans=self.spans(), group_slopes=self.leading_slopes(), scope=scope)
+        if scope.has_pooled:
+            with suppress(NeedsRows):  # an older file may lack it
+                shown.pooled = self.pooled()
+        if scope.draws is None:
             with suppress(NotAvailable):  # the summary stays neutral, and heterogeneity() gives the reason
-                self.tests()
-                self.own(errors=True)
+                shown.tests = self.tests()
+        return shown
+
+    def for_saving(self) -> Answers:
+        """All known answers, after computing those of a summary and some that a file cannot give later."""
+        self.open_direction()
+        questions: list[Callable[[], object]] = [self.for_summary]
+        if self._posterior is not None:
+            questions.append(self.draws)
+        if self.prepared is not None and problem_size(self.prepared) <= SAVING_SIZE:
+            questions += [self.group_slopes, partial(self.own, errors=True), self.pooled_covariance]
+        for question in questions:
             with suppress(NotAvailable):
-                self.pooled_covariance()
+                question()
         return self.known

@@ -15,9 +15,8 @@ from .local_model import LocalModel
 def is_customary(model: LocalModel) -> bool:
     """Whether it is the custom to correct this kind of standard error."""
     dependence = model.dependence
-    as_in_fixest = model.absorbed is not None and model.absorbed.factors.adds_to_groups
     return dependence.lags is None and (
-        model.sample.family is None or dependence.kind != "robust" or as_in_fixest
+        model.sample.family is None or dependence.kind != "robust" or model.has_effects
     )
 
 

@@ -162,6 +162,8 @@ class SamplingUnits:
     cell_of: Callable[[GroupedRows], Array]
     group: Array
     unit: Array
+    #: How many rows each cell has.
+    sizes: Array
 
 
 def _block_of(sizes: Array, counts: Array, block: GroupedRows) -> Array:
@@ -176,7 +178,10 @@ def blocks(prepared: PreparedFit, dependence: RowDependence) -> SamplingUnits:
     sizes = prepared.sample.groups.counts
     counts = np.maximum(sizes // (dependence.length or np.sqrt(sizes).astype(int)), 1)
     group = np.repeat(np.arange(len(sizes)), counts)
-    return SamplingUnits(partial(_block_of, sizes, counts), group, np.arange(len(group)))
+    length, longer = (values[group] for values in np.divmod(sizes, counts))
+    cells = np.arange(len(group))
+    lengths = length + (cells - (np.cumsum(counts) - counts)[group] < longer)
+    return SamplingUnits(partial(_block_of, sizes, counts), group, cells, lengths)
 
 
 def clusters(prepared: PreparedFit, codes: Array) -> SamplingUnits:
@@ -187,7 +192,9 @@ def clusters(prepared: PreparedFit, codes: Array) -> SamplingUnits:
     count = codes.max() + 1
     pairs, cells = np.unique(everything.group * count + codes[everything.rows], return_inverse=True)
     unit = np.unique(pairs % count, return_inverse=True)[1]
-    return SamplingUnits(RowValues(cells, np.bincount(everything.group)), pairs // count, unit)
+    return SamplingUnits(
+        RowValues(cells, np.bincount(everything.group)), pairs // count, unit, np.bincount(cells)
+    )
 
 
 def sampling_units(prepared: PreparedFit, dependence: RowDependence) -> list[SamplingUnits]:

@@ -27,6 +27,8 @@ _PRIOR_ROWS = 1.0
 _STILL_MOVING = 1e-3
 #: So is one whose variance from one row, in standard units, exceeds this.
 _NO_INFORMATION = 1e6
+#: How near the last Newton step brings a linear predictor to its limit.
+_NEWTON_ACCURACY = 1e-9
 
 
 def _linear_predictor(block: RowBlock, x: Array, point: Point) -> Array:
@@ -168,11 +170,15 @@ class DevianceModel(LocalModel):
         return GroupRegressions.of(Sample(self.cells.plain, "group"), self.columns)
 
     @property
-    def determined(self) -> Array:
-        return self._plain.determined & ~self.sample.set_aside[:, None]
+    def _determined(self) -> Array:
+        return self._plain.determined
 
     @property
-    def own_slopes(self) -> Array:
+    def _accuracy(self) -> float:
+        return 0.0 if isinstance(self.cells.family, Huber) else _NEWTON_ACCURACY
+
+    @cached_property
+    def _estimates(self) -> Array:
         fit = self._own_fit
         slopes = slice(fit.step.shape[1] - len(self.columns), None)
         moving = (
@@ -186,7 +192,7 @@ class DevianceModel(LocalModel):
         infinite = (moving | uninformed | ~fit.converged[:, None]) & (
             not isinstance(self.cells.family, Huber)
         )
-        return np.where(self.determined & ~infinite, self.pooled + fit.point.own[:, slopes], np.nan)
+        return np.where(infinite, np.nan, self.pooled + fit.point.own[:, slopes])
 
     def _overall(self, beta: Array) -> _OverallIntercept:
         whole = self.sample.whole

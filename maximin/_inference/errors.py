@@ -87,7 +87,9 @@ def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
         covariance = corrections.for_inference(model, covariance, model.own.ranks)
     found = SlopeErrors.of(model, covariance)
     known = model.own.determined & ~np.isnan(slopes.values)
-    return replace(slopes, errors=np.where(known, found.standard_errors(), np.nan), df=found.df)
+    values = found.standard_errors()
+    values *= model.beyond_rounding(values**2)
+    return replace(slopes, errors=np.where(known, values, np.nan), df=found.df)
 
 
 def _pooled_scores(

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._common import counted, listing
 from .._fitting.record import FitRecord
+from .._groups.status import Reason, tally
 from .replicability import SlopeEvidence, holm
 from .small_groups import GroupSlopes
 
@@ -20,18 +21,23 @@ def p_text(value: float) -> str:
     return "p <= 0.001" if value <= 0.001 else f"p = {value:.2g}"
 
 
-def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
-    """In how many groups one effect is shown, and whether its signs conflict."""
+def _on_other_groups(evidence: SlopeEvidence) -> str:
+    """Which groups show nothing of a slope, and why."""
+    openings = {
+        "no error": "In {} its error cannot be measured",
+        "no slope": "There is no such slope in {}",
+        "set aside": "The fit sets aside {}",
+    }
+    return "".join(
+        f" {openings[reason.status].format(counted(count, 'group'))}, as {reason.text} there."
+        for reason, count in tally(evidence.reasons).items()
+        if reason != Reason.MEASURED
+    )
+
+
+def _claim(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
     groups = evidence.groups
-    if not groups:
-        return f"No group determines the slope of {name}."
-    if evidence.silent == groups:
-        return (
-            f"The error of the slope of {name} cannot be measured in any group, so nothing is shown of it. "
-            "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
-            "themselves, cluster by something finer."
-        )
-    which = " with such a slope" if evidence.without_slope else ""
+    which = " with such a slope" if len(evidence.reasons) > groups else ""
     confidence = f"{100 * (1 - alpha):g}% confidence"
     if evidence.pvalue < alpha:
         lower, upper = evidence.span(alpha)
@@ -50,12 +56,20 @@ def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
         text += f" Its sign differs between groups ({p_text(evidence.conflict_pvalue)})."
     elif shown and len(shown) < 2:
         text += f" Opposite signs are not shown ({p_text(evidence.conflict_pvalue)}), nor ruled out."
-    if evidence.silent:
-        text += (
-            f" In {counted(evidence.silent, 'group')} its error cannot be measured, as "
-            "when it rests on one row or cluster, or on outcomes that are all alike."
-        )
     return text
+
+
+def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
+    """In how many groups one effect is shown, whether its signs conflict, and which groups are silent."""
+    if not evidence.groups:
+        return f"No group determines the slope of {name}."
+    if np.count_nonzero(evidence.reasons == Reason.ONE_UNIT) == evidence.groups:
+        return (
+            f"The error of the slope of {name} cannot be measured in any group, so nothing is shown of it. "
+            "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
+            "themselves, cluster by something finer."
+        )
+    return _claim(name, evidence, alpha) + _on_other_groups(evidence)
 
 
 def _beyond_weakest(name: Any, coefficient: float, evidence: SlopeEvidence) -> list[str]:
@@ -114,7 +128,10 @@ def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     places = np.argsort(~np.isin(slopes.columns, record.design.numeric_columns), kind="stable")[
         :_MOST_SENTENCES
     ]
-    notes = [sentence(names[place], SlopeEvidence.of(slopes, place), LEVEL) for place in np.sort(places)]
+    notes = [
+        sentence(names[place], SlopeEvidence.of(slopes, place, record.dropped_groups), LEVEL)
+        for place in np.sort(places)
+    ]
     if len(names) > len(places):
         notes.append(f"replicability() gives the same for all {len(names):,} slopes.")
     if coefficient := record.effects.beta[slopes.columns[0]]:

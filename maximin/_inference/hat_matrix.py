@@ -1,163 +1,159 @@
-"""The hat matrix of each group's own regression, by an orthonormal basis of its columns.
+"""The hat matrix of the groups' own regressions, by orthonormal bases of their columns.
 
-Under a family it is that of the working weighted regression. Absorbed effects with few levels in a
-group are columns of the basis. Any others add to a row's leverage, as they would if they stood alone.
+Under a family it is that of the working weighted regression.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Array
 from .._linalg import inverse_root, inverse_roots, times_by_group
-from .._matrices.factors import AbsorbedFactors, homes
-from .._matrices.rows import ROUNDING
+from .._matrices.block_bases import BlockBasis, SideBySide, Term, block_bases, within_limits
+from .._matrices.factors import homes
+from .._matrices.rows import without_constants
 from .dependence import RowBlock, grouped_rows, row_blocks
-from .influence import products_by_group
 from .local_model import LocalModel, TermsOfRows
 
-#: Nested effects are columns if no group has more levels, and all cells' matrices no more values.
-_MOST_DUMMIES = 150
-_MOST_VALUES = 3e7
+#: Nested effects join a group's basis if no group has more of them.
+MOST_NESTED_COLUMNS = 200
+#: A leverage within this of 1 is 1.
+FULL_LEVERAGE = 1e-9
+
+
+def inflation(leverages: Array) -> Array:
+    """(1 - leverage)^(-1/2), which restores a residual's variance; 0 where no residual is left."""
+    left = 1 - leverages
+    return inverse_root(left * (left > FULL_LEVERAGE))
 
 
 class RowBasis(NamedTuple):
-    """Some rows of the basis, which is orthonormal in each group under the `curvature` as weights."""
+    """Some rows of a basis that is orthonormal in each group under the `curvature` as weights."""
 
     columns: Array
     curvature: Array
-    #: The weighted residuals, and the share of each error's variance that other effects leave in it.
+    #: The weighted residuals.
     residual: Array
-    share_left: Array
 
 
 @dataclass(frozen=True)
-class _Dummies:
-    """A column for each level of the nested factors, numbered within its group."""
-
-    places: Sequence[Array]
-    width: int
-
-    @classmethod
-    def of(cls, factors: AbsorbedFactors) -> "_Dummies":
-        places = []
-        width = 0
-        for number in factors.nested:
-            home = np.asarray(factors.homes[number])
-            order = np.argsort(home, kind="stable")
-            within = np.empty(len(home), int)
-            within[order] = np.arange(len(home)) - np.searchsorted(home[order], home[order])
-            places.append(width + within[factors.codes[number]])
-            width += int(within.max()) + 1
-        return cls(places, width)
-
-    def __call__(self, rows: Array) -> Array:
-        dummies = np.zeros((len(rows), self.width))
-        for place in self.places:
-            dummies[np.arange(len(rows)), place[rows]] = 1.0
-        return dummies
-
-
-@dataclass(frozen=True)
-class HatMatrix:
-    """Gives the basis in any rows. The slopes' columns come last."""
+class GroupBasis:
+    """Gives each group's basis in any rows: its intercept or effects, its controls and, last, its slopes."""
 
     terms: TermsOfRows
-    #: For each group, what turns its intercept or dummies, its centred controls and its centred
-    #: predictors into columns of the basis.
-    level_roots: Array
+    #: For each group, what turns its intercept, its centred controls and its centred predictors into
+    #: columns of the basis. Beside absorbed effects the intercept has no column.
+    intercept_roots: Array
     control_roots: Array
     slope_roots: Array
     control_means: Array
-    dummies: _Dummies | None = None
-    #: Each row's leverage from the effects that are no columns.
-    other_leverage: Array | None = None
+    effects: SideBySide | None = None
+
+    @classmethod
+    def of(cls, model: LocalModel) -> "GroupBasis":
+        """The basis without any absorbed effects. It is orthogonal to the nested ones."""
+        own = model.own
+        moments = model.own_moments
+        means, grams = moments.control_moments()
+        intercepts = int(model.sample.center == "group" and not model.has_effects)
+        return cls(
+            model.own_terms,
+            inverse_root(moments.mass)[:, None].repeat(intercepts, axis=1),
+            inverse_roots(without_constants(grams, means) * moments.mass[:, None, None]).matrices,
+            inverse_roots(own.grams * own.mass[:, None, None]).matrices,
+            means,
+        )
 
     @property
     def width(self) -> int:
         """The columns of the basis."""
-        return sum(roots.shape[2] for roots in (self.level_roots, self.control_roots, self.slope_roots))
-
-    @property
-    def targets(self) -> Array:
-        """For each group, the matrix m with slopes = m' basis' (weighted responses)."""
-        others = np.zeros(
-            (len(self.slope_roots), self.width - self.slope_roots.shape[2], self.slope_roots.shape[1])
+        effects = 0 if self.effects is None else int(self.effects.widths.max())
+        return (
+            effects + self.intercept_roots.shape[1] + self.control_roots.shape[2] + self.slope_roots.shape[2]
         )
-        return np.concatenate([others, self.slope_roots.swapaxes(1, 2)], axis=1)
 
     def __call__(self, block: RowBlock) -> RowBasis:
         terms = self.terms(block)
-        levels = np.ones((len(block.rows), 1)) if self.dummies is None else self.dummies(block.rows)
-        parts = [(levels, self.level_roots), (terms.x, self.slope_roots)]
+        parts = [self.intercept_roots[block.group]]
+        if self.effects is not None:
+            parts.append(self.effects(block.rows, self.effects.widths.max()))
         if block.data.controls is not None:
             controls = block.data.controls.block(block.rows) if terms.controls is None else terms.controls
-            parts.insert(1, (controls - self.control_means[block.group], self.control_roots))
-        columns = np.hstack([times_by_group(values, roots, block.group) for values, roots in parts])
-        left = np.ones(len(columns)) if self.other_leverage is None else 1 - self.other_leverage[block.rows]
-        return RowBasis(columns, terms.curvature, terms.residual, left)
-
-
-def _alone(codes: Array, curvature: Array) -> Array:
-    """Each row's leverage in a regression on one factor."""
-    return curvature * inverse_root(np.bincount(codes, curvature))[codes] ** 2
-
-
-def hat_matrix(model: LocalModel, clusters: Array | None, cells: int) -> HatMatrix:
-    """The hat matrix, for a use that holds a matrix for each of so many `cells`.
-
-    Effects that are nested in the `clusters` need no part in it (Pustejovsky and Tipton 2018).
-    """
-    own = model.own
-    moments = model.own_moments
-    means, grams = moments.control_moments()
-    varies = np.einsum("gii->gi", grams) > ROUNDING * means**2
-    control_grams = grams * (varies[:, :, None] & varies[:, None, :]) * moments.mass[:, None, None]
-    intercept = inverse_root(moments.mass)[:, None, None] * (model.sample.center == "group")
-    parts = (
-        inverse_roots(control_grams).matrices,
-        inverse_roots(own.grams * own.mass[:, None, None]).matrices,
-        means,
-    )
-    plain = HatMatrix(model.own_terms, intercept, *parts)
-    if (source := model.absorbed) is None:
-        return plain
-    factors = source.factors
-    blocks = list(
-        row_blocks(grouped_rows(model.prepared.grouping, source.data, source.layout), _MOST_DUMMIES)
-    )
-    curvature = np.empty(source.nobs)
-    for block in blocks:
-        curvature[block.rows] = model.own_terms(block).curvature
-
-    def crossing(numbers: Sequence[int]) -> list[Array]:
-        codes = [factors.codes[number] for number in numbers]
-        return [factor for factor in codes if clusters is None or homes(factor, clusters) is None]
-
-    leverage = np.zeros(source.nobs)
-    for codes in crossing(factors.shared) if model.shared is not None else ():
-        leverage += _alone(codes, curvature) - curvature / curvature.sum()
-    nested = crossing(factors.nested)
-    frequency = 1.0 if source.frequency is None else source.frequency
-    dummies = _Dummies.of(factors)
-    if (
-        nested
-        and dummies.width <= _MOST_DUMMIES
-        and cells * (dummies.width + plain.width) ** 2 <= _MOST_VALUES
-    ):
-        products = np.zeros((factors.groups, dummies.width, dummies.width))
-        for block in blocks:
-            columns = dummies(block.rows)
-            products += products_by_group(
-                columns * curvature[block.rows, None], columns, block.group, factors.groups
+            parts.append(
+                times_by_group(controls - self.control_means[block.group], self.control_roots, block.group)
             )
-        return HatMatrix(
-            model.own_terms, inverse_roots(products).matrices, *parts, dummies, leverage / frequency
-        )
-    for codes in nested:
-        leverage += _alone(codes, curvature) - _alone(factors.group, curvature)
-    if len(nested) < len(factors.nested):  # then the intercept is nested in the clusters too
-        intercept = 0 * intercept
-    return HatMatrix(model.own_terms, intercept, *parts, None, leverage / frequency)
+        parts.append(times_by_group(terms.x, self.slope_roots, block.group))
+        return RowBasis(np.hstack(parts), terms.curvature, terms.residual)
+
+    def influence(self, columns: Array, group: Array) -> Array:
+        """From rows of the basis: how each moves its group's slopes, per unit of its weighted response."""
+        size = self.slope_roots.shape[2]
+        return times_by_group(columns[:, -size:], self.slope_roots.swapaxes(1, 2), group)
+
+
+def not_nested_in(bases: Sequence[BlockBasis], unit: Array | None) -> list[BlockBasis]:
+    """The bases that matter. One whose blocks lie within units does not (Pustejovsky and Tipton 2018)."""
+    return [basis for basis in bases if basis.width and (unit is None or homes(basis.block, unit) is None)]
+
+
+class AbsorbedHat:
+    """The hat matrix of the one regression with all groups' own columns and all absorbed effects."""
+
+    def __init__(self, model: LocalModel, basis: GroupBasis) -> None:
+        assert model.absorbed is not None
+        source = model.absorbed
+        self.basis = basis
+        self._factors = source.factors
+        self._shares_effects = model.shared is not None
+        self.everything = grouped_rows(model.prepared.grouping, source.data, source.layout)
+        parts = [basis(block) for block in row_blocks(self.everything, basis.width)]
+        self._order = np.argsort(self.everything.rows)
+        #: The groups' own basis in all rows.
+        self.rows = RowBasis(*(np.concatenate(values)[self._order] for values in zip(*parts, strict=True)))
+
+    def in_data_order(self, of_rows: Callable[[RowBlock], Array]) -> Array:
+        """A function's value for each row."""
+        return of_rows(self.everything)[self._order]
+
+    def _terms(self, numbers: Sequence[int]) -> list[Term]:
+        return [Term.dummies(self._factors.codes[number]) for number in numbers]
+
+    @cached_property
+    def _nested(self) -> tuple[list[Term], list[Term], int]:
+        return within_limits(self._terms(self._factors.nested))
+
+    @cached_property
+    def _nested_bases(self) -> list[BlockBasis]:
+        return block_bases(self._nested[0], self.rows.curvature)
+
+    def within_groups(self, unit: Array | None) -> GroupBasis | None:
+        """Each group's whole basis, if the groups share no effects and have few of their own."""
+        if self._shares_effects:
+            return None
+        codes = [self._factors.codes[number] for number in self._factors.nested]
+        if unit is not None and all(homes(factor, unit) is not None for factor in codes):
+            return self.basis
+        effects = SideBySide(not_nested_in(self._nested_bases, unit), self._factors.group)
+        if self._nested[1] or effects.widths.max() > MOST_NESTED_COLUMNS:
+            return None
+        return replace(self.basis, effects=effects)
+
+    @cached_property
+    def bases(self) -> tuple[list[BlockBasis], list[Array]]:
+        """The bases of all terms; and the codes of the factors that are too large to get one."""
+        factors = self._factors
+        own = Term(factors.group, self.rows.columns)
+        shared = factors.shared if self._shares_effects else []
+        kept, too_wide, width = within_limits([*self._terms(factors.nested), own, *self._terms(shared)])
+        if self._shares_effects:  # another order gives the same matrix, and may be far narrower
+            largest_first = sorted(factors.nested + factors.shared, key=lambda n: -factors.codes[n].max())
+            others, left_out, other_width = within_limits([*self._terms(largest_first), own])
+            if not left_out and (too_wide or other_width < width):
+                return block_bases(others, self.rows.curvature), []
+        nested = self._nested_bases
+        return block_bases(kept[len(nested) :], self.rows.curvature, nested), [
+            term.codes for term in too_wide
+        ]

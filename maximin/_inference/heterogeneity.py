@@ -21,14 +21,12 @@ from .._moments.gram import GramMoments
 from .._regressions.groupwise import GroupError
 from .._regressions.stacked import PRIOR_DF, GroupRegressions, times
 from .._solvers.batch import LossDraws, solve_all
-from .._sources.absorbed import AbsorbedSource
-from .._sources.base import MemorySource
 from . import corrections
 from .dependence import RowBlock
 from .errors import cautious_errors
 from .findings import LEVEL
 from .influence import Influence, ScoreCovariance
-from .local_model import LocalModel, TermsOfRows, too_large
+from .local_model import LocalModel, TermsOfRows
 from .sandwich import Scores
 from .small_groups import GroupSlopes
 
@@ -204,7 +202,7 @@ def _dispersion(slopes: Array, weights: Array) -> Array:
     return (weights * (slopes - mean) ** 2).sum(axis=-2)
 
 
-def _each_slope(model: LocalModel, slopes: GroupSlopes | None) -> tuple[Array, Array]:
+def _each_slope(model: LocalModel, slopes: GroupSlopes) -> tuple[Array, Array]:
     """For each slope, the test that it is equal whatever the others do, and its spread net of noise."""
     own = model.own
     errors = cautious_errors(model)
@@ -225,10 +223,7 @@ def _each_slope(model: LocalModel, slopes: GroupSlopes | None) -> tuple[Array, A
     noise = 0.0
     # A slope that rests on a few rows has an error that they hardly show. It borrows the model's.
     measured = errors.covariance.variances()
-    slope_df = (
-        np.broadcast_to(df[:, None], variances.shape) if slopes is None else slopes.df * slopes.measured
-    )
-    slope_df = np.nan_to_num(slope_df)
+    slope_df = np.nan_to_num(slopes.df * slopes.measured)
     unseen = np.maximum(variances - measured, 0.0) * PRIOR_DF / (slope_df + PRIOR_DF)
     # The errors' own sizes are estimates, as in a t statistic.
     moderated = (np.maximum(slope_df, 1) + PRIOR_DF)[own.canonical_order]
@@ -254,10 +249,8 @@ def objection_to_tests(prepared: PreparedFit) -> str | None:
     return objection({TESTS, *prepared.features})
 
 
-def compare_slopes(model: LocalModel, slopes: GroupSlopes | None) -> SlopeTests:
-    """Run the tests. `slopes` are the groups' own, if their small-sample errors can be had."""
-    if reason := objection_to_tests(model.prepared):
-        raise NotAvailable(reason)
+def compare_slopes(model: LocalModel, slopes: GroupSlopes) -> SlopeTests:
+    """Run the tests. `slopes` are the groups' own, under the model's centring."""
     if not len(model.columns):
         raise NotAvailable("The groups' slopes cannot be compared: no column varies.")
     with one_thread:
@@ -275,31 +268,3 @@ def may_be_equal(model: LocalModel) -> bool:
         return False
     with one_thread:
         return _overall(_Bootstrap(model), _SLOPE_DRAWS // 2)[0] >= LEVEL
-
-
-def is_quick(prepared: PreparedFit) -> bool:
-    """Whether the tests take about a second at most. It goes by size, so that a summary is reproducible."""
-    source = prepared.source
-    estimator = prepared.estimator
-    if not isinstance(source, MemorySource) or objection_to_tests(prepared) or too_large(prepared):
-        return False
-    size = source.design.names.count
-    groups = len(prepared.labels)
-    # Seconds, as measured on one core.
-    passes = 4e-8 * source.nobs * (size + 5) * (1 + size / 150)
-    draws = 2e-6 * (size + 3) * min(source.nobs, max(20 * groups, min(200 * groups, 20_000)))
-    refits = 4e-6 * groups * size * (size + 40)
-    if not estimator.is_plain or size > 40:
-        refits += (
-            1.0
-            + 4e-4 * size**2
-            + 5.0 * (estimator.method in ("magging", "reweighted") or estimator.kappa is not None)
-        )
-    if prepared.sample.family is not None:  # each Newton step is a pass
-        passes *= 4
-    if estimator.worst_share is not None:
-        refits += 5.0
-    if isinstance(source, AbsorbedSource):  # every row then has a part in every group's slopes
-        combinations = min(groups * size, source.factors.shared_levels)
-        passes += 1e-7 * combinations * (source.nobs + 10 * min(source.nobs, 50_000) + combinations**2 / 10)
-    return passes + draws + refits <= 1.5

@@ -13,7 +13,9 @@ import numpy as np
 
 from .._common import Array, NotAvailable
 from .._fitting.preparation import PreparedFit
+from .._groups.status import Reason, has_slope, is_set_aside
 from .._linalg import DENSE_SIDE
+from .._matrices.rows import ROUNDING
 from .._methods.estimator import identified, scaled_penalty
 from .._moments.gram import GramMoments, GramQuadratics
 from .._regressions.stacked import GroupRegressions
@@ -26,6 +28,8 @@ from .shared_effects import SharedEffects
 
 #: The groups' Gram matrices together may hold this many numbers.
 _MOST_VALUES = 5e7
+#: Solving normal equations can leave this share of the squared solution as an error.
+_SOLVED_TO = 1e-20
 
 
 @dataclass(frozen=True)
@@ -133,14 +137,47 @@ class LocalModel(ABC):
         return self
 
     @property
-    def own_slopes(self) -> Array:
-        """Each group's own slopes, NaN where it does not determine one."""
-        return np.where(self.own.determined, self.own.slopes, np.nan)
+    def _estimates(self) -> Array:
+        """Each group's own slopes; NaN where one is infinite, and arbitrary where it is not determined."""
+        return self.own.slopes
 
     @property
-    def determined(self) -> Array:
+    def _determined(self) -> Array:
         """Which slopes each group's predictors determine, even if its responses make one infinite."""
         return self.own.determined
+
+    @cached_property
+    def reasons(self) -> Array:
+        """The `Reason` of each group and slope, as far as it follows without measuring errors."""
+        of_group = self.sample.reasons[:, None]
+        reasons = np.full(self._determined.shape, Reason.MEASURED, np.int8)
+        reasons[np.isnan(self._estimates)] = Reason.SEPARATED
+        reasons[of_group[:, 0] == Reason.CONSTANT_RESPONSE] = Reason.CONSTANT_RESPONSE
+        reasons[~self._determined] = Reason.UNDETERMINED
+        return np.where(is_set_aside(of_group), of_group, reasons)
+
+    @property
+    def own_slopes(self) -> Array:
+        """Each group's own slopes, NaN where it has none or an infinite one."""
+        values = np.where(self.reasons == Reason.CONSTANT_RESPONSE, 0.0, self._estimates)
+        return np.where(has_slope(self.reasons), values, np.nan)
+
+    def beyond_rounding(self, variances: Array) -> Array:
+        """Whether variances of the groups' own slopes are more than rounding could give to an exact fit."""
+        own = self.own
+        moments = self.own_moments
+        slopes = own.slopes
+        inverses = np.einsum("gii->gi", own.inverses)
+        centred = slopes**2 + (own.mean_square + own.grams @ self.pooled @ self.pooled)[:, None] * inverses
+        raw = moments.means[:, -1] ** 2 + ((slopes * moments.means[:, self.columns]) ** 2).sum(axis=1)
+        of_a_row = (ROUNDING * raw + self._accuracy**2) * moments.mass / own.mass
+        floor = _SOLVED_TO * centred + (of_a_row / self.counts)[:, None] * inverses
+        return (variances > floor) & (self.reasons != Reason.CONSTANT_RESPONSE)
+
+    @property
+    def _accuracy(self) -> float:
+        """How far an iteration may leave a linear predictor from its limit."""
+        return 0.0
 
     @cached_property
     def at_pooled(self) -> Expansion:
@@ -164,6 +201,11 @@ class LocalModel(ABC):
         """The rows, if they have absorbed effects."""
         source = self.prepared.source
         return source if isinstance(source, AbsorbedSource) else None
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether absorbed effects explain more than the groups' intercepts do."""
+        return self.absorbed is not None and self.absorbed.factors.adds_to_groups
 
     @cached_property
     def shared(self) -> SharedEffects | None:

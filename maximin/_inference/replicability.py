@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._common import Array
+from .._groups.status import DroppedGroups, has_slope
 from .small_groups import GroupSlopes
 
 
@@ -48,25 +49,27 @@ class SlopeEvidence:
     errors: Array
     df: Array
     dependent: bool
-    #: How many other groups there are.
-    without_slope: int
+    #: The `Reason` of every group, also of the others.
+    reasons: Array
 
     @classmethod
-    def of(cls, slopes: GroupSlopes, place: int) -> "SlopeEvidence":
+    def of(cls, slopes: GroupSlopes, place: int, dropped: DroppedGroups | None = None) -> "SlopeEvidence":
         """The slope that stands at some place among the `columns`."""
-        chosen = slopes.determined[:, place]
+        reasons = slopes.reasons[:, place]
+        chosen = has_slope(reasons)
         estimates, errors, df = (values[chosen] for values in slopes.with_blanks(place))
-        return cls(estimates, errors, df, slopes.dependent, int((~chosen).sum()))
+        return cls(
+            estimates,
+            errors,
+            df,
+            slopes.dependent,
+            reasons if dropped is None else np.append(reasons, dropped.reasons),
+        )
 
     @property
     def groups(self) -> int:
         """How many groups determine the slope."""
         return len(self.estimates)
-
-    @property
-    def silent(self) -> int:
-        """How many of them show nothing."""
-        return int(np.isinf(self.errors).sum())
 
     def log_pvalues(self, sign: int) -> Array:
         """Each group's one-sided test that its true slope has this sign."""
@@ -119,6 +122,6 @@ class SlopeEvidence:
 
 def group_limits(slopes: GroupSlopes, place: int, alpha: float) -> Array:
     """A row of all groups' lower limits for one slope, and one of upper limits; NaN where it has none."""
-    limits = np.full((2, len(slopes.determined)), np.nan)
-    limits[:, slopes.determined[:, place]] = SlopeEvidence.of(slopes, place).limits(alpha)
+    limits = np.full((2, len(slopes.reasons)), np.nan)
+    limits[:, has_slope(slopes.reasons[:, place])] = SlopeEvidence.of(slopes, place).limits(alpha)
     return limits

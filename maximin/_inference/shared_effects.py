@@ -51,6 +51,10 @@ class SharedEffects:
         """For each group, how its slopes move with each combination."""
         return self._spillover.loadings
 
+    def combinations(self, rows: Array) -> Array:
+        """How each of some rows moves each combination, per unit of its weighted error."""
+        return self._spillover.of_rows(rows)
+
     def scores(self, errors: Array, block: RowBlock) -> Array:
         """How some rows move each combination, given every row's weighted error."""
-        return self._spillover.of_rows(block.rows) * errors[block.rows, None]
+        return self.combinations(block.rows) * errors[block.rows, None]

@@ -22,7 +22,7 @@ from .._linalg import TINY, generalised_inverses, inverse_root, pivoted_cholesky
 #: Up to this many levels beside the first factor's, the system is factored.
 _DIRECT_LEVELS = 2_000
 #: A level that keeps a smaller share of its weight is a combination of the others.
-_REDUNDANT = 1e-11
+REDUNDANT = 1e-11
 _REDUNDANT_AFTER_ITERATION = 1e-8
 #: In a large system, factors with up to this many levels are checked one level at a time.
 _FEW_LEVELS = 200
@@ -68,7 +68,7 @@ class _Factored:
 
     @classmethod
     def of(cls, matrix: Array) -> "_Factored":
-        factor, order = _independent(matrix, _REDUNDANT)
+        factor, order = _independent(matrix, REDUNDANT)
         rank = factor.shape[1]
         null = np.zeros((len(order), len(order) - rank))
         null[order[rank:]] = np.eye(null.shape[1])
@@ -259,7 +259,7 @@ class EffectsRegression:
         spreads = np.sqrt(self._own_inverse.diagonal()[slopes.ravel()])
         moves = (self._own_inverse[slopes.ravel()] @ self._own_cross)[:, -shared_levels:].toarray()
         moves *= inverse_root(spreads**2)[:, None]
-        axes = np.eye(len(moves)) if len(moves) <= shared_levels else linalg.orth(moves, _REDUNDANT)
+        axes = np.eye(len(moves)) if len(moves) <= shared_levels else linalg.orth(moves, REDUNDANT)
         combinations = np.zeros((len(self._scale), axes.shape[1]))
         combinations[-shared_levels:] = moves.T @ axes
         effects = self._solve(combinations, np.ones(axes.shape[1]))

@@ -10,6 +10,8 @@ from .observations import NewRows, Observations
 from .rows import Rows
 
 AVERAGE_LEVEL = -2
+#: The number of a group that was dropped for having one outcome. Its rows get no prediction.
+DROPPED_GROUP = -2
 
 
 def reported_intercepts(intercepts: Array, homes: Sequence[Array | None]) -> Array:
@@ -35,7 +37,7 @@ class LinearPredictor:
         A level of -1 gives NaN, and one of `AVERAGE_LEVEL` the average effect, which is zero.
         """
         group = np.full(rows.shape[0], -1) if group is None else group
-        values = rows.times(self.beta) + self.intercepts[group]
+        values = rows.times(self.beta) + np.where(group == DROPPED_GROUP, np.nan, self.intercepts[group])
         if controls is not None and self.control_slopes is not None:
             for span in controls.spans(len(values)):
                 block = controls.block(np.arange(span.start, span.stop))

@@ -8,11 +8,15 @@ from typing import Protocol
 import numpy as np
 
 from .._common import Array
+from .._groups.status import Reason
+from .._linalg import generic_weights, inverse_root
 from .families import Family
 
 CENTRINGS = ("group", "pooled", "none")
 #: Columns that are not proportional have proportional products with this many vectors by no real chance.
 PROBES = 4
+#: Predictors with a smaller share of their variance in another group vary by rounding error alone.
+_NO_SPREAD = 1e-24
 
 
 class Quadratics(Protocol):
@@ -223,6 +227,22 @@ class Sample:
     def set_aside(self) -> Array:
         """The groups that say nothing about the effect, and are set aside from the worst case."""
         return self.groups.set_aside()
+
+    @cached_property
+    def reasons(self) -> Array:
+        """The `Reason` that holds for all of each group's slopes; `MEASURED` where there is none."""
+        quadratics = self.quadratics
+        # A generic combination of the predictors varies wherever one of them does.
+        scales = inverse_root(quadratics.diagonal)
+        scales[quadratics.flat_columns] = 0.0
+        spread = quadratics.along(generic_weights(len(scales)) * scales)[1]
+        cases = {
+            Reason.ONE_OUTCOME: getattr(self.groups, "one_outcome", False),
+            Reason.NOTHING_VARIES: self.set_aside,
+            Reason.UNDETERMINED: spread <= _NO_SPREAD * spread.max(),
+            Reason.CONSTANT_RESPONSE: self.mean_square == 0,
+        }
+        return np.select(list(cases.values()), list(cases), Reason.MEASURED).astype(np.int8)
 
     @cached_property
     def active(self) -> "Sample":

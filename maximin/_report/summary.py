@@ -243,16 +243,17 @@ def _on_noise(record: FitRecord, answers: Answers) -> list[str]:
         return [verdict(answers.tests, record, answers.pooled)]
     if len(record.labels) == 1:
         return []
-    neutral = (
-        "Whether the groups really differ has not been tested, and noise alone moves a maximin fit from "
-        "the pooled one."
+    scope = answers.scope
+    because = "" if scope.draws is None else f", as {scope.draws}"
+    note = (
+        f"Whether the groups really differ has not been tested{because}. Noise alone moves a maximin fit "
+        "from the pooled one."
     )
     if record.overlaps:
-        return [neutral]
-    return [
-        f"{neutral} heterogeneity() tests that, given the rows, and leave_one_group_out() scores unseen "
-        "groups."
-    ]
+        return [note]
+    if scope.own_slopes is not None:
+        note += " Nor were the groups' own slopes checked for opposite signs; replicability() does that."
+    return [f"{note} Given the rows, heterogeneity() tests for a difference."]
 
 
 def _on_intervals(record: FitRecord, draws: PerturbedFits | None) -> str:

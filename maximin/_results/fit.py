@@ -32,10 +32,6 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-#: Saving works out what `replicability` needs, if that takes about this long at most.
-_SAVING_SECONDS = 30.0
-
-
 class MaximinResults(LinearFit):
     """A maximin fit, as `maximin`, `Maximin.fit` and `load` return it.
 
@@ -241,7 +237,9 @@ class MaximinResults(LinearFit):
         {'lincomep': 0, 'lrpmg': 11, 'lcarpcap': 13}
         """
         check_probability("alpha", alpha)
-        return Replicability(self._analysis.group_slopes(), self._record, alpha)
+        slopes = self._analysis.group_slopes()
+        self._record.warn_if_spoilt("counts")
+        return Replicability(slopes, self._record, alpha)
 
     def heterogeneity(self) -> Heterogeneity:
         """Test whether the groups' slopes differ, and whether noise alone explains this fit.
@@ -295,7 +293,9 @@ class MaximinResults(LinearFit):
                 limits = np.vstack([np.asarray(self.bse), np.asarray(self.conf_int(alpha)).T])
             except NotAvailable as error:
                 limits = str(error)
-        return summarise(self._record, self._analysis.quick_answers(), limits, alpha)
+        answers = self._analysis.for_summary()
+        answers.draws = self._analysis.known.draws if intervals else None
+        return summarise(self._record, answers, limits, alpha)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -442,9 +442,7 @@ class MaximinResults(LinearFit):
         >>> res = mm.maximin("invest ~ value + capital", grunfeld, "firm")
         >>> res.save("firms.maximin")
         """
-        self._analysis.open_direction()
-        self._analysis.group_slopes_within(_SAVING_SECONDS)
-        _storage.save(path, self._record, self._analysis.quick_answers(), self._analysis.prepared)
+        _storage.save(path, self._record, self._analysis.for_saving(), self._analysis.prepared)
 
     @classmethod
     def _restore(cls, contents: Mapping[str, Any], variables: Mapping[str, Any]) -> "MaximinResults":

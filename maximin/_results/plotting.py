@@ -51,7 +51,6 @@ def _own_slopes(
     from .._report.slope_plots import ColumnSlopes
 
     analysis = results._analysis
-    own = analysis.own(errors=False)
     fits = {"pooled": results.pooled, "maximin": results}
     slopes = None
     fit_limits = {}
@@ -61,6 +60,7 @@ def _own_slopes(
         for name, fit in fits.items():
             with suppress(NotAvailable):
                 fit_limits[name] = np.asarray(fit.conf_int())
+    own = analysis.own(errors=False) if slopes is None else OwnSlopes(slopes.columns, slopes.estimates)
     names = analysis.record.design.names
     shown = []
     for place in _chosen(names, own, columns, default):

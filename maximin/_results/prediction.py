@@ -1,6 +1,7 @@
 """Predicting new rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from .._formula.syntax import is_code
 from .._frames.labels import CodedLabels, code_labels, read_offset
 from .._frames.table import column_names
 from .._groups.rules import Rule
-from .._matrices.predictor import AVERAGE_LEVEL, LinearPredictor, RowPredictor
+from .._groups.status import Reason
+from .._matrices.predictor import AVERAGE_LEVEL, DROPPED_GROUP, LinearPredictor, RowPredictor
 from .._sources.base import Design
 
 
@@ -24,6 +26,20 @@ def _places(found: CodedLabels, known: pd.Index, what: str, outcome: str) -> Arr
         unseen = found.levels[np.unique(found.codes[places == -2])]
         warn(f"The fit has not seen the {what} {listing(unseen)}, whose rows get {outcome}.")
     return places.clip(min=-1)
+
+
+def group_places(record: FitRecord, found: CodedLabels, warns: bool) -> Array:
+    """Where new rows' groups stand among the fit's; -1 for an unseen one, or `DROPPED_GROUP`."""
+    one_outcome = record.dropped_groups.because(Reason.ONE_OUTCOME)
+    dropped = found.into(one_outcome.tolist()) >= 0
+    if warns and dropped.any():
+        warn(
+            f"The group {listing(found.levels[np.unique(found.codes[dropped])])} was set aside, as "
+            f"{Reason.ONE_OUTCOME.text} there, so its rows get no prediction."
+        )
+    others = replace(found, codes=np.where(dropped, -1, found.codes))
+    outcome = "the overall intercept" if warns and record.center == "group" else ""
+    return np.where(dropped, DROPPED_GROUP, _places(others, record.labels, "group", outcome))
 
 
 def for_new_rows(record: FitRecord, offset: Any, data: Any, unseen: str = "raise") -> tuple[Design, Any]:
@@ -85,8 +101,7 @@ def predict_rows(
     new = record.design.new_rows(data, controls)
     group = None
     if groups is not None:
-        outcome = "the overall intercept" if record.center == "group" else ""
-        group = _places(code_labels(new.table, groups), record.labels, "group", outcome)[new.complete]
+        group = group_places(record, code_labels(new.table, groups), warns=True)[new.complete]
     levels = absorbed_places(record, new.effects, unseen, "no prediction unless you pass unseen='mean'")
     predictor = RowPredictor(effects.predictor, open_direction, levels, record.absorbed_homes)
     without_groups = predictor.group(group) is None

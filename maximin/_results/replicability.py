@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._common import Copied
 from .._fitting.record import FitRecord
+from .._groups.status import Reason
 from .._inference.findings import sentence
 from .._inference.replicability import SlopeEvidence, group_limits
 from .._inference.small_groups import GroupSlopes
@@ -17,6 +18,11 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 25
 _COLUMNS = ["groups", "positive", "negative", "lower", "upper", "pvalue", "conflict_pvalue"]
+
+
+def _index(slopes: pd.Index, groups: pd.Index) -> pd.MultiIndex:
+    codes = np.divmod(np.arange(len(slopes) * len(groups)), len(groups))
+    return pd.MultiIndex([slopes, groups], codes, names=["slope", groups.name or "group"])
 
 
 class Replicability(Readable):
@@ -33,6 +39,10 @@ class Replicability(Readable):
         A row for each slope and group, with the ``estimate``, its ``std_err`` (HC2, or CR2 for
         clusters and blocks), Bell and McCaffrey's ``df``, and the limits ``lower`` and ``upper``.
         The limits are infinite where the error cannot be measured, and NaN where there is no slope.
+    status : pandas.DataFrame
+        For each slope and group, the ``status`` and its ``reason``. The status is "measured"; "no error"
+        for a group that counts, but shows nothing; "no slope"; or "set aside". Groups that lost all their
+        rows are listed too.
     verdict : str
         The answer in words, with a line for each slope.
     alpha : float
@@ -41,10 +51,11 @@ class Replicability(Readable):
 
     table = Copied[pd.DataFrame]()
     groups = Copied[pd.DataFrame]()
+    status = Copied[pd.DataFrame]()
 
     def __init__(self, slopes: GroupSlopes, record: FitRecord, alpha: float) -> None:
         names = pd.Index(record.design.names.of(slopes.columns), name="slope", tupleize_cols=False)
-        evidence = [SlopeEvidence.of(slopes, place) for place in range(len(names))]
+        evidence = [SlopeEvidence.of(slopes, place, record.dropped_groups) for place in range(len(names))]
         rows = [
             (e.groups, e.count(1, alpha), e.count(-1, alpha), *e.span(alpha), e.pvalue, e.conflict_pvalue)
             for e in evidence
@@ -55,11 +66,20 @@ class Replicability(Readable):
         labels = record.labels.to_flat_index()
         columns = {"estimate": slopes.estimates.T, "std_err": slopes.errors.T, "df": slopes.df.T}
         columns |= {"lower": limits[:, 0], "upper": limits[:, 1]}
-        codes = np.divmod(np.arange(len(names) * len(labels)), len(labels))
-        index = pd.MultiIndex([names, labels], codes, names=["slope", labels.name or "group"])
         self.alpha = alpha
         self.table = pd.DataFrame(rows, names, _COLUMNS)
-        self.groups = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        self.groups = pd.DataFrame(
+            {name: values.ravel() for name, values in columns.items()}, _index(names, labels)
+        )
+        reasons = pd.Series(np.ravel([found.reasons for found in evidence]))
+        everyone = pd.Index([*labels, *record.dropped_groups.labels], name=labels.name, tupleize_cols=False)
+        self.status = pd.DataFrame(
+            {
+                "status": reasons.map({reason: reason.status for reason in Reason}),
+                "reason": reasons.map({reason: reason.text for reason in Reason}),
+            }
+        ).set_index(_index(names, everyone))
+        self._on_method = slopes.notes
         self._sentences = [sentence(name, found, alpha) for name, found in zip(names, evidence, strict=True)]
         self.verdict = "\n".join(self._sentences)
 
@@ -70,6 +90,7 @@ class Replicability(Readable):
         notes.append(
             "The counts are lower bounds. They do not say which groups; .groups has each one's interval."
         )
+        notes += self._on_method
         shown = self.table.head(_MOST_ROWS).rename(
             columns={"conflict_pvalue": "conflict p", "pvalue": "same sign p"}
         )

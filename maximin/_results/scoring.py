@@ -9,13 +9,14 @@ from .._common import Array, listing, warn
 from .._fitting.preparation import group_labels
 from .._frames.labels import CodedLabels
 from .._groups.rules import Grouping, Rule
+from .._groups.status import Reason
 from .._inference.analysis import Analysis
 from .._inference.forecast_errors import errors_in_new_rows
 from .._matrices.predictor import LinearPredictor, RowPredictor, reported_intercepts
 from .._sources.arguments import ModelArguments
-from .._sources.base import MemorySource, Source
+from .._sources.base import Source
 from .._sources.reading import like_training
-from .prediction import absorbed_places, for_new_rows
+from .prediction import absorbed_places, for_new_rows, group_places
 
 
 def group_table(
@@ -41,7 +42,7 @@ def _forecast_errors(analysis: Analysis, source: Source, grouping: Grouping, uns
     labels = group_labels(rows, grouping)
     places = np.full(len(labels), -1)
     if grouping.rule is None:
-        places = CodedLabels(np.arange(len(labels)), labels).into(record.labels.tolist()).clip(min=-1)
+        places = group_places(record, CodedLabels(np.arange(len(labels)), labels), warns=False)
     levels = absorbed_places(record, effects, unseen)
     kept = labels.get_indexer(group_labels(source, grouping))
     errors = {}
@@ -63,7 +64,7 @@ def evaluate(
     design, offset = for_new_rows(record, offset, data, unseen)
     arguments = ModelArguments(groups, weights, family=record.family, offset=offset)
     source = like_training(design, data, arguments, record.weight_column)
-    if unseen == "nan" and isinstance(source, MemorySource) and len(lost := source.lost_groups):
+    if unseen == "nan" and len(lost := source.dropped_groups.because(Reason.NO_ROWS)):
         warn(f"The table lacks the group {listing(lost)}: each of its rows has a gap or an unseen level.")
     if rule is not None:
         rule._check(source.nobs, count)

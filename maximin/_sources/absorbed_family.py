@@ -4,7 +4,7 @@ The shared effects come from the one model in which each group has its own slope
 offset. The nested effects stay free: each Newton step takes them out under its own weights.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -31,33 +31,6 @@ _PERFECT = 1e-7
 _LEAST_CURVATURE = 1e-100
 #: With fewer observations for each level, a binomial fit's bias is worth a note.
 _FEW_FOR_A_LEVEL = 30
-
-
-def informative_rows(family: Family, response: Array, factors: Sequence[Array]) -> Array:
-    """The rows that are left once every level with one outcome is dropped, and then any that this makes."""
-    kept = np.ones(len(response), bool)
-    while True:
-        before = np.count_nonzero(kept)
-        for codes in factors:
-            means = np.bincount(codes, response * kept) / np.maximum(np.bincount(codes, kept), 1)
-            kept &= ~family.at_limit(means)[codes]
-        if np.count_nonzero(kept) == before:
-            return kept
-
-
-def on_dropped_levels(kept: Array, factors: Sequence[Array], names: Sequence[str]) -> list[str]:
-    """A note on the rows that `informative_rows` drops; an error if that is all of them."""
-    if not kept.any():
-        raise ValueError(
-            "The response has only one outcome in each absorbed level, so no row is left. Absorb less."
-        )
-    lost = [np.count_nonzero(np.bincount(codes, kept) == 0) for codes in factors]
-    levels = [f"{count:,} of {name}" for count, name in zip(lost, names, strict=True) if count]
-    note = (
-        f"Dropped {counted(int((~kept).sum()), 'row')} in levels where the response has only one "
-        f"outcome ({', '.join(levels)}). Their effects are infinite, and they say nothing about a slope."
-    )
-    return [note] if levels else []
 
 
 def _measured(data: Observations, layout: RowLayout, measure: Callable[..., Any], join: Any) -> Any:

@@ -16,11 +16,11 @@ from .._frames.labels import CodedLabels, RowAttributes, check_labels
 from .._frames.table import Table
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Blocks, Grouping, group_codes
+from .._groups.status import DroppedGroups, Reason
 from .._linalg import DENSE_SIDE
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
 from .._matrices.sparse_rows import SparseRows
-from .._memory import fits
 from .._moments.accumulation import GRAM_COPIES, accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controlled_rows import row_moments
@@ -41,6 +41,8 @@ Measure: TypeAlias = Callable[[Observations, RowLayout], T]
 
 #: Gram matrices with this many numbers in all are formed whatever the rows would cost.
 _FEW_GRAM_VALUES = 2e7
+#: Those with more than this are formed only if all their copies are no larger than the data.
+_MANY_GRAM_VALUES = 1e8
 #: Reading one of their numbers in each step costs as much as this many products of rows' values.
 _WORK_PER_GRAM_VALUE = 100
 _SPARSE_SAVING = 10
@@ -87,6 +89,7 @@ class Source:
         self.sizes = sizes
         self.nobs = nobs
         self.notes = notes
+        self.dropped_groups = DroppedGroups()
         self._held: dict[tuple[int, int, bool], Moments] = {}
 
     @classmethod
@@ -292,6 +295,7 @@ class MemorySource(Source):
         self.layout = local_layout(codes, len(sizes), order, 0, nobs, 0 * sizes, sizes)
         super().__init__(design, labels, sizes, nobs, notes)
         self._given = attributes.labels
+        self.dropped_groups = attributes.groups_without(keep)
 
     def check_groups(self) -> list[str]:
         assert self.labels is not None and self._given is not None
@@ -302,17 +306,9 @@ class MemorySource(Source):
         notes = check_labels(
             self.labels, kept[kept > 0], dropped if ((kept == 1) & (given > 1)).any() else None
         )
-        if len(lost := self.lost_groups):
+        if len(lost := self.dropped_groups.because(Reason.NO_ROWS)):
             notes.append(f"No row is left of the group {listing(lost)}, so the fit says nothing about it.")
         return notes
-
-    @property
-    def lost_groups(self) -> pd.Index:
-        """The labels of the groups whose rows were all dropped."""
-        if self._given is None or self.labels is None:
-            return pd.Index([])
-        present = self._given.among(self._given.codes >= 0).levels
-        return present[~present.isin(self.labels)]
 
     @property
     def binary_response(self) -> bool:
@@ -344,7 +340,9 @@ class MemorySource(Source):
         if isinstance(rows, SparseRows) and size > DENSE_SIDE and values > _SPARSE_SAVING * row_work:
             return False  # the Gram matrices would be nearly all zeros
         repaid = values <= rows.stored or _WORK_PER_GRAM_VALUE * values <= row_work
-        affordable = values <= _FEW_GRAM_VALUES or (repaid and fits(2 * GRAM_COPIES * values + rows.stored))
+        affordable = values <= _FEW_GRAM_VALUES or (
+            repaid and values <= max(_MANY_GRAM_VALUES, rows.stored / GRAM_COPIES)
+        )
         # A few columns cost less as a Gram matrix than as repeated passes over the rows.
         return affordable and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
 

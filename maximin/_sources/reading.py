@@ -4,23 +4,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._compatibility import ABSORBED, require_compatible
 from .._formula.formula import FormulaDesign
-from .._formula.learning import Partition, check_findings, learn_states, settle
+from .._formula.learning import Partition, check_findings, learn_states, settle, with_dropped_levels
 from .._formula.locality import TrainingTraits
 from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
 from .._frames.table import Table, column_names, is_dask
 from .absorbed import AbsorbedSource
-from .absorbed_family import AbsorbedFamilySource, informative_rows, on_dropped_levels
+from .absorbed_family import AbsorbedFamilySource
 from .arguments import ModelArguments
 from .arrays import ArrayDesign, read_arrays
 from .base import Design, MemorySource, Source
 from .responses import check_response
 from .trials import by_outcome
+from .uninformative import uninformative_rows
 
 
 def _described(source: Source, arguments: ModelArguments) -> Source:
@@ -54,7 +54,8 @@ def from_arrays(
 
 def _learnt(
     formula: str, table: Table, arguments: ModelArguments, variables: Mapping[str, Any]
-) -> tuple[FormulaDesign, Partition, list[str]]:
+) -> tuple[Partition, list[str]]:
+    """A formula on a table, with its transforms learnt from the complete rows."""
     attributes = arguments.attributes(table)
     parsed, outside, notes = parse_formula(
         formula, table, variables, arguments.reserved(table), arguments.controls, arguments.offset_code
@@ -62,10 +63,29 @@ def _learnt(
     part = Partition(parsed, parsed.on(table, {}, outside), attributes)
     while states := learn_states([part.summaries()], arguments.missing):
         part.evaluation.states.update(states)
-    findings = [part.findings()]
-    notes += check_findings(parsed, findings, arguments.missing, arguments.binary)
-    design, warned = settle(parsed, findings, part.evaluation, arguments.binary)
-    return replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes)), part, notes + warned
+    return part, notes
+
+
+def _in_memory(
+    design: FormulaDesign,
+    part: Partition,
+    table: Table,
+    arguments: ModelArguments,
+    notes: list[str],
+    absorbs: bool,
+) -> Source:
+    """A partition's rows as a source; if it `absorbs`, with the formula's effects taken out."""
+    rows, keep, on_trials = by_outcome(
+        arguments.finished(part.observations(design)), part.keep, design.names.response
+    )
+    read = (design, rows, table, part.attributes, keep, notes + on_trials)
+    if not absorbs:
+        return MemorySource(*read)
+    effects = design.formula.effects(part.evaluation, keep)
+    if arguments.family is None:
+        return AbsorbedSource(*read, arguments.groups, effects)
+    read[-1].extend(check_response(rows, design.names.response, arguments.family))
+    return AbsorbedFamilySource(arguments.family, *read, arguments.groups, effects)
 
 
 def from_formula(
@@ -86,42 +106,34 @@ def from_formula(
     table = Table(data, subset, variables)
     if not len(table):
         DroppedRows().report(arguments.missing)
-    if isinstance(formula, FormulaDesign):
-        design = formula
-        part = Partition(formula.formula, formula.on(table), arguments.attributes(table))
-        design.warn_of_reach(part.evaluation, design.formula.codes)
-        notes = check_findings(design.formula, [part.findings()], arguments.missing, arguments.binary)
+    if isinstance(formula, str):
+        complete, notes = _learnt(formula, table, arguments, variables)
     else:
-        design, part, notes = _learnt(formula, table, arguments, variables)
-    rows, keep, on_trials = by_outcome(
-        arguments.finished(part.observations(design)), part.keep, design.names.response
-    )
-    notes += on_trials
-    if not design.formula.absorbed:
-        return _described(MemorySource(design, rows, table, part.attributes, keep, notes), arguments)
-    require_compatible({ABSORBED, *arguments.features})
-    family = arguments.family
-    as_given = None
-    if isinstance(formula, FormulaDesign):  # new rows are also predicted
-        plain = MemorySource(design, rows, table, part.attributes, keep, [])
-        plain.family = family
-        as_given = (plain, design.effects(part.evaluation, keep))
-    if family is not None:
-        notes += check_response(rows, design.names.response, family)
-        factors = [effect.codes for effect in design.effects(part.evaluation, keep)]
-        names = design.formula.absorbed_names
-        if (labels := part.attributes.labels) is not None:
-            factors.append(labels.among(keep).codes[keep])
-            names.append("the groups")
-        kept = informative_rows(family, rows.response, factors)
-        notes += on_dropped_levels(kept, factors, names)
-        if not kept.all():
-            rows = rows.subset(np.flatnonzero(kept))
-            keep = np.arange(len(table))[keep][kept]
-    effects = design.effects(part.evaluation, keep)
-    read = (design, rows, table, part.attributes, keep, notes, arguments.groups, effects)
-    source = AbsorbedSource(*read) if family is None else AbsorbedFamilySource(family, *read)
-    source.as_given = as_given
+        complete, notes = Partition(formula.formula, formula.on(table), arguments.attributes(table)), []
+        formula.warn_of_reach(complete.evaluation, formula.formula.codes)
+    parsed = complete.formula
+    findings = [complete.findings()]
+    notes += check_findings(parsed, findings, arguments.missing, arguments.binary)
+    if parsed.absorbed:
+        require_compatible({ABSORBED, *arguments.features})
+
+    no_trials, one_outcome, on_dropped = uninformative_rows(complete, arguments.family)
+    complete.attributes.one_outcome = one_outcome
+    part = complete.without(no_trials | one_outcome)
+    if isinstance(formula, str):
+        findings = [part.findings()] if on_dropped else findings
+        design, warned = settle(parsed, findings, part.evaluation, arguments.binary)
+        design = replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes))
+        design = with_dropped_levels(design, complete) if on_dropped else design
+        notes += warned
+    else:
+        design = formula
+    source = _in_memory(design, part, table, arguments, notes + on_dropped, bool(parsed.absorbed))
+    if parsed.absorbed and not isinstance(formula, str):  # new rows are also predicted
+        plain = _in_memory(design, complete.without(no_trials), table, arguments, [], absorbs=False)
+        assert isinstance(plain, MemorySource)
+        plain.family = arguments.family
+        source.as_given = (plain, parsed.effects(complete.evaluation, plain.keep))
     return _described(source, arguments)
 
 

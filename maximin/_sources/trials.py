@@ -17,6 +17,11 @@ ON_SHARES = (
 )
 
 
+def on_rows_without_trials(count: int) -> list[str]:
+    """The note on so many of them, if there are any."""
+    return [f"Dropped {counted(count, 'row')} without trials."] if count else []
+
+
 def by_outcome(data: Observations, keep: Array, name: str) -> tuple[Observations, Array, list[str]]:
     """Rows with one outcome each, their positions in the table, and notes. One column is left as it is."""
     counts = data.response
@@ -37,7 +42,6 @@ def by_outcome(data: Observations, keep: Array, name: str) -> tuple[Observations
     weights = frequency * expanded.weights_at(np.arange(len(rows)))
     used = len(np.unique(rows))
     notes = [f"The observations are the {int(frequency.sum()):,} trials in {counted(used, 'row')}."]
-    if used < len(counts):
-        notes.append(f"Dropped {counted(len(counts) - used, 'row')} without trials.")
+    notes += on_rows_without_trials(len(counts) - used)
     expanded = replace(expanded, response=1.0 - failed, weights=weights, frequency=frequency)
     return expanded, np.flatnonzero(keep)[rows], notes

@@ -17,7 +17,7 @@ from .._common import Array
 from .migration import migrated
 from .values import decode, encode
 
-FORMAT = 3
+FORMAT = 4
 _DOCUMENT = "maximin.json"
 
 

@@ -94,10 +94,11 @@ def check_answers(answers: Answers, record: FitRecord) -> None:
         require_shapes("the pooled fit's errors", (size, size), answers.pooled_covariance.matrix)
     if answers.own is not None:
         require_shapes("the groups' slopes", (groups, len(answers.own.columns)), answers.own.values)
-    if (slopes := answers.group_slopes) is not None:
-        masks = (slopes.determined.view(np.int8), slopes.measured.view(np.int8))
+    for slopes in filter(None, (answers.group_slopes, answers.slopes_about_means)):
         shape = (groups, len(slopes.columns))
-        require_shapes("the groups' slopes", shape, slopes.estimates, slopes.errors, slopes.df, *masks)
+        require_shapes(
+            "the groups' slopes", shape, slopes.estimates, slopes.errors, slopes.df, slopes.reasons
+        )
     if (tests := answers.tests) is not None:
         require_shapes("the tests", tests.columns.shape, tests.slope_pvalues, tests.slope_spreads)
     require(len(answers.spans or ()) in (0, groups), "the blocks' ranges")

@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
+from .._common import Array
 from .._fitting.record import NO_EVIDENCE
+from .._groups.status import Reason
 
 #: Format 1 said this of every vanishing estimate, though noise alone can cause one.
 _FALSE_FINDING = "This is a finding, not a failure: any effect that the pooled fit shows fails in some group."
@@ -79,10 +83,51 @@ def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
         contents["cv"]["rounding"] = 0.0
 
 
+def _reasons(slopes: dict[str, Any], contents: dict[str, Any]) -> Array:
+    """Each group's `Reason`, as far as the masks of format 3 tell it."""
+    constant = (contents["group_mean_square"] == 0)[:, None]
+    set_aside = np.isnan(contents["maximin"]["explained"])[:, None]
+    cases = {
+        Reason.ONE_OUTCOME: set_aside & np.isinf(contents["maximin"]["intercepts"])[:, None],
+        Reason.NOTHING_VARIES: set_aside,
+        Reason.UNDETERMINED: ~slopes["determined"],
+        Reason.CONSTANT_RESPONSE: constant,
+        Reason.SEPARATED: np.isnan(slopes["estimates"]),
+        Reason.UNRECORDED: ~slopes["measured"],
+    }
+    return np.select(list(cases.values()), list(cases), Reason.MEASURED).astype(np.int8)
+
+
+def _from_format_3(kind: str, contents: dict[str, Any]) -> None:
+    if contents["design"]["formula"] is not None:
+        contents["design"]["formula"]["dropped_levels"] = []
+    if kind != "results":
+        return
+    contents["dropped_groups"] = {"labels": {"names": [None], "values": []}, "reasons": np.zeros(0, np.int8)}
+    slopes = contents["group_slopes"]
+    missing = "the saved file lacks that"
+    contents["summary_scope"] = {
+        "own_slopes": missing if slopes is None and contents["tests"] is None else None,
+        "draws": missing if contents["tests"] is None else None,
+        "has_pooled": True,
+    }
+    contents["slopes_about_means"] = slopes if contents["center"] == "pooled" else None
+    if slopes is None:
+        return
+    slopes |= {"reasons": _reasons(slopes, contents), "notes": ()}
+    if contents["center"] == "pooled":
+        contents["spoilt"]["counts"] = (
+            "This fit was saved by maximin 1.2.0, whose counts under center='pooled' are of slopes about the "
+            "overall means. The groups' own regressions may have the opposite sign. Fit it again."
+        )
+
+
 def migrated(kind: str, contents: dict[str, Any], version: int) -> dict[str, Any]:
     """The contents as the current release would have written them."""
     if version == 1:
         _from_format_1(kind, contents)
     if version <= 2:
         _from_format_2(kind, contents)
+    if version <= 3:
+        _from_format_3(kind, contents)
     return contents

@@ -122,6 +122,7 @@ def store_design(design: Design) -> Fields:
             "absorbed": list(formula.absorbed),
             "offsets": list(formula.offsets),
             "level_shares": design.shares,
+            "dropped_levels": [list(levels) for levels in design.dropped_levels],
             "traits": if_present(_store_traits, design.traits),
         }
     return stored
@@ -168,4 +169,5 @@ def _restore_design(stored: Fields, variables: Fields) -> Design:
         if_present(_restore_traits, saved["traits"]),
         controls,
         saved["level_shares"],
+        dropped_levels=saved["dropped_levels"],
     )

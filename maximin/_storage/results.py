@@ -10,10 +10,12 @@ from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord
 from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
+from .._groups.status import DroppedGroups
 from .._inference.analysis import Analysis, Answers
 from .._inference.errors import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
 from .._inference.small_groups import GroupSlopes
+from .._inference.summary_scope import SummaryScope
 from .._inference.uncertainty import PerturbedFits, PooledCovariance
 from .._matrices.predictor import LinearPredictor
 from .._methods.estimator import Estimator
@@ -44,7 +46,8 @@ _TESTS = {
     "slope_sds": "slope_spreads",
     "columns": "columns",
 }
-_GROUP_SLOPES = ("columns", "estimates", "errors", "df", "determined", "measured", "dependent")
+_GROUP_SLOPES = ("columns", "estimates", "errors", "df", "reasons", "dependent", "notes")
+_SCOPE = ("own_slopes", "draws", "has_pooled")
 #: The keys of plain values, and the fields of `FitRecord` that they fill.
 _PLAIN = {
     "nobs": "nobs",
@@ -245,6 +248,12 @@ def save(
         "spans": answers.spans,
         "family": if_present(_store_family, record.family),
         "group_slopes": if_present(_store_group_slopes, answers.group_slopes),
+        "slopes_about_means": if_present(_store_group_slopes, answers.slopes_about_means),
+        "summary_scope": {key: getattr(answers.scope, key) for key in _SCOPE},
+        "dropped_groups": {
+            "labels": store_labels(record.dropped_groups.labels),
+            "reasons": record.dropped_groups.reasons,
+        },
         "pooled_covariance": if_present(_store_covariance, answers.pooled_covariance),
         "absorbed_levels": list(map(store_labels, record.absorbed_levels)),
         "open_direction": if_present(_store_direction, answers.open_direction),
@@ -261,6 +270,9 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         effects=_restore_effects(contents["maximin"]),
         family=if_present(_restore_family, contents["family"]),
         absorbed_levels=list(map(restore_labels, contents["absorbed_levels"])),
+        dropped_groups=DroppedGroups(
+            restore_labels(contents["dropped_groups"]["labels"]), contents["dropped_groups"]["reasons"]
+        ),
         selection=if_present(_restore_scores, contents["cv"]),
         **{field: contents[key] for key, field in _PLAIN.items()},
     )
@@ -273,6 +285,8 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         open_direction=if_present(_restore_direction, contents["open_direction"]),
         spans=contents["spans"],
         group_slopes=if_present(_restore_group_slopes, contents["group_slopes"]),
+        slopes_about_means=if_present(_restore_group_slopes, contents["slopes_about_means"]),
+        scope=SummaryScope(**{key: contents["summary_scope"][key] for key in _SCOPE}),
         pooled_covariance=if_present(_restore_covariance, contents["pooled_covariance"]),
     )
     check_answers(answers, record)

@@ -105,7 +105,7 @@ def test_errors_equal_their_definition(family, others, options, dependence):
 
 
 def test_many_nested_levels_and_no_lags_give_hc2(monkeypatch):
-    monkeypatch.setattr("maximin._inference.hat_matrix._MOST_DUMMIES", 1)
+    monkeypatch.setattr("maximin._inference.hat_matrix.MOST_NESTED_COLUMNS", 1)
     peer = smf.ols("y ~ x + C(c)", DATA.query("g == 'east'")).fit(cov_type="HC2").bse["x"]
     for options in ({}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 0}}):
         found = mm.maximin("y ~ x | g^c", DATA, "g", **options).replicability()

@@ -47,7 +47,16 @@ def test_format_3_opens_whole():
         old, expected = mm.load(folder / f"{name}.maximin"), pd.read_csv(folder / f"{name}.csv", index_col=0)
         assert_allclose(old.predict(data)[expected.index], expected.iloc[:, 0], rtol=1e-10, err_msg=name)
         assert_series_equal(old.params, new.params, rtol=1e-4, obj=name)
-        assert_frame_equal(old.replicability().table, new.replicability().table, rtol=1e-3, obj=name)
+        # Beside shared effects, that release had approximate leverages.
+        shared = name in ("absorbed", "trials")
+        tables = [
+            fit.replicability().groups[["estimate"]] if shared else fit.replicability().table
+            for fit in (old, new)
+        ]
+        assert_frame_equal(*tables, rtol=1e-3, obj=name)
+        assert_frame_equal(
+            old.replicability().status, new.replicability().status, check_index_type=False, obj=name
+        )
         unseen = data.assign(era="later")
         assert_allclose(old.predict(unseen, unseen="mean"), new.predict(unseen, unseen="mean"), rtol=1e-4)
         if name not in ("lasso", "share"):
