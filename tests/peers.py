@@ -5,6 +5,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 WAGES = "np.log(wage) ~ education + experience + I(experience**2) + parttime"
 
@@ -44,6 +45,35 @@ def frame(seed=0, rows=120):
     )
     signal = data["x"] * (1 + 0.3 * (data["g"] == "east")) + data["z"] + (data["f"] == "b") + data["k"] / 20
     return data.assign(y=signal + rng.normal(size=rows))
+
+
+def dummies(data, factors):
+    """A dense column for each level of each factor; "a^b" crosses two."""
+    codes = [data.groupby(factor.split("^"), observed=True).ngroup().to_numpy() for factor in factors]
+    return np.column_stack([np.eye(code.max() + 1)[code] for code in codes])
+
+
+def independent(columns):
+    """An orthonormal basis of some columns."""
+    return linalg.orth(columns, 1e-10)
+
+
+def bell_mccaffrey(x, residuals, clusters, columns):
+    """CR2 errors of some coefficients, and their degrees of freedom, from the whole hat matrix."""
+    inverse = np.linalg.pinv(x, rcond=1e-11)
+    left, variances, vectors = np.eye(len(x)) - x @ inverse, 0.0, []
+    for cluster in np.unique(clusters):
+        rows = np.flatnonzero(clusters == cluster)
+        values, axes = np.linalg.eigh(left[np.ix_(rows, rows)])
+        adjusted = (axes[:, values > 1e-9] / np.sqrt(values[values > 1e-9])) @ axes[:, values > 1e-9].T
+        weights = inverse[np.ix_(columns, rows)] @ adjusted
+        variances += (weights @ residuals[rows]) ** 2
+        vectors.append(weights @ left[rows])
+    vectors = np.swapaxes(vectors, 0, 1)
+    forms = vectors @ vectors.swapaxes(1, 2)
+    return np.sqrt(variances), np.einsum("jcc->j", forms) ** 2 / np.maximum(
+        (forms**2).sum(axis=(1, 2)), 1e-300
+    )
 
 
 def centred(y, x, group, center="group"):

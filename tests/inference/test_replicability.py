@@ -49,20 +49,6 @@ def test_the_reference_values(gasoline):
     assert "educ is positive in all 9 groups" in wages.verdict
 
 
-def bell_mccaffrey(x, residuals, clusters, column):
-    """CR2 and its degrees of freedom from the whole hat matrix, as the paper defines them."""
-    inverse = np.linalg.pinv(x)
-    left, variance, vectors = np.eye(len(x)) - x @ inverse, 0.0, []
-    for cluster in np.unique(clusters):
-        rows = np.flatnonzero(clusters == cluster)
-        values, axes = np.linalg.eigh(left[np.ix_(rows, rows)])
-        adjusted = (axes[:, values > 1e-9] / np.sqrt(values[values > 1e-9])) @ axes[:, values > 1e-9].T
-        variance += (inverse[column, rows] @ adjusted @ residuals[rows]) ** 2
-        vectors.append(left[:, rows] @ adjusted @ inverse[column, rows])
-    form = np.array(vectors) @ np.transpose(vectors)
-    return np.sqrt(variance), np.trace(form) ** 2 / (form**2).sum()
-
-
 @pytest.mark.filterwarnings("ignore:The design matrix")
 @pytest.mark.parametrize("dependence", ["rows", "c", "u", "blocks"])
 @pytest.mark.parametrize(
@@ -98,10 +84,12 @@ def test_errors_equal_their_definition(family, others, options, dependence):
             [np.full(len(part), j) for j, part in enumerate(np.array_split(x, len(x) // 8))]
         )
         clusters = {"rows": np.arange(len(x)), "blocks": blocks}.get(dependence, rows.get(dependence))
-        expected = bell_mccaffrey(
-            x * root[:, None], np.asarray(fit.resid_working) * root, np.asarray(clusters), -1
+        expected = peers.bell_mccaffrey(
+            x * root[:, None], np.asarray(fit.resid_working) * root, np.asarray(clusters), [-1]
         )
-        assert_allclose(found.groups.loc["z", label].iloc[:3], [fit.params.iloc[-1], *expected], rtol=1e-5)
+        assert_allclose(
+            found.groups.loc["z", label].iloc[:3], [fit.params.iloc[-1], *np.ravel(expected)], rtol=1e-5
+        )
 
 
 def test_many_nested_levels_and_no_lags_give_hc2(monkeypatch):
@@ -112,10 +100,10 @@ def test_many_nested_levels_and_no_lags_give_hc2(monkeypatch):
         assert found.groups.loc[("x", "east"), "std_err"] == pytest.approx(peer)
 
 
-def test_shared_effects_come_near_to_hc2_with_dummies():
+def test_shared_effects_give_hc2_with_dummies():
     peer = smf.ols("y ~ g + g:x + C(c)", DATA).fit(cov_type="HC2").bse.filter(like=":x")
     found = mm.maximin("y ~ x | c", DATA, "g").replicability()
-    assert_allclose(found.groups["std_err"], peer, rtol=0.03)
+    assert_allclose(found.groups["std_err"], peer)
 
 
 @pytest.mark.parametrize("dependent", [False, True])
