@@ -117,7 +117,12 @@ def replicability(arguments):
 
 def crossings(arguments):
     """Check 1,000 crossings of the options against twins that must give the same numbers."""
-    call(prepared("test"), "tests/crossings.py", *arguments)
+    call(prepared("test"), "-m", "crossings.checking", *arguments, cwd=ROOT / "tests")
+
+
+def releases(arguments):
+    """List every number that the crossings give otherwise under an earlier release or commit."""
+    call(prepared("test"), "-m", "crossings.releases", *arguments, cwd=ROOT / "tests")
 
 
 def installs(arguments):
@@ -160,6 +165,7 @@ COMMANDS = {
         learners,
         replicability,
         crossings,
+        releases,
         installs,
         lowest,
     )

@@ -1,12 +1,12 @@
-"""Harmless changes to the data move no number that a fit reports. See crossings.py."""
+"""Harmless changes to the data move no number that a fit reports. See the folder crossings."""
 
-import crossings
 import pytest
+from crossings.checking import check
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(18))
 def test_twins_agree(seed):
-    assert not crossings.check(seed, twins=2)
+    assert not check(seed, twins=2, odd=seed % 2 > 0)
 
 
 @pytest.mark.parametrize(
@@ -17,4 +17,4 @@ def test_twins_agree(seed):
     ],
 )
 def test_twins_that_rounding_can_part(seed, twin):
-    assert not crossings.check(seed, [twin])
+    assert not check(seed, [twin])

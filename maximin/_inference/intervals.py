@@ -43,11 +43,9 @@ def refits(
 
     def solved(change: LossNoise) -> Array:
         null = expansion.mean_square
-        mean_squares = (
-            null * np.exp(change.null / np.where(null > 0, null, 1.0))
-            if criterion == "r2"
-            else null + change.null
-        )
+        mean_squares = null + change.null
+        if criterion == "r2":  # they must stay positive, and finite in a tiny group that borrows its noise
+            mean_squares = null * np.exp((change.null / np.where(null > 0, null, 1.0)).clip(-20, 20))
         draws = LossDraws.under(criterion, expansion.grams, own.share, cross + change.gradient, mean_squares)
         shift = level + change.gain - 2 * change.gradient @ beta
         draws = replace(draws, offset=draws.offset - draws.scale * shift, mean_square=null)

@@ -27,6 +27,8 @@ _GRID_POINTS = 24
 #: The half-Cauchy's scale, as a share of the common effect.
 _LIKELY_SPREAD = 0.5
 _REML_STEPS = 30
+#: With a smaller share of the information left to compare groups, only one group measures each slope.
+_NO_COMPARISON = 1e-10
 _BURN_IN = 50
 _AXIS_DIGITS = 7
 #: Draws are handed on in chunks of about this many slopes.
@@ -64,6 +66,8 @@ def _shape(precisions: Array, estimates: Array) -> Array:
         expected = (marginal - marginal @ covariance @ marginal).sum(axis=0)
         root = np.linalg.cholesky(spread)
         observed, expected = (root.T @ matrix @ root for matrix in (pulls.T @ pulls, expected))
+        if np.trace(expected) <= _NO_COMPARISON * np.trace(root.T @ marginal.sum(axis=0) @ root):
+            break
         slack = identity * (0.01 * np.trace(expected) / size + TINY)
         ratio = root @ whitening(expected + slack)
         spread = ratio @ (observed + slack) @ ratio.T

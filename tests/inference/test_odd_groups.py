@@ -1,0 +1,169 @@
+"""Each group and slope has one status, which the fit, the counts, the notes and the predictions follow."""
+
+import numpy as np
+import pandas as pd
+import peers
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import special
+
+import maximin as mm
+
+
+def text(printed):
+    return " ".join(str(printed).split())
+
+
+def panel(seed=0):
+    """Firms in four states, the first of which is never treated."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(48 * 6), 6)
+    data = pd.DataFrame({"firm": firm, "year": year, "state": firm % 4, "sector": firm // 4 % 3})
+    data["d"] = 1.0 * ((year >= rng.integers(1, 9, 48)[firm]) & (data["state"] > 0))
+    data["x"], data["z"] = rng.normal(size=(2, len(data)))
+    data["y"] = data["d"] + data["x"] + rng.normal(size=len(data)) / 2
+    data["count"] = rng.poisson(np.exp(1 + data["d"] + data["x"] / 2))
+    return data.assign(won=1 * (rng.random(len(data)) < special.expit(data["x"])))
+
+
+def statuses(res, slope):
+    return res.replicability().status.loc[slope]
+
+
+@pytest.mark.parametrize("direct", [2000, 0])
+@pytest.mark.parametrize("value", [0.0, 0.1, 1e6 + 0.1])
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("count", "poisson")])
+def test_an_untreated_group_is_set_aside_beside_two_nested_effects(
+    response, family, value, direct, monkeypatch
+):
+    monkeypatch.setattr("maximin._matrices.effects._DIRECT_LEVELS", direct)
+    data = panel().eval(f"d = d + {value} * (state == 0)")
+    ours, theirs = (
+        mm.maximin(f"{response} ~ d | firm + state^year", rows, "state", family=family)
+        for rows in (data, data.query("state > 0"))
+    )
+    assert_allclose([*ours.params, *ours.pvalues], [*theirs.params, *theirs.pvalues], rtol=1e-5)
+    assert statuses(ours, "d").loc[0].tolist() == ["set aside", "no predictor is left varying"]
+
+
+def test_an_untreated_group_does_not_hide_the_others_slopes_beside_shared_effects():
+    data, effects = panel(), ["firm", "state^year", "sector^year"]
+    x = np.c_[peers.dummies(data, ["state"])[:, 1:] * data[["d"]].to_numpy(), peers.dummies(data, effects)]
+    res = mm.maximin(f"y ~ d | {' + '.join(effects)}", data, "state")
+    assert_allclose(res.group_params["d"], [np.nan, *np.linalg.lstsq(x, data["y"], rcond=None)[0][:3]])
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("count", "poisson")])
+def test_a_group_that_has_shared_levels_to_itself_loses_only_the_slope_that_they_explain(response, family):
+    data = panel().eval("region = state > 0").eval("d = d + (state == 0) * (year > 2)")
+    res = mm.maximin(f"{response} ~ d + x | firm + region^year", data, "state", family=family)
+    alone = mm.maximin(f"{response} ~ x | firm + year", data.query("state == 0"), "state", family=family)
+    assert statuses(res, "d")["status"].tolist() == ["no slope", "measured", "measured", "measured"]
+    assert_allclose(
+        res.replicability().groups.loc["x", 0][:2], alone.replicability().groups.iloc[0, :2], rtol=1e-6
+    )
+    # The effects take over the predictor's part, so the group's residuals show no step.
+    assert abs(res.resid[data["state"] == 0] @ data["d"][data["state"] == 0]) < 0.2 * data["d"].sum()
+
+
+@pytest.mark.parametrize(
+    ("formula", "value", "options"),
+    [
+        ("y ~ x", 0.0, {}),
+        ("y ~ x", [0.3, 0.1 + 0.2], {}),
+        ("won ~ I(1 * (x > 0))", 1, {}),
+        ("y ~ x", 1e9 / 7, {"controls": "z"}),
+        ("y ~ x | firm + state^year", 0.7, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}),
+        ("y ~ x", 5.0, {"family": "huber"}),
+        ("count ~ x", 2, {"family": "poisson"}),
+        ("count ~ x | firm", 7, {"family": "poisson"}),
+    ],
+)
+def test_a_constant_response_has_a_slope_of_zero_and_shows_no_sign(formula, value, options):
+    data = panel()
+    data.loc[data["state"] == 0, formula.split()[0]] = np.resize(value, 72)
+    res = mm.maximin(formula, data, "state", **options)
+    found = res.replicability()
+    assert found.status.iloc[0].tolist() == ["no error", "the response does not vary"]
+    assert found.groups.iloc[0][["estimate", "lower", "upper"]].tolist() == [0, -np.inf, np.inf]
+    assert res.group_params.iloc[0, 0] == res.group_bse.iloc[0, 0] == 0
+    assert res.vanishes and "the response does not vary" in res.notes[0]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_two_arms_with_one_constant_response_show_no_sign(family):
+    data = panel().eval("arm = year % 3")
+    data.loc[(data["state"] == 0) & (data["arm"] < 2), "count"] = 3
+    res = mm.maximin("count ~ C(arm)", data, "state", family=family)
+    assert res.replicability().status.xs(0, level="state")["status"].tolist() == ["no error", "measured"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_far_origin_loses_no_slope(seed):
+    fits = [
+        mm.maximin(
+            "won ~ x | firm + year",
+            panel(seed).eval(f"x = x + {by}").eval(f"z = z + {by}"),
+            "state",
+            controls="z",
+            family="binomial",
+        )
+        for by in (0, 1e6)
+    ]
+    assert_frame_equal(*(res.replicability().groups for res in fits), rtol=1e-5)
+
+
+@pytest.mark.parametrize("effects", ["year", "firm", "firm + year"])
+def test_a_dropped_group_is_set_aside_and_gets_no_prediction(effects, tmp_path):
+    data = panel().eval("count = count * (state > 0)")
+    mm.maximin(f"count ~ x | {effects}", data, "state", family="poisson").save(tmp_path / "fit")
+    res = mm.load(tmp_path / "fit")
+    assert statuses(res, "x").loc[0].tolist() == ["set aside", "the response has only one outcome"]
+    assert "all 3 groups with such a slope" in text(res.summary()) and "sets aside 1 group" in text(
+        res.summary()
+    )
+    with pytest.warns(UserWarning, match="group 0 was set aside"):
+        predicted = res.predict(data, "state", unseen="mean")
+    assert (predicted.isna() == (data["state"] == 0)).all()
+
+
+def test_a_group_that_lost_its_rows_to_missing_values_is_listed():
+    data = panel().eval("x = x / (state > 0)").replace([np.inf, -np.inf], np.nan)
+    assert statuses(mm.maximin("y ~ x", data, "state"), "x").loc[0].tolist() == [
+        "set aside",
+        "no row is left",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "family"),
+    [
+        ("cbind(won * (sector > 0), (1 - won) * (sector > 0)) ~ {}", "binomial"),
+        ("I(count * (sector > 0)) ~ {} | firm", "poisson"),
+    ],
+)
+def test_levels_go_with_rows_that_are_dropped_late(model, family):
+    data = panel().eval("kind = (sector > 0) * (1 + year % 2)")
+    with pytest.raises(ValueError, match="reference level"):
+        mm.maximin(model.format("x + C(kind, Treatment(0))"), data, "state", family=family)
+    ours, theirs = (
+        mm.maximin(model.format("x + C(kind)"), rows, "state", family=family)
+        for rows in (data, data.query("sector > 0"))
+    )
+    assert_frame_equal(ours.tidy(), theirs.tidy())
+    with pytest.warns(UserWarning, match=r"dropped all rows in which C\(kind\) is 0"):
+        assert (ours.predict(data).isna() == (data["sector"] == 0)).all()
+
+
+def test_each_group_has_its_own_intercept_under_pooled_centring():
+    data = panel().eval("y = y + 5 * state").eval("x = x - 2 * state")
+    pooled, within = (mm.maximin("y ~ x", data, "state", center=center) for center in ("pooled", "group"))
+    assert (pooled.group_params["x"] < 0).all()
+    assert_frame_equal(pooled.replicability().groups, within.replicability().groups)
+
+
+@pytest.mark.parametrize("method", ["exact", "shrunk"])
+def test_intervals_where_only_one_group_has_slopes(method):
+    data = panel().query("state < 2").eval("x = x * state")
+    assert np.isfinite(mm.maximin("y ~ x + d", data, "state", method=method).conf_int()).all(axis=None)
