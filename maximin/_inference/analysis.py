@@ -26,6 +26,7 @@ from .errors import OwnSlopes, own_slopes, pooled_covariance
 from .exact_intervals import ExactIntervals
 from .extra_noise import extra_noise
 from .heterogeneity import SlopeTests, compare_slopes, may_be_equal, objection_to_tests
+from .influence import JOINT_SIDE, ON_OVERLAP
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
 from .least_squares import LeastSquaresModel
 from .local_model import LocalModel
@@ -89,7 +90,11 @@ class Analysis:
     @classmethod
     def of(cls, fit: FinishedFit, dependence: RowDependence) -> "Analysis":
         """The analysis of a fit that has just been made."""
-        analysis = cls(fit.record, fit.prepared, dependence, Answers())
+        record = fit.record
+        predictors = record.design.names.count - (record.constant is not None)
+        if len(dependence.clusters) == 2 and len(record.labels) * (predictors + 3) > JOINT_SIDE:
+            record = replace(record, notes=(*record.notes, ON_OVERLAP))
+        analysis = cls(record, fit.prepared, dependence, Answers())
         analysis._posterior = fit.solution.draws
         return analysis
 

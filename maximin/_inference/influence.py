@@ -18,6 +18,10 @@ from .._linalg import generic_weights, inverse_root, symmetric_root, times_by_gr
 
 #: Beyond this side, the covariance of all groups' sums together is not formed.
 JOINT_SIDE = 1_500
+ON_OVERLAP = (
+    "With so many groups and columns, this fit's intervals count the overlap of the two ways of clustering "
+    "twice, which widens them."
+)
 
 
 def chunk_sizes(count: int, values: int) -> list[int]:
