@@ -21,6 +21,7 @@ class Reason(IntEnum):
     ONE_UNIT = 12
     SEPARATED = 13
     UNRECORDED = 14
+    FEW_INLIERS = 15
     UNDETERMINED = 20
     NOTHING_VARIES = 30
     ONE_OUTCOME = 31
@@ -44,6 +45,7 @@ _TEXTS = {
     Reason.ONE_UNIT: "the slope rests on one row, cluster or block",
     Reason.SEPARATED: "the outcomes are separated",
     Reason.UNRECORDED: "the saved file does not say why",
+    Reason.FEW_INLIERS: "too few rows lie within Huber's threshold",
     Reason.UNDETERMINED: "the predictor does not vary apart from the other terms",
     Reason.NOTHING_VARIES: "no predictor is left varying",
     Reason.ONE_OUTCOME: "the response has only one outcome",

@@ -32,6 +32,8 @@ from .local_model import LocalModel
 _CHUNK_VALUES = 2**20
 #: Groups that span chunks hold a matrix for each slope. Slopes are taken in turns that hold this many values.
 _HELD_VALUES = 2**23
+#: Stands in for a leverage that rounding has made negative.
+_LEAST_LEVERAGE = 1e-30
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,9 @@ class _Rows(NamedTuple):
                 basis, residual = axes @ basis, axes @ residual
             else:
                 leverages, axes = np.linalg.eigh(basis.swapaxes(1, 2) @ basis)
-                residual = (basis @ axes).swapaxes(1, 2) @ residual * inverse_root(leverages)[..., None]
-                basis = axes.swapaxes(1, 2) * np.sqrt(leverages.clip(min=0))[..., None]
+                roots = np.sqrt(leverages.clip(min=_LEAST_LEVERAGE))[..., None]
+                residual = (basis @ axes).swapaxes(1, 2) @ residual / roots
+                basis = axes.swapaxes(1, 2) * roots
             first = rows[:, :width].ravel()
             parts.append(
                 _Rows(

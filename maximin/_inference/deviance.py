@@ -27,6 +27,8 @@ _PRIOR_ROWS = 1.0
 _STILL_MOVING = 1e-3
 #: So is one whose variance from one row, in standard units, exceeds this.
 _NO_INFORMATION = 1e6
+#: The curvature that Huber's outliers keep in the reported errors. It leaves a leverage of 1 as it is.
+_NO_CAUTION = 1e-14
 #: How near the last Newton step brings a linear predictor to its limit.
 _NEWTON_ACCURACY = 1e-9
 
@@ -63,6 +65,7 @@ class _DevianceTerms:
     overall: _OverallIntercept | None
     #: The predictors and controls less the free effects' part, if there are such effects.
     demeaned: Observations | None
+    caution: float
 
     def __call__(self, block: RowBlock) -> RowTerms:
         x = block.data.rows.block(block.rows)
@@ -70,7 +73,7 @@ class _DevianceTerms:
         weight = block.weights
 
         def terms(point: Point) -> RowLoss:
-            return self.family.terms(y, _linear_predictor(block, x, point), CAUTION)
+            return self.family.terms(y, _linear_predictor(block, x, point), self.caution)
 
         deviance, residual, curvature = terms(self.point)
         null = terms(self.null).deviance
@@ -116,7 +119,8 @@ class DevianceModel(LocalModel):
         return estimator.fit(self.sample).beta[self.columns]
 
     def _at(self, point: Point) -> WorkingRegressions:
-        return WorkingRegressions(self.sample, point, self.columns)
+        exact_huber = isinstance(self.cells.family, Huber) and not self._steadied
+        return WorkingRegressions(self.sample, point, self.columns, _NO_CAUTION if exact_huber else CAUTION)
 
     def _in_data_order(self, values: Array) -> Array:
         return self.cells.run(lambda rows: rows.in_data_order(values))
@@ -137,7 +141,7 @@ class DevianceModel(LocalModel):
             )
         centring = at.sums.moments.centring("group", at.sums.moments)
         return _DevianceTerms(
-            self.cells.family, centring, self.columns, points[0], points[1], overall, demeaned
+            self.cells.family, centring, self.columns, points[0], points[1], overall, demeaned, at.caution
         )
 
     @cached_property
@@ -172,6 +176,14 @@ class DevianceModel(LocalModel):
     @property
     def _determined(self) -> Array:
         return self._plain.determined
+
+    @property
+    def _without_inliers(self) -> Array:
+        inflation = np.einsum("gii->gi", self.own.inverses)
+        flat = ~self.own.determined | (
+            inflation > _NO_INFORMATION * np.einsum("gii->gi", self._plain.inverses)
+        )
+        return flat & isinstance(self.cells.family, Huber)
 
     @property
     def _accuracy(self) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._common import Array
+from .._groups.status import Reason
 from .._linalg import generalised_inverse, times_by_group
 from . import corrections
 from .dependence import RowBlock
@@ -86,7 +87,7 @@ def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
     elif corrections.is_customary(model):
         covariance = corrections.for_inference(model, covariance, model.own.ranks)
     found = SlopeErrors.of(model, covariance)
-    known = model.own.determined & ~np.isnan(slopes.values)
+    known = np.isin(model.reasons, (Reason.MEASURED, Reason.CONSTANT_RESPONSE))
     values = found.standard_errors()
     values *= model.beyond_rounding(values**2)
     return replace(slopes, errors=np.where(known, values, np.nan), df=found.df)

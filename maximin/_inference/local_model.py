@@ -146,11 +146,17 @@ class LocalModel(ABC):
         """Which slopes each group's predictors determine, even if its responses make one infinite."""
         return self.own.determined
 
+    @property
+    def _without_inliers(self) -> Array:
+        """Which slopes have a loss that is not curved, as Huber's is not beyond its threshold."""
+        return np.zeros(self._determined.shape, bool)
+
     @cached_property
     def reasons(self) -> Array:
         """The `Reason` of each group and slope, as far as it follows without measuring errors."""
         of_group = self.sample.reasons[:, None]
         reasons = np.full(self._determined.shape, Reason.MEASURED, np.int8)
+        reasons[self._without_inliers] = Reason.FEW_INLIERS
         reasons[np.isnan(self._estimates)] = Reason.SEPARATED
         reasons[of_group[:, 0] == Reason.CONSTANT_RESPONSE] = Reason.CONSTANT_RESPONSE
         reasons[~self._determined] = Reason.UNDETERMINED
@@ -168,9 +174,11 @@ class LocalModel(ABC):
         moments = self.own_moments
         slopes = own.slopes
         inverses = np.einsum("gii->gi", own.inverses)
-        centred = slopes**2 + (own.mean_square + own.grams @ self.pooled @ self.pooled)[:, None] * inverses
+        centred = slopes**2 + own.mean_square[:, None] * inverses
         raw = moments.means[:, -1] ** 2 + ((slopes * moments.means[:, self.columns]) ** 2).sum(axis=1)
         of_a_row = (ROUNDING * raw + self._accuracy**2) * moments.mass / own.mass
+        # The slopes are found as steps from the pooled ones.
+        of_a_row += ROUNDING * own.grams @ self.pooled @ self.pooled
         floor = _SOLVED_TO * centred + (of_a_row / self.counts)[:, None] * inverses
         return (variances > floor) & (self.reasons != Reason.CONSTANT_RESPONSE)
 

@@ -137,7 +137,9 @@ class Poisson(Family):
 
     def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
         mean = np.exp(eta)
-        deviance = 2 * (y * (np.log(y + (y == 0)) - eta) - y + mean)
+        excess = eta - np.log(y + (y == 0))
+        # In this form a large count that is fitted closely keeps its digits.
+        deviance = 2 * np.where(y == 0, mean, y * (np.expm1(excess) - excess))
         return RowLoss(deviance, y - mean, np.maximum(mean, caution / 4 * (y - mean)))
 
     def conjugate(self, y: Array, residual: Array) -> Array:

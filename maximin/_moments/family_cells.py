@@ -192,7 +192,8 @@ class FamilyCells:
                         "or trim extreme predictors."
                     )
                 first = found
-            better = found <= values * (1 + _SLOPES_CONVERGED) + _rounding(sums, trial, mass)
+            rounding = _rounding(sums, trial)
+            better = found <= values * (1 + _SLOPES_CONVERGED) + rounding * np.sqrt(mass * sums.squares)
             new_step, new_promise = self._own_step(sums, trial, prior)
             own, step = (np.where(better[:, None], new, old) for new, old in ((trial, own), (new_step, step)))
             if sums.absorbed is not None:
@@ -210,7 +211,7 @@ class FamilyCells:
             enough = (_SLOPES_CONVERGED if len(start.columns) or self._access.has_effects else _CONVERGED) * (
                 values + np.minimum(first, mass / np.maximum(self.counts, 1))
             )
-            enough = np.maximum(enough, exact_fit)
+            enough = np.maximum(enough, np.maximum(exact_fit, better * rounding**2 * sums.moments.mass))
             if ((promised * size[:, 0] <= enough) | self.one_outcome).all():
                 unseen = promised <= enough
                 point = replace(
@@ -297,10 +298,10 @@ class FamilyCells:
         )
 
 
-def _rounding(sums: PassSums, own: Array, mass: Array) -> Array:
-    """The rounding error of each set's deviance. It is large where a column lies far from its origin."""
+def _rounding(sums: PassSums, own: Array) -> Array:
+    """The rounding error of each set's linear predictor, which grows with the columns' origins."""
     terms = np.abs(own[:, 0]) + np.abs(own[:, 1:] * sums.moments.means[:, :-1]).sum(axis=1)
-    return np.finfo(float).eps * terms * np.sqrt(mass * sums.squares)
+    return 4 * np.finfo(float).eps * terms
 
 
 def _summed_eta(point: Point, rows: SetRows) -> Array:

@@ -22,6 +22,7 @@ class WorkingRegressions:
     sample: Sample
     point: Point
     columns: Array
+    caution: float = CAUTION
 
     @cached_property
     def cells(self) -> FamilyCells:
@@ -32,7 +33,7 @@ class WorkingRegressions:
     @cached_property
     def sums(self) -> PassSums:
         """The pass over the rows."""
-        return self.cells.run(partial(working_pass, self.cells.family, self.point, CAUTION, True, None))
+        return self.cells.run(partial(working_pass, self.cells.family, self.point, self.caution, True, None))
 
     @cached_property
     def groups(self) -> GroupRegressions:

@@ -231,7 +231,7 @@ def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
     text = (
         f"In this sample {worst} is {number(ours)} under this fit and {number(theirs)} under the pooled one"
     )
-    if harmed := int((pooled.explained < 0).sum()):
+    if harmed := int((pooled.explained < 0).sum()) * (record.variance > 0):
         return [f"{text}, which scores below zero in {counted(harmed, 'group')}."]
     if abs(ours - theirs) < SMALL * record.variance:
         return [f"{text}: they differ by under {SMALL:.0%} of the response's {record.measure}."]

@@ -69,6 +69,9 @@ def uninformative_rows(part: Partition, family: Family | None) -> UninformativeR
         factors.append(labels.codes[keep])
         names.append("the groups")
     kept = _informative(above, below, factors)
+    if labels is not None and family.name == "poisson":  # a group with one row left has one outcome too
+        sizes = [np.bincount(factors[-1], rows) for rows in (above | below, kept)]
+        kept = _informative(above & ~((sizes[0] > 1) & (sizes[1] == 1))[factors[-1]], below, factors) & kept
     if not kept.any():
         raise ValueError(
             "The response has only one outcome in each absorbed level, so no row is left. Absorb less."

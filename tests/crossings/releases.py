@@ -71,7 +71,7 @@ def differences(old, new):
     """Each answer that differs: its name, the kind of difference, and both values."""
     for name, (value, tolerance) in new.items():
         before = old.get(name, (value,))[0]
-        if isinstance(before, str) and re.match("AttributeError|TypeError", before):
+        if isinstance(before, str) and re.match("AttributeError|TypeError|KeyError", before):
             continue  # the release lacks it
         if isinstance(before, str) or isinstance(value, str):
             if isinstance(before, str) != isinstance(value, str):

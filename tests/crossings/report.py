@@ -83,9 +83,10 @@ def questions(res, case):
     if res.cv is not None:
         add("cv scores", lambda: res.cv.table[["score", "se"]] * variance)
         add("cv choice", lambda: res.cv.best.name)
+    errors = ["rmse", "pooled_rmse"]
     if case.rule == "labels" and case.source == "frame" and not case.counted:
         scores = ["explained_variance", "pooled_explained_variance"]
-        add("evaluated errors", lambda: by_group(res.evaluate(case.data, "g")).iloc[:, -2:] / case.y_unit)
+        add("evaluated errors", lambda: by_group(res.evaluate(case.data, "g"))[errors] / case.y_unit)
         add("evaluated", lambda: by_group(res.evaluate(case.data, "g"))[scores] * variance)
     if ("method" not in case.options and "worst_share" not in case.options) or case.options["seed"] < 25:
         add("tests", lambda: [res.heterogeneity().pvalue, res.heterogeneity().noise_pvalue], ONE_DRAW)
@@ -94,7 +95,7 @@ def questions(res, case):
     if case.options.get("method") != "shrunk" or case.options["seed"] < 10:
         left_out = cache(lambda: by_group(res.leave_one_group_out().table))
         add("left out", lambda: left_out().iloc[:, 1:3] * variance)
-        add("left out predictions", lambda: left_out().iloc[:, 3:] / case.y_unit)
+        add("left out predictions", lambda: left_out()[errors] / case.y_unit)
         bounds = cache(res.bounds)
         add("worst_case_lower", lambda: bounds().worst_case_lower * variance)
         add("shortfall", lambda: np.minimum(bounds().table["shortfall"] * variance, 1e30))
