@@ -110,9 +110,9 @@ def learners(arguments):
     call(prepared("vignettes"), "benchmarks/learners.py", *arguments)
 
 
-def replicability(arguments):
-    """Simulate how often each claim of replicability() is false, on real designs."""
-    call(prepared("vignettes"), "benchmarks/replicability.py", *arguments)
+def claims(arguments):
+    """Measure how often each printed claim is false, on real data sets taken as populations."""
+    call(prepared("vignettes"), "benchmarks/claims.py", *arguments)
 
 
 def crossings(arguments):
@@ -163,7 +163,7 @@ COMMANDS = {
         noise,
         centres,
         learners,
-        replicability,
+        claims,
         crossings,
         releases,
         installs,

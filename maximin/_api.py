@@ -212,6 +212,7 @@ def compare(
             inference = {}
             try:
                 inference = result._inference(0.05) if style.needs_inference else {}
+                reasons += [f"{name}: {doubt}" for doubt in (result._doubts() if inference else ())]
             except NotAvailable as error:
                 reasons.append(f"{name}: {error}")
             columns[name] = comparison.own_column(result._record, result._effects, inference, style)

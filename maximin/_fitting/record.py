@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from .._common import Array, counted, listing, warn
 from .._compatibility import OVERLAP, PENALTY, setting
 from .._groups.status import DroppedGroups, Reason
+from .._linalg import inverse_root
 from .._matrices.predictor import LinearPredictor
 from .._moments.families import Family
+from .._moments.gram import GramQuadratics
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
 from .._sources.base import Design
@@ -179,12 +182,44 @@ class FitRecord:
 
 #: The chance of a vanishing effect from which a shrunk fit mentions it.
 _WORTH_TELLING = 0.05
+#: With so many columns, no note could name enough groups for a choice among them to matter.
+_MOST_OPPOSED = 50
 #: How every note on a vanishing estimate begins.
 VANISHES = "The maximin effect vanishes"
 #: What a vanishing estimate does not show.
 NO_EVIDENCE = (
     "Noise alone can do that, so it does not show that the true effects conflict; replicability() tests that."
 )
+
+
+def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
+    """Groups that suffice to make the effect vanish. Of many such sets, the one with the strongest evidence.
+
+    Any mixture of the groups whose c_g average zero will do, also one of groups without an effect. So a linear
+    program finds the mixture of their directions that has the largest mean z statistic.
+    """
+    sample = prepared.sample.active
+    quadratics = sample.quadratics
+    columns = prepared.estimator.penalty.live
+    if not isinstance(quadratics, GramQuadratics) or not 0 < len(columns) < min(
+        len(quadratics.share) - 1, _MOST_OPPOSED
+    ):
+        return deciding
+    cross = quadratics.cross[:, columns]
+    variances = np.diagonal(quadratics.grams, axis1=1, axis2=2)[:, columns]
+    z = np.sqrt(
+        sample.groups.counts
+        * ((cross * inverse_root(variances * quadratics.mean_square[:, None])) ** 2).sum(axis=1)
+    )
+    cross = cross * inverse_root(quadratics.diagonal[columns])
+    directions = cross * inverse_root((cross**2).sum(axis=1))[:, None]
+    if len(columns) == 1:
+        return np.unique([pick(z * directions[:, 0]) for pick in (np.argmin, np.argmax)])
+    mixture = optimize.linprog(
+        -z, A_eq=np.vstack([directions.T, np.ones(len(z))]), b_eq=np.eye(len(columns) + 1)[-1]
+    ).x
+    # Under a family with offsets or controls, these c_g are not quite those of the fit.
+    return deciding[:0] if mixture is None else np.argsort(-mixture * z)[: np.count_nonzero(mixture > 1e-9)]
 
 
 def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
@@ -200,19 +235,19 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     if estimator.method == "shrunk":
         opening = f"{VANISHES} in every draw from the posterior of the groups' slopes."
     if not reasons.any():
-        if estimator.method != "shrunk" and len(deciding) > 1:
-            opening += f" The estimates of the groups {listing(labels[deciding])} pull against each other."
+        if estimator.method != "shrunk" and len(opposed := _most_opposed(prepared, deciding)) > 1:
+            opening += f" The estimates of the groups {listing(labels[opposed])} pull against each other."
         return opening if estimator.method == "shrunk" else f"{opening} {NO_EVIDENCE}"
     if len(groups := labels[reasons == Reason.CONSTANT_RESPONSE]):
         opening += (
-            f" In the group {listing(groups)} there is nothing to explain, as the response does not vary "
-            "there. Drop such a group."
+            f" In the group {listing(groups)} the predictors have nothing to explain, as the response does "
+            "not vary there. Drop such a group."
         )
     if len(groups := labels[reasons == Reason.UNDETERMINED]):
         opening += (
-            f" In the group {listing(groups)} the predictors can explain nothing, as they do not vary there. "
-            "A fit with controls= or absorbed effects sets such a group aside; controls='1' adds nothing "
-            "else."
+            f" In the group {listing(groups)} the predictors have nothing to explain, as they do not vary "
+            "there. A fit with controls= or absorbed effects sets such a group aside; controls='1' adds "
+            "nothing else."
         )
     return opening
 

@@ -16,6 +16,7 @@ class Reason(IntEnum):
     """Why a group has its status. Saved files hold these numbers."""
 
     MEASURED = 0
+    EXACT_TEST = 1
     CONSTANT_RESPONSE = 10
     EXACT_FIT = 11
     ONE_UNIT = 12
@@ -40,6 +41,7 @@ class Reason(IntEnum):
 
 _TEXTS = {
     Reason.MEASURED: "",
+    Reason.EXACT_TEST: "the outcomes are separated, and the test is exact",
     Reason.CONSTANT_RESPONSE: "the response does not vary",
     Reason.EXACT_FIT: "the rows that set the slope are fitted exactly",
     Reason.ONE_UNIT: "the slope rests on one row, cluster or block",

@@ -128,8 +128,8 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
     own = hat.in_data_order(lambda block: hat.basis.influence(hat.rows.columns[block.rows], block.group))
     adjusted = hat.rows.residual / (roots * frequency)
 
-    # For each group and slope: the variance, and the sums of |a|^2, its seen part, |a|^4 and |a|^2 |b|^2.
-    sums = np.zeros((5, *model.own.cross.shape))
+    # For each group and slope: the scores' squares and cubes, |a|^2, its seen part, |a|^4 and |a|^2 |b|^2.
+    sums = np.zeros((6, *model.own.cross.shape))
     width = blocks.width + (0 if model.shared is None else model.shared.loadings.shape[2]) + own.shape[1]
     widest = 1 if unit is None else min(np.bincount(unit).max(), LARGEST_UNIT)
     for rows in equal_sized(np.arange(source.nobs) if unit is None else unit, max(width, widest)):
@@ -150,20 +150,26 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
                 inflated *= (squares * blocks.factors[rows][..., None] ** 2).sum(axis=1) / np.maximum(
                     total, TINY
                 )
-            parts = ((influence * residuals).sum(axis=1) ** 2, total, seen, seen**2, seen * inflated)
+            scores = (influence * residuals).sum(axis=1)
+            parts = (scores**2, scores**2 * scores, total, seen, seen**2, seen * inflated)
             times = frequency[rows[:, 0]]
             for sum_, part in zip(sums, parts, strict=True):
                 if model.shared is None:
                     sum_ += sums_by_code(part * times[:, None], source.group[rows[:, 0]], len(sum_))
                 else:
                     sum_[groups] += (times @ part).reshape(-1, own.shape[1])
-    variances, total, seen, squares, bound = sums
+    variances, cubes, total, seen, squares, bound = sums
     fully_seen = seen > (1 - UNSEEN_SHARE) * total
     if not blocks.is_exact:  # then a leverage of 1 may pass unnoticed
         fully_seen &= seen**2 >= _FEWEST_EFFECTIVE_UNITS * squares
     return AdjustedSandwich(
         variances,
         np.maximum(seen**2 / np.maximum(bound, TINY), 1),
+        cubes,
+        total,
+        np.bincount(
+            source.group, hat.rows.residual**2 / (1.0 if source.frequency is None else source.frequency)
+        ),
         seen > UNSEEN_SHARE * total,
         fully_seen,
         partial(_looked_up, adjusted * roots * frequency),

@@ -22,10 +22,12 @@ from .._sources.absorbed import AbsorbedSource
 from .._sources.base import NeedsRows
 from .dependence import RowDependence
 from .deviance import DevianceModel
+from .equal_slopes import ScoreTest
 from .errors import OwnSlopes, own_slopes, pooled_covariance
 from .exact_intervals import ExactIntervals
 from .extra_noise import extra_noise
-from .heterogeneity import SlopeTests, compare_slopes, may_be_equal, objection_to_tests
+from .findings import LEVEL
+from .heterogeneity import SlopeTests, compare_slopes, objection_to_tests
 from .influence import JOINT_SIDE, ON_OVERLAP
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
 from .least_squares import LeastSquaresModel
@@ -211,7 +213,7 @@ class Analysis:
     def _if_equal(self) -> tuple[Array, PooledCovariance] | None:
         """What the intervals must also cover, if the groups may all have the pooled slopes."""
         with suppress(NotAvailable):  # where that cannot be tested
-            if self.model.has_rows and may_be_equal(self.model):
+            if self._score_test.pvalue >= LEVEL:
                 ours, pooled = (
                     fit.parameters(self.record.constant) for fit in (self.record.effects, self.pooled())
                 )
@@ -253,19 +255,27 @@ class Analysis:
         """The groups' own slopes; with `errors`, their standard errors too if there are rows."""
         slopes = self.known.slopes_about_means if self.record.center == "pooled" else self.known.group_slopes
         if self.known.own is None and self.prepared is None and slopes is not None:
-            self.known.own = OwnSlopes(slopes.columns, slopes.estimates)
+            self.known.own = OwnSlopes(
+                slopes.columns, np.where(np.isinf(slopes.estimates), np.nan, slopes.estimates)
+            )
         errors = errors and self.prepared is not None and self.model.has_rows
         if self.known.own is None or (errors and self.known.own.errors is None):
             self.known.own = own_slopes(self.model, errors)
         return self.known.own
 
+    @cached_property
+    def _score_test(self) -> ScoreTest:
+        if reason := objection_to_tests(self.need_rows("heterogeneity()")[0]):
+            raise NotAvailable(reason)
+        if not len(self.model.columns):
+            raise NotAvailable("The groups' slopes cannot be compared: no column varies.")
+        with one_thread:
+            return ScoreTest(self.model)
+
     def tests(self) -> SlopeTests:
         """The tests of equal slopes."""
         if self.known.tests is None:
-            self.need_rows("heterogeneity()")
-            if reason := objection_to_tests(self.need("heterogeneity()")):
-                raise NotAvailable(reason)
-            self.known.tests = compare_slopes(self.model, self._slopes_as_fitted())
+            self.known.tests = compare_slopes(self._score_test, self._slopes_as_fitted())
         return self.known.tests
 
     def spans(self) -> list[tuple[Any, Any]]:

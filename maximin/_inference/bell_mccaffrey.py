@@ -42,6 +42,11 @@ class AdjustedSandwich:
 
     variances: Array
     df: Array
+    #: The sum of the cubes of the units' adjusted scores, whose squares sum to the variance.
+    cubes: Array
+    #: The variance if each row's error had its curvature as its variance; and each group's squared residuals.
+    unscaled: Array
+    squared_residuals: Array
     #: Whether the residuals show any of the slope's error, and all of it. Those of leverage 1 show none.
     partly_seen: Array
     fully_seen: Array
@@ -106,6 +111,8 @@ class _Sums:
     """What the units add up to, for each group and slope."""
 
     variance: Array
+    cubes: Array
+    squared_residuals: Array
     #: The sums of M's diagonal, and of its squares.
     trace: Array
     diagonal_squares: Array
@@ -124,6 +131,8 @@ class _Sums:
     def __add__(self, other: "_Sums") -> "_Sums":
         sums = _Sums(
             self.variance + other.variance,
+            self.cubes + other.cubes,
+            self.squared_residuals + other.squared_residuals,
             self.trace + other.trace,
             self.diagonal_squares + other.diagonal_squares,
             self.off_diagonal_squares + other.off_diagonal_squares,
@@ -167,12 +176,15 @@ class _Pass:
             start = stop
 
     def __call__(self, data: Observations, layout: RowLayout) -> _Sums:
-        sums = _Sums(*np.zeros((4, len(self.counts), len(self.slopes))))
+        sums = _Sums(*np.zeros((6, len(self.counts), len(self.slopes))))
         for block in self._chunks(grouped_rows(self.grouping, data, layout)):
             columns, curvature, residual = self.basis(block)
             frequency = block.frequency if self.units is None else np.ones(len(residual))
             root = np.sqrt(curvature / frequency)
             rows = _Rows(columns * root[:, None], residual / (root * frequency), block.group, None, frequency)
+            sums.squared_residuals += np.bincount(
+                block.group, residual**2 / block.frequency, len(self.counts)
+            )[:, None]
             whole_groups = np.bincount(block.group, block.frequency, len(self.counts)) == self.counts
             if self.units is not None:
                 cell = self.units.cell_of(block)
@@ -207,7 +219,9 @@ class _Pass:
             return sums_by_code(values * frequency[:, None], group, len(self.counts))
 
         diagonal = by_unit(influence**2 * (factor > 0)[:, None])
-        sums.variance += by_group(by_unit(adjusted * rows.residual[:, None]) ** 2)
+        scores = by_unit(adjusted * rows.residual[:, None])
+        sums.variance += by_group(scores**2)
+        sums.cubes += by_group(scores**2 * scores)
         sums.trace += by_group(diagonal)
         sums.diagonal_squares += by_group(diagonal**2)
         sums.off_diagonal_squares -= by_group(by_unit(adjusted**2 * leverage[:, None]) ** 2)
@@ -289,9 +303,9 @@ def within_groups(
         )
         for slopes in turns
     ]
-    variances, trace, diagonal, off_diagonal = (
+    variances, cubes, trace, diagonal, off_diagonal = (
         np.hstack([getattr(sums, name) for sums in found])
-        for name in ("variance", "trace", "diagonal_squares", "off_diagonal_squares")
+        for name in ("variance", "cubes", "trace", "diagonal_squares", "off_diagonal_squares")
     )
     adjusted = None
     if residuals and units is not None:
@@ -299,6 +313,16 @@ def within_groups(
         for cells, values in found[0].shifts:
             shifts[cells] = values
         adjusted = partial(_adjusted_residuals, basis, units, shifts)
-    seen = trace * inverse_root((basis.slope_roots**2).sum(axis=2)) ** 2
+    unscaled = (basis.slope_roots**2).sum(axis=2)
+    seen = trace * inverse_root(unscaled) ** 2
     df = np.maximum(trace**2 / np.maximum(diagonal + off_diagonal.clip(min=0), TINY), 1)
-    return AdjustedSandwich(variances, df, seen > UNSEEN_SHARE, seen > 1 - UNSEEN_SHARE, adjusted)
+    return AdjustedSandwich(
+        variances,
+        df,
+        cubes,
+        unscaled,
+        found[0].squared_residuals[:, 0],
+        seen > UNSEEN_SHARE,
+        seen > 1 - UNSEEN_SHARE,
+        adjusted,
+    )

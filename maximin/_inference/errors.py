@@ -12,12 +12,15 @@ from . import corrections
 from .dependence import RowBlock
 from .influence import Influence, ScoreCovariance
 from .local_model import Expansion, LocalModel, TermsOfRows
+from .reliability import Reliability, reliability
 from .sandwich import Scores
 from .shared_effects import SharedEffects
 from .uncertainty import PooledCovariance, as_parameters
 
 #: However far out a row lies, its residual is taken to keep this share of its error's variance.
 _LEAST_SHARE_LEFT = 0.05
+#: The degrees of freedom that stand for a parameter whose error is not judged.
+_EXACT_DF = 1e6
 
 
 @dataclass(frozen=True)
@@ -109,18 +112,29 @@ def _demeaned_scores(shared: SharedEffects, inverse: Array, block: RowBlock) -> 
     return np.column_stack([slopes, np.zeros(len(slopes))])
 
 
+def _centred_design(terms: TermsOfRows, block: RowBlock) -> tuple[Array, Array]:
+    found = terms(block)
+    return found.x, found.curvature
+
+
+def _demeaned_design(shared: SharedEffects, block: RowBlock) -> tuple[Array, Array]:
+    return shared.pooled_design[block.rows], shared.pooled_weights[block.rows]
+
+
 def pooled_covariance(model: LocalModel) -> PooledCovariance:
     """The sandwich covariance of the unpenalised pooled fit, as for a regression with dummies."""
     size = len(model.columns)
     if model.shared is not None:
         inverse = generalised_inverse(model.shared.pooled_information)
         of_rows = partial(_demeaned_scores, model.shared, inverse)
+        design = partial(_demeaned_design, model.shared)
     else:
         mass = model.sample.groups.mass
         inverse = generalised_inverse(np.tensordot(mass, model.at_pooled.grams, 1))
         # About one overall mean, the intercept takes each row's whole residual.
         whole_weight = float(mass.sum()) if model.sample.center == "pooled" else None
         of_rows = partial(_pooled_scores, model.at_pooled, inverse, whole_weight)
+        design = partial(_centred_design, model.at_pooled.terms)
     covariance = model.covariance(Scores.within(of_rows, len(model.counts), size + 1))
     dependence = model.dependence
     df: float = corrections.whole_df(model, size)
@@ -134,4 +148,7 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
     # The rows of the identity, as parameters, say where each entry belongs.
     identity = np.eye(size + 1)
     places = as_parameters(model.prepared, model.columns, identity[:, :-1], identity[:, -1])
-    return PooledCovariance(places.T @ matrix @ places, df)
+    found = reliability(model, design, inverse, covariance.total)
+    bias, effective_df = np.ones(model.size), np.full(model.size, _EXACT_DF)
+    bias[model.columns], effective_df[model.columns] = found.bias, found.df
+    return PooledCovariance(places.T @ matrix @ places, df, Reliability(bias, effective_df))

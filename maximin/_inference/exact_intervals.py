@@ -109,10 +109,10 @@ class ExactIntervals:
 
     def _single_lower(self, sign: int, alpha: float, general: float) -> float:
         assert self.single is not None
-        weakest = float((sign * self.single.limits(alpha)[sign < 0]).min())
+        weakest = sign * self.single.span(alpha)[sign < 0]
         if weakest > 0:  # the intersection-union test rejects
             return max(general, weakest)
-        if self.single.count(sign, alpha) or holm(self.single.log_pvalues(sign), alpha / 2):
+        if self.single.count(sign, alpha) or holm(self.single.log_pvalues(sign, guarded=False), alpha / 2):
             return 0.0  # some group has this sign, so the effect cannot have the other
         return min(general, 0.0)
 

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._common import counted, listing
+from .._common import Array, counted, listing
 from .._fitting.record import FitRecord
 from .._groups.status import Reason, tally
+from .._matrices.observations import ColumnNames
 from .replicability import SlopeEvidence, holm
 from .small_groups import GroupSlopes
+from .uncertainty import PooledCovariance
 
 #: The level of every claim in a summary.
 LEVEL = 0.05
@@ -31,7 +33,7 @@ def _on_other_groups(evidence: SlopeEvidence) -> str:
     return "".join(
         f" {openings[reason.status].format(counted(count, 'group'))}, as {reason.text} there."
         for reason, count in tally(evidence.reasons).items()
-        if reason != Reason.MEASURED
+        if reason.status in openings
     )
 
 
@@ -90,9 +92,9 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
     for place, coefficient in enumerate(record.effects.beta[slopes.columns]):
         evidence = SlopeEvidence.of(slopes, place)
         other = -int(np.sign(coefficient))
-        log_pvalues = evidence.log_pvalues(other)
+        log_pvalues = evidence.log_pvalues(other, guarded=True)
         if other and (count := holm(log_pvalues, LEVEL / len(names))):
-            groups = record.labels[slopes.determined[:, place]][np.argsort(log_pvalues)[:count]]
+            groups = record.labels[evidence.counted][np.argsort(log_pvalues)[:count]]
             notes.append(
                 f"The coefficient of {names[place]} is {coefficient:.4g}, but the slope clearly has the "
                 f"opposite sign in the group {listing(groups, 3)} ({count:,} of {evidence.groups:,})."
@@ -106,6 +108,20 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
         "holds; to fit one alone, move the other terms to controls=."
     )
     return [" ".join([*notes, advice])]
+
+
+def on_doubtful_errors(errors: PooledCovariance, names: ColumnNames, among: Array | None = None) -> list[str]:
+    """A sentence on the pooled coefficients whose tests cannot be trusted, of all or `among` some."""
+    if errors.reliability is None:
+        return []
+    columns = errors.reliability.doubtful(errors.df)
+    if not len(columns := columns if among is None else np.intersect1d(columns, among)):
+        return []
+    return [
+        f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
+        "rows or clusters carry the estimate, beside the coefficients that are fitted to them. Use finer "
+        "clusters or fewer terms; for events in few rows, give each observation a row, or use cbind()."
+    ]
 
 
 def shows_conflict(slopes: GroupSlopes | None) -> bool:
@@ -134,6 +150,8 @@ def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     ]
     if len(names) > len(places):
         notes.append(f"replicability() gives the same for all {len(names):,} slopes.")
-    if coefficient := record.effects.beta[slopes.columns[0]]:
+    if record.center == "pooled":  # the fit is then not bound to the signs of the groups' own slopes
+        notes += _opposed(record, slopes, names)
+    elif coefficient := record.effects.beta[slopes.columns[0]]:
         notes += _beyond_weakest(names[0], coefficient, SlopeEvidence.of(slopes, 0))
     return notes

@@ -102,9 +102,9 @@ class Influence:
         )
 
     def transformed(self, matrices: Array) -> "Influence":
-        """Each group's sums times a symmetric matrix."""
+        """Each group's sums times a matrix."""
         values = times_by_group(self.values, matrices, self.group)
-        return replace(self, values=values, loadings=matrices @ self.loadings)
+        return replace(self, values=values, loadings=matrices.swapaxes(1, 2) @ self.loadings)
 
     @cached_property
     def _own(self) -> SparseMatrix:
@@ -214,6 +214,32 @@ class ScoreCovariance:
     def variances(self) -> Array:
         """The variance of each sum of each group. Two ways of clustering can give a negative one."""
         return np.diagonal(self.combined(Influence.blocks), axis1=1, axis2=2)
+
+    def traces(self, basis: Array) -> tuple[float, float]:
+        """tr(V) and tr(V^2) for the joint covariance V of what some orthonormal columns leave of the sums.
+
+        V is not formed. Any overlap counts twice, which is cautious.
+        """
+        own = sparse.vstack([way._own for way in self.ways], "csr")
+        shared = [way for way in self.ways if way.common.size]
+        spill, loadings = (
+            np.hstack([np.zeros((own.shape[1], 0)), *(getattr(way, name) for way in shared)])
+            for name in ("_spill", "_stacked_loadings")
+        )
+        # Before the projection, V = own' own + spill loadings' + loadings spill'.
+        by_unit, by_sum = np.diff(own.indptr), np.bincount(own.indices)
+        products = (
+            own.T @ own if by_unit @ by_unit.astype(float) <= by_sum @ by_sum.astype(float) else own @ own.T
+        )
+        crossed = spill.T @ loadings
+        trace = own.data @ own.data + 2 * crossed.trace()
+        squares = products.data @ products.data + 4 * np.vdot(own @ spill, own @ loadings)
+        squares += 2 * np.vdot(spill.T @ spill, loadings.T @ loadings) + 2 * np.vdot(crossed, crossed.T)
+        moved = own.T @ (own @ basis) + spill @ (loadings.T @ basis) + loadings @ (spill.T @ basis)
+        within = basis.T @ moved
+        return float(trace - within.trace()), float(
+            squares - 2 * np.vdot(moved, moved) + np.vdot(within, within)
+        )
 
     def _as_one(self) -> Influence:
         return replace(self.ways[0], counts=self.counts).with_joint(self.combined(Influence.joint))

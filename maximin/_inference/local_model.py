@@ -168,8 +168,9 @@ class LocalModel(ABC):
         values = np.where(self.reasons == Reason.CONSTANT_RESPONSE, 0.0, self._estimates)
         return np.where(has_slope(self.reasons), values, np.nan)
 
-    def beyond_rounding(self, variances: Array) -> Array:
-        """Whether variances of the groups' own slopes are more than rounding could give to an exact fit."""
+    @property
+    def rounding_variances(self) -> Array:
+        """The largest variances that rounding could give to the groups' own slopes in an exact fit."""
         own = self.own
         moments = self.own_moments
         slopes = own.slopes
@@ -179,8 +180,11 @@ class LocalModel(ABC):
         of_a_row = (ROUNDING * raw + self._accuracy**2) * moments.mass / own.mass
         # The slopes are found as steps from the pooled ones.
         of_a_row += ROUNDING * own.grams @ self.pooled @ self.pooled
-        floor = _SOLVED_TO * centred + (of_a_row / self.counts)[:, None] * inverses
-        return (variances > floor) & (self.reasons != Reason.CONSTANT_RESPONSE)
+        return _SOLVED_TO * centred + (of_a_row / self.counts)[:, None] * inverses
+
+    def beyond_rounding(self, variances: Array) -> Array:
+        """Whether variances of the groups' own slopes are more than rounding error."""
+        return (variances > self.rounding_variances) & (self.reasons != Reason.CONSTANT_RESPONSE)
 
     @property
     def _accuracy(self) -> float:

@@ -1,12 +1,15 @@
 """In how many groups an effect has each sign. Every figure is a published test, and none is tuned."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
 
 from .._common import Array
 from .._groups.status import DroppedGroups, has_slope
+from . import guard
+from .separation import ExactTests
 from .small_groups import GroupSlopes
 
 
@@ -40,56 +43,86 @@ def gail_simon(scores: Array) -> float:
     return float(stats.binom.pmf(others, len(scores) - 1, 0.5) @ special.chdtrc(others, statistic))
 
 
+def _log_tail(df: Array, t: Array) -> Array:
+    return np.log(np.maximum(special.stdtr(df, -t), np.finfo(float).tiny))
+
+
 @dataclass(frozen=True)
 class SlopeEvidence:
-    """One slope, in the groups that determine it. A group without a measured error shows nothing."""
+    """One slope in all groups. A group with an error of infinity shows nothing, unless it has an exact test.
+
+    The test of one sign and the limits rest on single groups. The other claims add the groups up, and so
+    go through the `guard`.
+    """
 
     estimates: Array
-    #: Infinite where they are not measured.
     errors: Array
     df: Array
+    floored_errors: Array
+    skewness: float
+    exact: ExactTests | None
     dependent: bool
-    #: The `Reason` of every group, also of the others.
+    #: Each group's `Reason`, followed by those of any groups that were dropped.
     reasons: Array
 
     @classmethod
     def of(cls, slopes: GroupSlopes, place: int, dropped: DroppedGroups | None = None) -> "SlopeEvidence":
         """The slope that stands at some place among the `columns`."""
+        estimates, errors, df = slopes.with_blanks(place)
         reasons = slopes.reasons[:, place]
-        chosen = has_slope(reasons)
-        estimates, errors, df = (values[chosen] for values in slopes.with_blanks(place))
         return cls(
             estimates,
             errors,
             df,
+            np.where(np.isinf(errors), np.inf, slopes.floored_errors[:, place]),
+            float(slopes.skewness[place]),
+            slopes.exact,
             slopes.dependent,
             reasons if dropped is None else np.append(reasons, dropped.reasons),
         )
 
+    @cached_property
+    def counted(self) -> Array:
+        """Which groups determine the slope."""
+        return has_slope(self.reasons[: len(self.estimates)])
+
     @property
     def groups(self) -> int:
-        """How many groups determine the slope."""
-        return len(self.estimates)
+        """How many do."""
+        return int(self.counted.sum())
 
-    def log_pvalues(self, sign: int) -> Array:
-        """Each group's one-sided test that its true slope has this sign."""
-        pvalues = special.stdtr(self.df, -sign * self.estimates / self.errors)
-        return np.where(np.isinf(self.errors), 0.0, np.log(np.maximum(pvalues, np.finfo(float).tiny)))
+    def log_pvalues(self, sign: int, guarded: bool) -> Array:
+        """For each of those groups, the one-sided test that its true slope has this sign."""
+        t = sign * self.estimates / self.errors
+        if guarded:
+            floored = self.estimates / self.floored_errors
+            t = np.minimum.reduce([t, sign * floored, sign * guard.hall(floored, self.skewness)])
+        values = np.where(np.isinf(self.errors), 0.0, _log_tail(self.df, t))
+        if self.exact is not None:
+            values[self.exact.groups] = self.exact.log_pvalues_at_zero * (self.exact.signs == sign)
+        return values[self.counted]
 
-    def limits(self, alpha: float) -> tuple[Array, Array]:
-        """Each group's own interval."""
-        reach = -special.stdtrit(self.df, alpha / 2) * self.errors
-        return self.estimates - reach, self.estimates + reach
+    def limits(self, alpha: float) -> Array:
+        """A row of all groups' lower limits, and one of their upper limits; NaN where there is no slope."""
+        half_widths = -special.stdtrit(self.df, alpha / 2) * self.errors
+        limits = np.array([self.estimates - half_widths, self.estimates + half_widths])
+        if (exact := self.exact) is not None:
+            limits[(exact.signs < 0).astype(int), exact.groups] = exact.signs * exact.limits(alpha / 2)
+        return np.where(self.counted, limits, np.nan)
 
     def count(self, sign: int, alpha: float) -> int:
         """At least so many true slopes have this sign. Both signs' counts hold together at 1 - alpha."""
-        return (holm if self.dependent else partial_conjunction)(self.log_pvalues(sign), alpha / 2)
+        if self.groups and self.log_pvalues(sign, guarded=False).max() < np.log(alpha / 2):
+            return self.groups
+        return (holm if self.dependent else partial_conjunction)(
+            self.log_pvalues(sign, guarded=True), alpha / 2
+        )
 
     def span(self, alpha: float) -> tuple[float, float]:
         """Limits for all true slopes at once. Only the truly extreme groups need to be covered for that."""
         if not self.groups:
             return np.nan, np.nan
-        lower, upper = self.limits(alpha)
+        lower, upper = self.limits(alpha)[:, self.counted]
         return float(lower.min()), float(upper.max())
 
     @property
@@ -97,31 +130,25 @@ class SlopeEvidence:
         """The intersection-union test against "not all groups have the same sign" (Berger 1982)."""
         if not self.groups:
             return np.nan
-        return float(min(2 * np.exp(min(self.log_pvalues(sign).max() for sign in (1, -1))), 1.0))
+        return float(
+            min(2 * np.exp(min(self.log_pvalues(sign, guarded=False).max() for sign in (1, -1))), 1.0)
+        )
 
     @property
     def conflict_pvalue(self) -> float:
         """The test against "no two groups have opposite signs"."""
         if not self.groups:
             return np.nan
-        if not self.estimates.min() < 0 < self.estimates.max():
+        positive, negative = (self.log_pvalues(sign, guarded=True) for sign in (1, -1))
+        if max(positive.min(), negative.min()) >= -np.log(2):
             return 1.0
-        positive, negative = self.log_pvalues(1), self.log_pvalues(-1)
         if self.dependent:
             return float(min(self.groups * np.exp(max(positive.min(), negative.min())), 1.0))
-        return gail_simon(
-            -np.sign(self.estimates) * special.ndtri_exp(np.minimum(positive, negative).clip(max=-np.log(2)))
-        )
+        sizes = -special.ndtri_exp(np.minimum(positive, negative).clip(max=-np.log(2)))
+        return gail_simon(np.where(positive < negative, sizes, -sizes))
 
     def weakest_at_most(self, sign: int, alpha: float) -> float:
         """A bound at 1 - alpha on the least of the true slopes times `sign`, by Bonferroni's inequality."""
-        return float(
-            (sign * self.estimates - special.stdtrit(self.df, alpha / self.groups) * self.errors).min()
-        )
-
-
-def group_limits(slopes: GroupSlopes, place: int, alpha: float) -> Array:
-    """A row of all groups' lower limits for one slope, and one of upper limits; NaN where it has none."""
-    limits = np.full((2, len(slopes.reasons)), np.nan)
-    limits[:, has_slope(slopes.reasons[:, place])] = SlopeEvidence.of(slopes, place).limits(alpha)
-    return limits
+        quantiles = special.stdtrit(self.df, alpha / self.groups)
+        quantiles = np.minimum(quantiles, guard.inverse_hall(quantiles, sign * self.skewness))
+        return float((sign * self.estimates - quantiles * self.floored_errors).min())

@@ -182,9 +182,11 @@ def _window_tally(
     end = np.arange(len(group)) - (np.cumsum(windows) - windows).repeat(windows)
     first = (np.cumsum(sizes) - sizes)[group]
     # Running totals start afresh in each group, so that one on a large scale costs the others no digits.
-    totals = np.vstack([np.cumsum(part, axis=0) for part in np.split(values, np.cumsum(sizes[present])[:-1])])
-    sums = totals[first + np.minimum(end, sizes[group] - 1)]
-    sums[end > lags] -= totals[(first + end - lags - 1)[end > lags]]
+    running = np.vstack(
+        [np.cumsum(part, axis=0) for part in np.split(values, np.cumsum(sizes[present])[:-1])]
+    )
+    sums = running[first + np.minimum(end, sizes[group] - 1)]
+    sums[end > lags] -= running[(first + end - lags - 1)[end > lags]]
     cut = (end < lags) | (end >= sizes[group])
     return _Tally.of(scores, sums / np.sqrt(lags + 1), group, everything.place[first] + end, cut)
 
@@ -198,39 +200,64 @@ def _newey_west(prepared: PreparedFit, scores: Scores, lags: int) -> Influence:
     return tally.influence(scores.loadings, np.maximum(prepared.sample.groups.counts // (lags + 1), 1))
 
 
-def _cell_totals(
-    grouping: Grouping, units: SamplingUnits, scores: Scores, data: Observations, layout: RowLayout
+def _totals(
+    grouping: Grouping,
+    code_of: Callable[[RowBlock], Array],
+    of_rows: Callable[[RowBlock], Array],
+    shape: tuple[int, int],
+    data: Observations,
+    layout: RowLayout,
 ) -> Array:
-    """Each cell's sums of the scores, and of their absolute values."""
-    totals = np.zeros((len(units.group), 2, scores.width))
-    for block in row_blocks(grouped_rows(grouping, data, layout), scores.width):
-        values = scores.of_rows(block)
-        cells = units.cell_of(block)
-        first = cells.min()
-        sums = sums_by_code(np.hstack([values, np.abs(values)]), cells - first, np.ptp(cells) + 1)
-        totals[first : first + len(sums)] += sums.reshape(len(sums), 2, -1)
-    return totals
+    found = np.zeros(shape)
+    for block in row_blocks(grouped_rows(grouping, data, layout), shape[1]):
+        codes = code_of(block)
+        first = codes.min()
+        sums = sums_by_code(of_rows(block), codes - first, np.ptp(codes) + 1)
+        found[first : first + len(sums)] += sums
+    return found
 
 
-def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, flipping: bool) -> Influence:
+def totals(
+    prepared: PreparedFit, units: SamplingUnits | None, of_rows: Callable[[RowBlock], Array], width: int
+) -> Array:
+    """The sums of `width` values of the rows in each cell; without `units`, in each group."""
+    if units is None:
+        code_of, count = operator.attrgetter("group"), len(prepared.labels)
+        return prepared.source.gather(
+            partial(_totals, prepared.grouping, code_of, of_rows, (count, width)), operator.add
+        )
     require_room(
-        4.0 * len(units.group) * scores.width,
+        2.0 * len(units.group) * width,
         f"The scores of {len(units.group):,} clusters or blocks",
         "Use fewer groups, or coarser clusters.",
     )
-    sums = prepared.source.gather(partial(_cell_totals, prepared.grouping, units, scores), operator.add)
+    shape = (len(units.group), width)
+    return prepared.source.gather(
+        partial(_totals, prepared.grouping, units.cell_of, of_rows, shape), operator.add
+    )
+
+
+def _with_sizes(of_rows: Callable[[RowBlock], Array], block: RowBlock) -> Array:
+    values = of_rows(block)
+    return np.hstack([values, np.abs(values)])
+
+
+def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, flipping: bool) -> Influence:
+    sums, sizes = np.hsplit(
+        totals(prepared, units, partial(_with_sizes, scores.of_rows), 2 * scores.width), 2
+    )
     # An effect that is nested in clusters makes some sums zero. Rounding must not pass for noise there.
-    totals = np.where(np.abs(sums[:, 0]) > _CANCELLED * sums[:, 1], sums[:, 0], 0.0)
+    sums = np.where(np.abs(sums) > _CANCELLED * sizes, sums, 0.0)
     counts = np.bincount(units.group)
     total = int(units.unit.max()) + 1
     if total == len(units.unit):  # no unit spans groups
         listed = (_flipped_groups(counts) & flipping)[units.group]
-        return _Tally.of(scores, totals, units.group, units.unit, listed).influence(scores.loadings, counts)
+        return _Tally.of(scores, sums, units.group, units.unit, listed).influence(scores.loadings, counts)
     influence = Influence(
-        values=totals[:, : scores.size],
+        values=sums[:, : scores.size],
         group=units.group,
         unit=units.unit,
-        common=sums_by_code(totals[:, scores.size :], units.unit, total),
+        common=sums_by_code(sums[:, scores.size :], units.unit, total),
         loadings=scores.loadings,
         real=np.ones(total, bool),
         counts=counts,

@@ -23,9 +23,10 @@ class SharedEffects:
         self._source = source
         self._columns = columns
         rows = source.pooled_rows(pooled)
-        #: The pooled fit's predictors without the effects, their weighted cross products, and its
-        #: weighted residuals.
+        #: The pooled fit's predictors without the effects, its weights, their weighted cross products, and
+        #: its weighted residuals.
         self.pooled_design = rows.design[:, columns]
+        self.pooled_weights = rows.weights
         self.pooled_information = self.pooled_design.T @ (self.pooled_design * rows.weights[:, None])
         self.pooled_residuals = rows.residuals
 

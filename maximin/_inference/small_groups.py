@@ -9,13 +9,15 @@ import numpy as np
 
 from .._common import Array
 from .._groups.status import Reason, has_slope
-from .._linalg import times_by_group
+from .._linalg import inverse_root, times_by_group
+from . import guard
 from .absorbed_leverage import beside_effects
 from .bell_mccaffrey import AdjustedSandwich, within_groups
 from .dependence import RowBlock, SamplingUnits, clusters, crossed_codes, sampling_units
 from .hat_matrix import AbsorbedHat, GroupBasis
 from .local_model import LocalModel, TermsOfRows
 from .sandwich import Scores
+from .separation import ExactTests, exact_tests
 
 
 class Blanked(NamedTuple):
@@ -38,6 +40,11 @@ class GroupSlopes:
     reasons: Array
     #: Whether the groups' errors depend on each other.
     dependent: bool
+    #: For the `guard`: the errors with their floor, and each slope's mean skewness.
+    floored_errors: Array
+    skewness: Array
+    #: With one slope, the tests of the groups that are separated.
+    exact: ExactTests | None = None
     #: Sentences on any rule that stood in for the exact one.
     notes: tuple[str, ...] = ()
 
@@ -48,7 +55,7 @@ class GroupSlopes:
 
     @property
     def measured(self) -> Array:
-        """Where its error is measured well enough for a claim."""
+        """Where it has a standard error that is good enough for a claim."""
         return self.reasons == Reason.MEASURED
 
     def with_blanks(self, place: int | slice = slice(None)) -> Blanked:
@@ -91,7 +98,9 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
     dependence = model.dependence
     estimates = model.own_slopes
     if not len(model.columns):
-        return GroupSlopes(model.columns, estimates, estimates, estimates, model.reasons, False)
+        return GroupSlopes(
+            model.columns, estimates, estimates, estimates, model.reasons, False, estimates, np.zeros(0)
+        )
     basis = GroupBasis.of(model)
     hat = AbsorbedHat(model, basis) if model.has_effects else None
     ways = sampling_units(model.prepared, dependence)
@@ -111,10 +120,22 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
         [model.reasons, Reason.ONE_UNIT, Reason.EXACT_FIT],
         Reason.MEASURED,
     )
+    measured = reasons == Reason.MEASURED
+    dispersion = (
+        found[0].squared_residuals / model.own_moments.mass * model.counts / np.maximum(model.own.df, 1)
+    )
+    floored_variances = guard.floored(variances, dispersion[:, None] * found[0].unscaled, measured)
+    coarsest = found[int(np.argmin([len(way.group) for way in ways] or [0]))]
+    if (exact := exact_tests(model)) is not None:
+        reasons[exact.groups] = Reason.EXACT_TEST
+        estimates[exact.groups, 0] = exact.signs * np.inf
     return GroupSlopes(
         columns=model.columns,
         estimates=estimates,
         errors=np.sqrt(np.where(known, variances, np.nan)),
+        floored_errors=np.sqrt(np.where(measured, floored_variances, np.nan)),
+        skewness=guard.mean_over_groups(coarsest.cubes * inverse_root(coarsest.variances) ** 3, measured),
+        exact=exact,
         df=np.where(known, np.min([way.df for way in found], axis=0), np.nan),
         reasons=reasons.astype(np.int8),
         dependent=model.shared is not None or any(way.unit.max() + 1 < len(way.unit) for way in ways),

@@ -10,6 +10,7 @@ from scipy import special
 from .._common import Array
 from .._fitting.preparation import PreparedFit
 from .._linalg import inverse_root
+from .reliability import Reliability
 
 #: A posterior holds half its prior mass at equal slopes, and takes the shape of their spread as known,
 #: so its plain quantiles cover too seldom. A shrunk fit's tails are this share of the nominal ones.
@@ -41,6 +42,8 @@ class PooledCovariance:
 
     matrix: Array
     df: float
+    #: None where it is not known, as in older files.
+    reliability: Reliability | None = None
 
     def covariance(self) -> Array:
         return self.matrix.copy()

@@ -24,6 +24,10 @@ from .._sources.arguments import ModelArguments
 from .._sources.base import MemorySource
 from .._sources.reading import from_formula
 from .plug_in_lasso import post_lasso
+from .second_opinion import SecondOpinion
+
+#: A second learner may move a slope by this many standard errors without a warning.
+_LARGEST_MOVE = 1.0
 
 #: From the training rows' controls, values and clusters, and other rows' controls: predictions for those.
 _Learner = Callable[[Array, Array, Array, Array], Array]
@@ -110,7 +114,7 @@ def partial_out(
     data : DataFrame, dict of arrays, Polars frame or Arrow table
         The data, which are never changed.
     columns : str or list of str
-        The columns to replace: the response and the predictors.
+        The columns to replace: the response, and then the predictors.
     controls : str or list of str
         The right side of a formula, or column names, as for `maximin`. They may outnumber the rows.
     groups : str, list of str, array_like, pandas.Grouper or Blocks
@@ -129,6 +133,12 @@ def partial_out(
     -------
     pandas.DataFrame
         A copy of the data with those columns replaced. They are NaN in incomplete rows.
+
+    Warns
+    -----
+    UserWarning
+        If nothing is left of a column in some group, or if ridge regressions on the same controls move
+        the response's slopes by over a standard error. Silence is no guarantee.
 
     References
     ----------
@@ -168,6 +178,7 @@ def partial_out(
     cluster = _clusters(source, clusters)
     residuals = np.full((len(frame), len(columns)), np.nan)
     places = np.flatnonzero(source.keep)
+    moves = []
     with progress_bar(len(cells) * folds, "Partialling out", None) as bar, one_thread:
         for label, rows in zip(group_labels(source, grouping), cells, strict=True):
             values = source.data.rows.block(rows)
@@ -186,9 +197,19 @@ def partial_out(
                 bar.update()
             # A column that the controls determine is left with rounding error, which is no variation.
             left = residuals[places[rows]]
-            residuals[places[rows]] = (
-                left * (left.std(axis=0) > 1e-9 * values.std(axis=0)) * (np.ptp(values, axis=0) > 0)
-            )
+            check = SecondOpinion(x)
+            left *= (left.std(axis=0) > 1e-9 * values.std(axis=0)) & (np.ptp(values, axis=0) > 0)
+            left *= ~check.determines(values)
+            residuals[places[rows]] = left
+            if len(columns) > 1:
+                moves.append(check.moves(values, left, units, fold))
+    if moves and (mean_moves := pd.DataFrame(moves).mean()).max() > _LARGEST_MOVE:
+        warn(
+            "The learner has missed part of what the controls do: with a ridge regression's help, the "
+            f"slope of {columns[0]!r} on {columns[1 + int(mean_moves.idxmax())]!r} moves by "
+            f"{mean_moves.max():.1f} standard errors in the average group. Intervals from these residuals "
+            "may miss the true value. Try another learner, or fewer controls."
+        )
     for name, column in zip(columns, residuals.T, strict=True):
         if len(flat := group_labels(source, grouping)[[not column[places[rows]].any() for rows in cells]]):
             warn(

@@ -330,9 +330,9 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
 
 
 def summarise_pooled(
-    record: FitRecord, pooled: Effects, inference: Mapping[str, Array] | str, alpha: float
+    record: FitRecord, pooled: Effects, inference: Mapping[str, Array], on_errors: list[str], alpha: float
 ) -> Report:
-    """The pooled fit's report. `inference` has the columns of `tidy`, or says why there are none."""
+    """The pooled fit's report. `inference` has the columns of `tidy`, if there are any."""
     names = record.design.names
     shown = shown_columns(record, pooled.beta)
     facts = {
@@ -348,10 +348,8 @@ def summarise_pooled(
     rows = [[*a, *b] for a, b in zip_longest(cells[::2], cells[1::2], fillvalue=("", ""))]
     header = ["Coefficient", "Pooled"]
     columns = [pooled.parameters(record.constant)]
-    notes = ["These coefficients are an average over the groups, and need not hold in each."]
-    if isinstance(inference, str):
-        notes.append(inference)
-    else:
+    notes = ["These coefficients are an average over the groups, and need not hold in each.", *on_errors]
+    if inference:
         header += ["std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         columns += inference.values()
         notes += [note for note in record.notes if note.startswith("Sampling error")]

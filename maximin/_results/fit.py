@@ -260,6 +260,7 @@ class MaximinResults(LinearFit):
         >>> res.heterogeneity().pvalue < 0.05
         True
         """
+        self._record.warn_if_spoilt("tests")
         return Heterogeneity(self._analysis.tests(), self._record, self._analysis.pooled())
 
     def summary(self, intervals: bool = False, alpha: float = 0.05) -> "Summary":

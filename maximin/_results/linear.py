@@ -12,6 +12,7 @@ from .._common import Array, Labelled, NotAvailable, check_choice, check_probabi
 from .._fitting.record import Effects
 from .._frames.table import is_dask
 from .._inference.analysis import Analysis
+from .._inference.findings import on_doubtful_errors
 from .._inference.uncertainty import Uncertainty
 from .._matrices.predictor import reported_intercepts
 from .._report.ratios import as_ratios
@@ -76,6 +77,14 @@ class LinearFit(ABC):
     def _uncertainty(self) -> Uncertainty:
         """The sampling error; NotAvailable says why there is none."""
 
+    def _doubts(self, columns: Array | None = None) -> list[str]:
+        """Sentences on tests and intervals that cannot be trusted, of all columns or of some."""
+        return []
+
+    def _warn_of_doubts(self, columns: Array | None = None) -> None:
+        for doubt in self._doubts(columns):
+            warn(doubt)
+
     if not TYPE_CHECKING:  # so that type checkers still notice a misspelt name
 
         def __getattr__(self, name: str) -> NoReturn:
@@ -134,6 +143,7 @@ class LinearFit(ABC):
     @property
     def pvalues(self) -> Labelled:
         """For each parameter, the `alpha` at which `conf_int` first excludes zero."""
+        self._warn_of_doubts()
         return self._by_column(self._uncertainty().pvalues(self._parameters))
 
     def cov_params(self) -> pd.DataFrame | Array:
@@ -196,17 +206,21 @@ class LinearFit(ABC):
         if contrast is not None:
             matrix, constants, index = contrast_matrix(contrast, names)
             centres = matrix @ centres - constants
+        self._warn_of_doubts(None if matrix is None else np.flatnonzero(matrix.any(axis=0)))
         below, above = self._uncertainty().reach(alpha, matrix)
         limits = centres[:, None] + np.column_stack([-below, above])
         return limits if names.columns is None else pd.DataFrame(limits, index)
 
     def _inference(self, alpha: float) -> dict[str, Array]:
         """The columns of `tidy` that need a sampling error."""
-        lower, upper = np.asarray(self.conf_int(alpha)).T
-        values = {"std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}
-        return {name: np.asarray(column) for name, column in values.items()} | {
-            "conf.low": lower,
-            "conf.high": upper,
+        uncertainty = self._uncertainty()
+        below, above = uncertainty.reach(alpha)
+        return {
+            "std.error": uncertainty.standard_errors(),
+            "statistic": np.asarray(self.tvalues),
+            "p.value": uncertainty.pvalues(self._parameters),
+            "conf.low": self._parameters - below,
+            "conf.high": self._parameters + above,
         }
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
@@ -239,6 +253,7 @@ class LinearFit(ABC):
         table = pd.DataFrame({"term": self.model.exog_names, "estimate": self._parameters})
         try:
             table = table.assign(**self._inference(alpha))
+            self._warn_of_doubts()
         except NotAvailable as error:
             warn(str(error))
             table = table.reindex(
@@ -341,6 +356,9 @@ class PooledResults(LinearFit):
     def _uncertainty(self) -> Uncertainty:
         return self._analysis.pooled_covariance()
 
+    def _doubts(self, columns: Array | None = None) -> list[str]:
+        return on_doubtful_errors(self._analysis.pooled_covariance(), self._record.design.names, columns)
+
     def wald_test(self, terms: Any) -> WaldTest:
         """Test that several coefficients, or combinations of them, are all zero.
 
@@ -391,12 +409,11 @@ class PooledResults(LinearFit):
         from .._report.summary import summarise_pooled
 
         check_probability("alpha", alpha)
-        inference: dict[str, Array] | str
         try:
-            inference = self._inference(alpha)
+            inference, notes = self._inference(alpha), self._doubts()
         except NotAvailable as error:
-            inference = str(error)
-        return summarise_pooled(self._record, self._effects, inference, alpha)
+            inference, notes = {}, [str(error)]
+        return summarise_pooled(self._record, self._effects, inference, notes, alpha)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -10,7 +10,7 @@ from .._compatibility import require_compatible, setting
 from .._groups.rules import Blocks
 from .._inference.cross_products import cross_products, subset_sums
 from .._inference.errors import OwnSlopes
-from .._inference.replicability import group_limits
+from .._inference.replicability import SlopeEvidence
 from .._matrices.observations import ColumnNames
 from .._sources.arguments import ModelArguments
 from .._sources.base import Source
@@ -60,7 +60,11 @@ def _own_slopes(
         for name, fit in fits.items():
             with suppress(NotAvailable):
                 fit_limits[name] = np.asarray(fit.conf_int())
-    own = analysis.own(errors=False) if slopes is None else OwnSlopes(slopes.columns, slopes.estimates)
+    own = (
+        analysis.own(errors=False)
+        if slopes is None
+        else OwnSlopes(slopes.columns, np.where(np.isinf(slopes.estimates), np.nan, slopes.estimates))
+    )
     names = analysis.record.design.names
     shown = []
     for place in _chosen(names, own, columns, default):
@@ -70,7 +74,7 @@ def _own_slopes(
                 names.of(np.array([column]))[0],
                 own.values[:, place],
                 {name: fit._effects.beta[column] for name, fit in fits.items()},
-                None if slopes is None else group_limits(slopes, place, 0.05),
+                None if slopes is None else SlopeEvidence.of(slopes, place).limits(0.05),
                 {name: limits[column] for name, limits in fit_limits.items()},
             )
         )

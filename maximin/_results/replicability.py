@@ -9,7 +9,7 @@ from .._common import Copied
 from .._fitting.record import FitRecord
 from .._groups.status import Reason
 from .._inference.findings import sentence
-from .._inference.replicability import SlopeEvidence, group_limits
+from .._inference.replicability import SlopeEvidence
 from .._inference.small_groups import GroupSlopes
 from .diagnostics import Readable, table_report
 
@@ -60,9 +60,7 @@ class Replicability(Readable):
             (e.groups, e.count(1, alpha), e.count(-1, alpha), *e.span(alpha), e.pvalue, e.conflict_pvalue)
             for e in evidence
         ]
-        limits = np.reshape(
-            [group_limits(slopes, j, alpha) for j in range(len(names))], (-1, 2, len(record.labels))
-        )
+        limits = np.reshape([found.limits(alpha) for found in evidence], (-1, 2, len(record.labels)))
         labels = record.labels.to_flat_index()
         columns = {"estimate": slopes.estimates.T, "std_err": slopes.errors.T, "df": slopes.df.T}
         columns |= {"lower": limits[:, 0], "upper": limits[:, 1]}

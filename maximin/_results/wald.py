@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import Array, NotAvailable, counted
+from .._common import Array, NotAvailable, counted, warn
+from .._inference.reliability import WORST_LEVEL
 from .._inference.uncertainty import PooledCovariance
 from .._linalg import generalised_inverses, inverse_root
 from .._matrices.observations import ColumnNames
@@ -83,9 +84,20 @@ class WaldTest(Readable):
             self.pvalue = float(special.chdtrc(self.df, self.statistic))
         else:
             self.pvalue = float(special.fdtrc(self.df, errors.df, self.statistic / self.df))
+        self._notes = []
+        if errors.reliability is not None:
+            level = errors.reliability.true_level(np.flatnonzero(matrix.any(axis=0)), self.df, errors.df)
+            if level > WORST_LEVEL:
+                self._notes.append(
+                    warn(
+                        "This p-value is too small: too few clusters or rows carry "
+                        f"{counted(self.df, 'restriction')}, so the test would often reject a true "
+                        "hypothesis. Test fewer at once, such as their sum, or use finer clusters."
+                    )
+                )
 
     def _report(self) -> "Summary":
         table = pd.DataFrame(
             {name: getattr(self, name) for name in ("statistic", "df", "df_denom", "pvalue")}, ["Wald"]
         )
-        return table_report("Joint test of the pooled coefficients", table, [], "Test")
+        return table_report("Joint test of the pooled coefficients", table, self._notes, "Test")

@@ -112,14 +112,21 @@ def _from_format_3(kind: str, contents: dict[str, Any]) -> None:
         "has_pooled": True,
     }
     contents["slopes_about_means"] = slopes if contents["center"] == "pooled" else None
+    if contents["tests"] is not None:
+        contents["spoilt"]["tests"] = (
+            "This fit was saved by maximin 1.2.0 or earlier, whose tests of equal slopes reject too often "
+            "where the noise is skewed. Fit it again."
+        )
     if slopes is None:
         return
-    slopes |= {"reasons": _reasons(slopes, contents), "notes": ()}
+    slopes |= {"reasons": _reasons(slopes, contents), "notes": (), "exact": None}
+    slopes |= {"floored_errors": slopes["errors"], "skewness": np.zeros(len(slopes["columns"]))}
+    fault = "are too often false where the noise is skewed"
     if contents["center"] == "pooled":
-        contents["spoilt"]["counts"] = (
-            "This fit was saved by maximin 1.2.0, whose counts under center='pooled' are of slopes about the "
-            "overall means. The groups' own regressions may have the opposite sign. Fit it again."
-        )
+        fault += ", and under center='pooled' may have the opposite sign of the groups' own regressions"
+    contents["spoilt"]["counts"] = (
+        f"This fit was saved by maximin 1.2.0, whose counts of groups {fault}. Fit it again."
+    )
 
 
 def migrated(kind: str, contents: dict[str, Any], version: int) -> dict[str, Any]:

@@ -14,6 +14,8 @@ from .._groups.status import DroppedGroups
 from .._inference.analysis import Analysis, Answers
 from .._inference.errors import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
+from .._inference.reliability import Reliability
+from .._inference.separation import ExactTests
 from .._inference.small_groups import GroupSlopes
 from .._inference.summary_scope import SummaryScope
 from .._inference.uncertainty import PerturbedFits, PooledCovariance
@@ -46,7 +48,18 @@ _TESTS = {
     "slope_sds": "slope_spreads",
     "columns": "columns",
 }
-_GROUP_SLOPES = ("columns", "estimates", "errors", "df", "reasons", "dependent", "notes")
+_GROUP_SLOPES = (
+    "columns",
+    "estimates",
+    "errors",
+    "df",
+    "reasons",
+    "dependent",
+    "floored_errors",
+    "skewness",
+    "notes",
+)
+_EXACT_TESTS = ("groups", "signs", "slopes", "log_pvalues")
 _SCOPE = ("own_slopes", "draws", "has_pooled")
 #: The keys of plain values, and the fields of `FitRecord` that they fill.
 _PLAIN = {
@@ -193,11 +206,13 @@ def _restore_draws(stored: Fields) -> PerturbedFits:
 
 
 def _store_covariance(covariance: PooledCovariance) -> Fields:
-    return {"matrix": covariance.matrix, "freedom": covariance.df}
+    reliability = if_present(lambda found: [found.bias, found.df], covariance.reliability)
+    return {"matrix": covariance.matrix, "freedom": covariance.df, "reliability": reliability}
 
 
 def _restore_covariance(stored: Fields) -> PooledCovariance:
-    return PooledCovariance(stored["matrix"], stored["freedom"])
+    reliability = if_present(lambda found: Reliability(*found), stored.get("reliability"))
+    return PooledCovariance(stored["matrix"], stored["freedom"], reliability)
 
 
 def _store_family(family: Family) -> Fields:
@@ -217,11 +232,13 @@ def _restore_own(stored: Fields) -> OwnSlopes:
 
 
 def _store_group_slopes(slopes: GroupSlopes) -> Fields:
-    return {key: getattr(slopes, key) for key in _GROUP_SLOPES}
+    exact = if_present(lambda tests: {key: getattr(tests, key) for key in _EXACT_TESTS}, slopes.exact)
+    return {key: getattr(slopes, key) for key in _GROUP_SLOPES} | {"exact": exact}
 
 
 def _restore_group_slopes(stored: Fields) -> GroupSlopes:
-    return GroupSlopes(**{key: stored[key] for key in _GROUP_SLOPES})
+    exact = if_present(lambda tests: ExactTests(*(tests[key] for key in _EXACT_TESTS)), stored["exact"])
+    return GroupSlopes(**{key: stored[key] for key in _GROUP_SLOPES}, exact=exact)
 
 
 def _store_tests(tests: SlopeTests) -> Fields:

@@ -1,0 +1,111 @@
+"""Whether the pooled fit's customary tests can be trusted.
+
+Those follow statsmodels and fixest, and are too confident where few rows or clusters carry a coefficient.
+From the predictors alone, and for errors of one variance, we work out how far each estimated variance falls
+short on average and how many degrees of freedom it has. That gives a test's true level.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from .._common import Array
+from .._linalg import TINY, inverse_root
+from . import corrections
+from .dependence import RowBlock, SamplingUnits, sampling_units
+from .influence import sums_by_code
+from .local_model import LocalModel
+from .sandwich import totals
+
+#: A test at the 5% level gets a warning if its true level exceeds three times that.
+NOMINAL_LEVEL = 0.05
+WORST_LEVEL = 0.15
+
+#: Gives some rows' centred predictors, and their weights in the Gram matrix.
+Design = Callable[[RowBlock], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Reliability:
+    """For each parameter: its estimated variance's mean over the true one, and its degrees of freedom."""
+
+    bias: Array
+    df: Array
+
+    def true_level(self, columns: Array, restrictions: int, reported_df: float) -> float:
+        """That of a Wald test about some columns, by Hotelling's distribution."""
+        df = 1 / np.mean(1 / self.df[columns]) - restrictions + 1
+        if not df > 0:
+            return 1.0
+        critical = special.fdtri(restrictions, min(reported_df, 1e6), 1 - NOMINAL_LEVEL)
+        scale = self.bias[columns].mean() * df / (df + restrictions - 1)
+        return float(special.fdtrc(restrictions, df, critical * scale))
+
+    def doubtful(self, reported_df: float) -> Array:
+        """The columns whose own tests cannot be trusted."""
+        critical = special.fdtri(1, min(reported_df, 1e6), 1 - NOMINAL_LEVEL)
+        return np.flatnonzero(special.fdtrc(1, self.df, critical * self.bias) > WORST_LEVEL)
+
+
+def _weights(design: Design, block: RowBlock) -> Array:
+    return design(block)[1][:, None]
+
+
+def _row_sums(design: Design, inverse: Array, intercepts: Array, block: RowBlock) -> Array:
+    """With a as a row's influence and h as its leverage: a^2 (1 - h), and a^4 (1 - h)."""
+    x, curvature = design(block)
+    moves = x @ inverse
+    each = curvature / block.frequency
+    left = 1 - each * (np.einsum("ij,ij->i", moves, x) + intercepts[block.group])
+    squares = moves**2 * each[:, None]
+    return np.hstack([squares, squares**2]) * (left.clip(min=0) * block.frequency)[:, None]
+
+
+def _cell_sums(design: Design, inverse: Array, block: RowBlock) -> Array:
+    x, curvature = design(block)
+    moves = x @ inverse
+    return np.hstack([moves**2, moves]) * curvature[:, None]
+
+
+def _of_units(
+    model: LocalModel, units: SamplingUnits, design: Design, inverse: Array, intercepts: Array
+) -> Array:
+    """The same two sums over units. Of the slopes' part in a unit's leverage, only the slope's own counts."""
+    squares, sums = np.hsplit(
+        totals(model.prepared, units, partial(_cell_sums, design, inverse), 2 * len(inverse)), 2
+    )
+    squares, by_means = (
+        sums_by_code(values, units.unit, units.unit.max() + 1)
+        for values in (squares, sums**2 * intercepts[units.group, None])
+    )
+    seen = (squares - by_means - squares**2 * inverse_root(inverse.diagonal()) ** 2).clip(min=0)
+    return np.append(seen.sum(axis=0), (seen * squares).sum(axis=0))
+
+
+def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -> Reliability:
+    """That of the pooled slopes, given their Gram matrix's `inverse` and the number of `units`."""
+    size = len(inverse)
+    own_intercepts = model.sample.center == "group" and not model.has_effects
+    masses = totals(model.prepared, None, partial(_weights, design), 1)[:, 0]
+    intercepts = own_intercepts * inverse_root(masses) ** 2
+    ways = [
+        _of_units(model, way, design, inverse, intercepts)
+        for way in sampling_units(model.prepared, model.dependence)
+    ]
+    ways = ways or [
+        totals(model.prepared, None, partial(_row_sums, design, inverse, intercepts), 2 * size).sum(axis=0)
+    ]
+    seen, squares = np.hsplit(np.array(ways), 2)
+    # Controls and absorbed effects are taken to have the same leverage in every row.
+    rows = model.counts.sum()
+    residual_df = max(corrections.whole_df(model, size), 1)
+    factor = residual_df / max(rows - size - own_intercepts * len(masses), 1)
+    if corrections.is_customary(model):
+        factor *= (rows - 1) / residual_df * units / max(units - 1, 1)
+    return Reliability(
+        factor * seen.min(axis=0) * inverse_root(inverse.diagonal()) ** 2,
+        np.maximum(seen**2 / np.maximum(squares, TINY), 1).min(axis=0),
+    )
