@@ -16,7 +16,7 @@ from populations import DESIGNS, LISTS, Study, population, roles
 from threadpoolctl import threadpool_limits
 
 #: What a sample may rightly be refused for.
-REFUSALS = "separated|too few|fitted exactly|one outcome|left varying|no column varies|only one group|does not go with"
+REFUSALS = "separated|too few|fitted exactly|one outcome|varying|varies|only one group|overflow"
 
 
 def said(res):

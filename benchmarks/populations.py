@@ -34,7 +34,7 @@ def as_numbers(column):
 
 
 def is_informative(rows):
-    """Whether a group has 30 rows, 8 of them off each column's mode, and no columns that are nearly collinear."""
+    """Whether a group has 30 rows, 8 of them off each column's mode, and no nearly collinear columns."""
     off_mode = len(rows) - rows.apply(lambda column: column.value_counts().max())
     return len(rows) >= 30 and off_mode.min() >= 8 and np.linalg.eigvalsh(rows.corr())[0] >= 0.02
 
@@ -107,7 +107,7 @@ class Study:
         return self._fit(self.everyone, offsets, weights="w")
 
     def offsets(self, slopes):
-        """Those under which the true slopes are these. Huber's threshold moves with them, so they are iterated."""
+        """Those under which the true slopes are these. Huber's threshold moves with them."""
         if (key := slopes.tobytes()) not in self._offsets:
             found = self.slopes - slopes
             for _ in range(4 * (self.design == "huber" and bool(found.any()))):
@@ -116,7 +116,7 @@ class Study:
         return self._offsets[key]
 
     def sample(self, rng, placebo=False):
-        """Rows drawn with replacement. In a `placebo` sample the response is drawn apart from the predictors."""
+        """Rows drawn with replacement. In a `placebo` sample the response is drawn on its own."""
         parts, weights = [], []
         for rows in self.population.groups:
             size, chances = min(len(rows), MOST_ROWS), np.full(len(rows), 1 / len(rows))

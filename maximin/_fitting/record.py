@@ -195,8 +195,8 @@ NO_EVIDENCE = (
 def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
     """Groups that suffice to make the effect vanish. Of many such sets, the one with the strongest evidence.
 
-    Any mixture of the groups whose c_g average zero will do, also one of groups without an effect. So a linear
-    program finds the mixture of their directions that has the largest mean z statistic.
+    Any mixture of the groups whose c_g average zero will do, also one of groups without an effect. So a
+    linear program finds the mixture of their directions that has the largest mean z statistic.
     """
     sample = prepared.sample.active
     quadratics = sample.quadratics

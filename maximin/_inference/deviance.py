@@ -10,6 +10,7 @@ from .._fitting.preparation import PreparedFit
 from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows
 from .._methods.estimator import Estimator
+from .._methods.family_loop import SeparationError
 from .._moments.base import Sample
 from .._moments.families import Family, Huber, RowLoss
 from .._moments.family_cells import FamilyCells, OwnFit
@@ -110,7 +111,10 @@ class DevianceModel(LocalModel):
         if not self._steadied:
             return self
         exact = DevianceModel(replace(self.prepared, sample=self.sample), self._dependence, steadied=False)
-        exact.pooled = self.pooled
+        try:
+            exact.pooled = self.pooled
+        except SeparationError:  # the pooled slopes are only where the groups' own fits start
+            exact.pooled = np.zeros(len(self.columns))
         return exact
 
     @cached_property

@@ -73,7 +73,14 @@ class Deviations(NamedTuple):
             return 1.0
         of_sum = _chi_square_tail(squares.sum(), trace, trace_of_square)
         of_largest = np.count_nonzero(counts) * _chi_square_tail(squares, counts, of_groups).min()
-        return float(min(of_sum / (1 - _SHARE_FOR_LARGEST), of_largest / _SHARE_FOR_LARGEST, 1.0))
+        # Both tests accept on convex sets that are symmetric about zero, so Sidak's correction holds.
+        with np.errstate(divide="ignore"):
+            logs = np.log1p(-np.minimum([of_sum, of_largest], 1.0)) / [
+                1 - _SHARE_FOR_LARGEST,
+                _SHARE_FOR_LARGEST,
+            ]
+        # Further digits are rounding error, which another order of the rows would change.
+        return float(f"{-np.expm1(logs.max()):.8g}")
 
 
 def _gradient_scores(terms: TermsOfRows, residuals: Array | None, block: RowBlock) -> Array:

@@ -27,6 +27,10 @@ def differ(tests: SlopeTests, record: FitRecord) -> bool:
 def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str:
     """Which case the user has, and what to do next."""
     case = _case(tests, record, pooled)
+    if record.center == "pooled":
+        case = case.replace("groups' own slopes", "groups' slopes").replace(
+            "groups' slopes", "groups' slopes about the overall means"
+        )
     return f"{case} {ON_SHARES}" if ON_SHARES in record.notes else case
 
 

@@ -83,7 +83,7 @@ def test_the_table_finds_the_slope_that_varies_and_its_spread():
         x[:, 0] * slopes[group] + x[:, 1] + 2 * rng.normal(size=12_000), x, group, center="group"
     ).fit()
     table = res.heterogeneity().table
-    assert table["pvalue"].iloc[0] == 0.001 < 0.01 < table["pvalue"].iloc[1]
+    assert table["pvalue"].iloc[0] < 0.001 < 0.01 < table["pvalue"].iloc[1]
     # Each slope's noise has a variance of 0.1, so three standard errors of a variance are at least this.
     assert_allclose(table["sd"] ** 2, [slopes.var(), 0], atol=3 * 0.1 * np.sqrt(2 / 300))
     assert res.group_params["x1"].std() > 0.4

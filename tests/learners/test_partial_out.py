@@ -37,6 +37,7 @@ def test_with_a_fold_for_each_row_the_residuals_are_those_left_out():
     assert_allclose(left.loc[rows.index, "y"], (rows["y"] - hat @ rows["y"]) / (1 - hat.diagonal()))
 
 
+@pytest.mark.filterwarnings("ignore:The learner has missed")
 @pytest.mark.parametrize("clusters", [None, "firm"])
 def test_order_units_and_labels_change_nothing_and_gaps_get_nan(clusters):
     data = confounded(rows=60, controls=20).assign(firm=np.arange(180) // 9)
@@ -84,3 +85,34 @@ def test_a_group_that_is_never_treated_is_named():
     with pytest.warns(UserWarning, match="Nothing is left of 'd' in the group 0"):
         left = mm.partial_out(data, ["y", "d"], ".", "g")
     assert mm.maximin("y ~ d", left, "g", controls="1").params["d"] > 1
+
+
+def with_controls(count, shared, seed=0):
+    rng, group = np.random.default_rng(seed), np.arange(600) % 3
+    controls = rng.normal(size=(600, count))
+    dose = shared(controls) + rng.normal(size=600)
+    y = (1 + group / 2) * dose + shared(controls) + rng.normal(size=600)
+    return pd.DataFrame(controls).add_prefix("c").assign(dose=dose, y=y, g=group)
+
+
+@pytest.mark.parametrize("clusters", [None, np.arange(600) // 6])
+@pytest.mark.parametrize(
+    ("count", "shared"),
+    [(40, lambda c: 0.15 * c[:, :30].sum(axis=1)), (5, lambda c: np.abs(c[:, :3]).sum(axis=1))],
+)
+def test_confounding_that_the_learner_misses_gets_a_warning(count, shared, clusters):
+    with pytest.warns(UserWarning, match="missed part of what the controls do.*'y' on 'dose'"):
+        mm.partial_out(with_controls(count, shared), ["y", "dose"], ".", "g", clusters=clusters)
+
+
+@pytest.mark.parametrize(
+    ("dose", "controls"), [("1.0 * (k % 2)", "C(k) + c0"), ("(c0 + c1).astype('float32')", "c0 + c1")]
+)
+def test_a_predictor_that_the_controls_determine_is_left_with_nothing(dose, controls):
+    data = (
+        with_controls(2, lambda c: c[:, 0])
+        .assign(k=np.arange(600) // 3 % 40)
+        .eval(f"dose = {dose}", engine="python")
+    )
+    with pytest.warns(UserWarning, match="Nothing is left of 'dose'"):
+        assert not mm.partial_out(data, ["y", "dose"], controls, "g")["dose"].any()

@@ -47,16 +47,14 @@ def test_format_3_opens_whole():
         old, expected = mm.load(folder / f"{name}.maximin"), pd.read_csv(folder / f"{name}.csv", index_col=0)
         assert_allclose(old.predict(data)[expected.index], expected.iloc[:, 0], rtol=1e-10, err_msg=name)
         assert_series_equal(old.params, new.params, rtol=1e-4, obj=name)
+        with pytest.warns(UserWarning, match="saved by maximin 1.2.0, whose counts"):
+            before, after = old.replicability(), new.replicability()
         # Beside shared effects, that release had approximate leverages.
-        shared = name in ("absorbed", "trials")
-        tables = [
-            fit.replicability().groups[["estimate"]] if shared else fit.replicability().table
-            for fit in (old, new)
-        ]
-        assert_frame_equal(*tables, rtol=1e-3, obj=name)
-        assert_frame_equal(
-            old.replicability().status, new.replicability().status, check_index_type=False, obj=name
-        )
+        columns = ["estimate"] if name in ("absorbed", "trials") else list(after.groups)
+        assert_frame_equal(before.groups[columns], after.groups[columns], rtol=1e-3, obj=name)
+        assert_frame_equal(before.status, after.status, check_index_type=False, obj=name)
+        if name == "plain":  # the counts of that release
+            assert before.table[["positive", "negative"]].to_numpy().tolist() == [[0, 11], [0, 2]]
         unseen = data.assign(era="later")
         assert_allclose(old.predict(unseen, unseen="mean"), new.predict(unseen, unseen="mean"), rtol=1e-4)
         if name not in ("lasso", "share"):
@@ -78,7 +76,9 @@ def test_format_2_opens_whole():
         elif name not in ("lasso", "share"):
             assert_allclose(old.bse, new.bse, rtol=0.05, err_msg=name)
         if name not in ("lasso", "share"):
-            assert old.heterogeneity().pvalue == pytest.approx(new.heterogeneity().pvalue, abs=0.01)
+            stored = json.loads(zipfile.ZipFile(folder / f"{name}.maximin").read("maximin.json"))
+            with pytest.warns(UserWarning, match="tests of equal slopes reject too often"):
+                assert f'"pvalue", {old.heterogeneity().pvalue}' in json.dumps(stored).replace('":', '",')
     assert mm.load(folder / "moments.maximin").nobs == len(data)
 
 
