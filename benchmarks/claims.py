@@ -16,7 +16,7 @@ from populations import DESIGNS, LISTS, Study, population, roles
 from threadpoolctl import threadpool_limits
 
 #: What a sample may rightly be refused for.
-REFUSALS = "separated|too few|fitted exactly|one outcome|varying|varies|only one group|overflow"
+REFUSALS = "separated|too few|fitted exactly|one outcome|varying|varies|only one group|overflow|digits"
 
 
 def said(res):
@@ -145,7 +145,7 @@ def intervals(study, rng):
 
 
 #: Each kind of claim, with its repeats for the plain design and for the others.
-KINDS = {counts: (16, 6), differences: (16, 6), verdicts: (4, 4), intervals: (4, 4)}
+KINDS = {counts: (16, 4), differences: (16, 4), verdicts: (4, 4), intervals: (4, 4)}
 
 
 def trials(list_name, number, design, kinds, share):

@@ -22,10 +22,13 @@ from .equal_slopes import ScoreTest, each_slope
 from .findings import LEVEL
 from .small_groups import GroupSlopes
 
-#: Refits are made in rounds. They stop early once this many have lain as far away as the fit does.
+#: The most refits, and the most while none has lain as far away as the fit does.
 _REFITS = 399
+_REFITS_WITHOUT_HITS = 200
+#: Refits are made in rounds of this many.
 _ROUND = 100
-_ENOUGH_HITS = 40
+#: They stop early once this many have lain as far away (Besag and Clifford 1991).
+_ENOUGH_HITS = 20
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def _noise_pvalue(test: ScoreTest) -> float:
         estimator = replace(estimator, method="exact")
     observed = _distances(test, estimator, test.guarded_scores[None])[0] * (1 - 1e-6)
     hits = np.zeros(0, bool)
-    while len(hits) < _REFITS and hits.sum() < _ENOUGH_HITS:
+    while len(hits) < (_REFITS if hits.any() else _REFITS_WITHOUT_HITS) and hits.sum() < _ENOUGH_HITS:
         generator = np.random.default_rng((test.model.dependence.seed, 7, 1 + len(hits)))
         for scores in test.covariance.flips(min(_ROUND, _REFITS - len(hits)), generator):
             hits = np.append(hits, _distances(test, estimator, test.with_floor(scores)) >= observed)

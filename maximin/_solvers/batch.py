@@ -5,6 +5,7 @@ steps for every draw, so NumPy does the looping. Each answer is checked by its d
 that fail go to the main solver, as do problems with many columns.
 """
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -120,71 +121,82 @@ class _InteriorPoint:
     def _times(self, beta: Array) -> Array:
         return (beta @ self._stacked).reshape(self.cross.shape)
 
-    def values(self) -> tuple[Array, Array]:
-        """Each loss, and its gradient."""
-        products = self._times(self.beta)
-        values = self.offset + self.scale * _dot(products - 2 * self.cross, self.beta)
-        return values, 2 * self.scale[..., None] * (products - self.cross)
+    def values(self) -> Array:
+        """Each loss."""
+        return self.offset + self.scale * _dot(self._times(self.beta) - 2 * self.cross, self.beta)
 
-    def _mixture(self, weights: Array) -> tuple[Array, Array]:
-        """The Gram matrix and the c of a mixture of the losses, with the pooled one's part."""
+    def _mixed_gram(self, weights: Array) -> Array:
+        """The Gram matrix of a mixture of the losses, with the pooled one's part."""
         size = self.beta.shape[1]
-        scaled = weights * self.scale
-        gram = (scaled @ self.grams.reshape(len(self.grams), -1)).reshape(-1, size, size)
-        return gram + self.tie_break * np.eye(size), _mix(scaled, self.cross) + self.tie_break * self.pooled
+        gram = ((weights * self.scale) @ self.grams.reshape(len(self.grams), -1)).reshape(-1, size, size)
+        np.einsum("bii->bi", gram)[...] += self.tie_break
+        return gram
 
     def gaps(self) -> Array:
         """The objective less the best value of the current mixture."""
         weights = self.weights / self.weights.sum(axis=1, keepdims=True)
-        gram, cross = self._mixture(weights)
+        gram = self._mixed_gram(weights)
+        cross = _mix(weights * self.scale, self.cross) + self.tie_break * self.pooled
         bound = (weights * self.offset).sum(axis=1) - (cross * _solve(gram, cross)).sum(axis=1)
         pooled = (self.beta * (self.beta - 2 * self.pooled)).sum(axis=1)
-        return self.values()[0].max(axis=1) + self.tie_break * pooled - bound
+        return self.values().max(axis=1) + self.tie_break * pooled - bound
 
-    def step(self, moving: Array) -> None:
-        """One predictor-corrector step for the draws marked `moving`."""
-        (values, gradients) = self.values()
+    def step(self) -> None:
+        """One predictor-corrector step."""
         weights = self.weights
         slack = self.slack
-        normals = np.concatenate([gradients, np.full((*values.shape, 1), -1.0)], axis=2)
+        products = self._times(self.beta)
+        products -= self.cross
+        values = self.offset + self.scale * _dot(products - self.cross, self.beta)
+        # The constraints' gradients in (beta, t), without their factors of twice the scale.
+        factors = 2 * self.scale
+        normals = np.concatenate([products, -1 / factors[..., None]], axis=2)
         stiffness = weights / slack
-        system = (normals * stiffness[..., None]).swapaxes(1, 2) @ normals
-        system[:, :-1, :-1] += 2 * self._mixture(weights)[0]
+        system = (normals * (stiffness * factors**2)[..., None]).swapaxes(1, 2) @ normals
+        system[:, :-1, :-1] += 2 * self._mixed_gram(weights)
         np.einsum("bii->bi", system)[...] *= 1 + 1e-15  # never singular to rounding
         costs = np.column_stack([2 * self.tie_break * (self.beta - self.pooled), np.ones(len(values))])
 
         def direction(target: Array | float, excess: Array) -> tuple[Array, Array, Array]:
             """Newton's step towards weights * slack = target, where the constraints are off by `excess`."""
-            pull = (target + weights * excess) / slack
-            move = -_solve(system, costs + _mix(pull, normals))
-            change = _dot(normals, move)
-            return move, -excess - change, pull + stiffness * change - weights
+            multipliers = (target + weights * excess) / slack
+            move = -_solve(system, costs + _mix(multipliers * factors, normals))
+            change = factors * _dot(normals, move)
+            return move, -excess - change, multipliers + stiffness * change - weights
 
         def longest(slack_move: Array, weight_move: Array) -> Array:
-            shrinking = np.maximum(-slack_move / slack, -weight_move / weights).max(axis=1, keepdims=True)
+            shrinking = -np.minimum(slack_move / slack, weight_move / weights).min(axis=1, keepdims=True)
             return _TO_BOUNDARY / np.maximum(shrinking, _TO_BOUNDARY)
 
         excess = values - self.level[:, None] + slack
         move, slack_move, weight_move = direction(0.0, excess)
         size = longest(slack_move, weight_move)
-        now = (weights * slack).mean(axis=1, keepdims=True)
-        reached = ((weights + size * weight_move) * (slack + size * slack_move)).mean(axis=1, keepdims=True)
+        now = np.einsum("bg,bg->b", weights, slack)[:, None]
+        reached = np.einsum("bg,bg->b", weights + size * weight_move, slack + size * slack_move)[:, None]
         curvature = self.scale * _dot(self._times(move[:, :-1]), move[:, :-1])
-        target = now * (reached / now) ** 2 - size * slack_move * weight_move
+        target = reached**2 / (now * weights.shape[1]) - size * slack_move * weight_move
         move, slack_move, weight_move = direction(target, excess + size * curvature)
-        size = longest(slack_move, weight_move) * moving[:, None]
+        size = longest(slack_move, weight_move)
         self.beta = self.beta + size * move[:, :-1]
         self.level = self.level + (size * move)[:, -1]
         self.slack = slack + size * slack_move
         self.weights = weights + size * weight_move
 
     def run(self) -> Array:
-        """Step until every gap is small, and return the gaps."""
-        for _ in range(_MOST_STEPS):
-            moving = (self.weights * self.slack).sum(axis=1) > _AIMED_GAP
-            if not moving.any():
+        """Step each draw until its gap is small, and return the gaps."""
+        going = copy.copy(self)
+        draws = np.arange(len(self.beta))
+        for step in range(_MOST_STEPS + 1):
+            moving = (np.einsum("bg,bg->b", going.weights, going.slack) > _AIMED_GAP) & (step < _MOST_STEPS)
+            if not moving.all():
+                for name in ("beta", "level", "slack", "weights"):
+                    getattr(self, name)[draws] = getattr(going, name)
+                for name in ("beta", "level", "slack", "weights", "cross", "scale", "offset", "pooled"):
+                    setattr(going, name, getattr(going, name)[moving])
+                draws = draws[moving]
+            if not len(draws):
                 break
-            self.step(moving)
+            going.step()
         return self.gaps()
 
 
@@ -218,7 +230,7 @@ def _side_by_side(draws: LossDraws, found: BatchSolution) -> None:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             found.gaps[part] = method.run()
             # Where no group gains, the effect vanishes: what is left of it is the tie-break's.
-            gain = -method.values()[0].max(axis=1)
+            gain = -method.values().max(axis=1)
             method.beta[(gain <= _AIMED_GAP) & ~offset.any(axis=1)] = 0.0
             found.betas[part] = method.beta @ whitener.T
             found.weights[part] = method.weights / method.weights.sum(axis=1, keepdims=True)
