@@ -95,16 +95,6 @@ def coverage(arguments):
     call(prepared(), "benchmarks/intervals.py", *arguments)
 
 
-def noise(arguments):
-    """Simulate the tests, verdicts and the shrunk fit on real designs."""
-    call(prepared("vignettes"), "benchmarks/noise.py", *arguments)
-
-
-def centres(arguments):
-    """Simulate the shrunk binomial fit on real designs with small centres."""
-    call(prepared("vignettes"), "benchmarks/centres.py", *arguments)
-
-
 def learners(arguments):
     """Score the stack on real data, and simulate the coverage after partial_out."""
     call(prepared("vignettes"), "benchmarks/learners.py", *arguments)
@@ -160,8 +150,6 @@ COMMANDS = {
         speed,
         growth,
         coverage,
-        noise,
-        centres,
         learners,
         claims,
         crossings,

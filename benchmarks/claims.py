@@ -138,14 +138,15 @@ def intervals(study, rng):
         with suppress(ValueError):  # a group has too few clusters
             attained = res.evaluate(study.everyone, "g")["explained_variance"].min()
             yield "`worst_case_lower` is too high", res.bounds().worst_case_lower > attained + 1e-9
-    yield (
-        "The shrunk fit's interval misses",
-        misses(study.fit(data, study.slopes, method="shrunk").conf_int(), effect),
-    )
+    shrunk = study.fit(data, study.slopes, method="shrunk")
+    for name, fit in (("exact", res), ("pooled", res.pooled), ("shrunk", shrunk)):
+        apart = np.linalg.norm(fit.params[study.predictors] - effect)
+        yield f"Error of the {name} fit", apart / np.sqrt((study.slopes**2).sum(axis=1).mean())
+    yield "The shrunk fit's interval misses", misses(shrunk.conf_int(), effect)
 
 
 #: Each kind of claim, with its repeats for the plain design and for the others.
-KINDS = {counts: (16, 4), differences: (16, 4), verdicts: (4, 4), intervals: (4, 4)}
+KINDS = {counts: (16, 4), differences: (16, 4), verdicts: (4, 2), intervals: (4, 2)}
 
 
 def trials(list_name, number, design, kinds, share):
