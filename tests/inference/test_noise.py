@@ -101,7 +101,7 @@ def test_star_differs_and_is_still_mostly_noise():
     [(15, 2, "The groups agree"), ([15, 16, 15], 2, "but little"), ([15, 5, 15], 5, "would seldom")],
 )
 def test_the_summary_names_the_case(effects, noise, words):
-    assert words in text(mm.maximin("y ~ t", trial(1, effects, 3, 1000, noise), "g"))
+    assert words in text(mm.maximin("y ~ t", trial(2, effects, 3, 1000, noise), "g"))
 
 
 @pytest.mark.parametrize(
