@@ -1,4 +1,4 @@
-"""In how many groups an effect has each sign. Every figure is a published test, and none is tuned."""
+"""In how many groups an effect has each sign."""
 
 from dataclasses import dataclass
 from functools import cached_property

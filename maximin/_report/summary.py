@@ -13,7 +13,7 @@ from .._inference.analysis import Answers
 from .._inference.findings import findings, shows_conflict
 from .._inference.holdout import SMALL
 from .._inference.uncertainty import PerturbedFits
-from .._inference.verdict import verdict
+from .._inference.verdict import differ, verdict
 from .._methods.share import worst_mean
 from .._moments.families import Huber
 from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, group_names, label, number
@@ -240,6 +240,8 @@ def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
 
 def _on_noise(record: FitRecord, answers: Answers) -> list[str]:
     if answers.tests is not None:
+        if shows_conflict(answers.group_slopes) and not differ(answers.tests, record):
+            return []  # opposite signs are a difference, though this test has missed it
         return [verdict(answers.tests, record, answers.pooled)]
     if len(record.labels) == 1:
         return []
@@ -318,6 +320,7 @@ def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None
         [_facts(record), coefficients, groups],
         [
             *first,
+            *(record.spoilt[answer] for answer in ("counts", "tests") if answer in record.spoilt),
             *findings(record, answers.group_slopes),
             *vanishing,
             *on_noise,

@@ -161,7 +161,7 @@ class Heterogeneity(Readable):
     """Whether the groups' slopes differ, and whether noise alone explains the fit.
 
     The two p-values answer different questions: groups can differ while the fit's shrinkage is still
-    mostly noise. Both come from a bootstrap, so they are never below 0.0005.
+    mostly noise.
 
     Attributes
     ----------
@@ -170,7 +170,7 @@ class Heterogeneity(Readable):
     noise_pvalue : float
         The chance that, with equal slopes, the fit would lie at least this far from the pooled fit.
         A large value means that noise alone can explain the shrinkage or the vanishing. For a shrunk
-        fit it is that of the exact one.
+        fit it is that of the exact one. It comes from a bootstrap, and is never below 0.004.
     table : pandas.DataFrame
         A row for each slope: the ``pvalue`` of the test that it is the same in all groups that
         determine it, and ``sd``, its spread between groups with the sampling noise taken out.

@@ -234,7 +234,7 @@ class MaximinResults(LinearFit):
         >>> gasoline = mm.datasets.load("gasoline")
         >>> res = mm.maximin("lgaspcar ~ lincomep + lrpmg + lcarpcap", gasoline, "country")
         >>> res.replicability().table["negative"].to_dict()
-        {'lincomep': 0, 'lrpmg': 11, 'lcarpcap': 13}
+        {'lincomep': 0, 'lrpmg': 10, 'lcarpcap': 13}
         """
         check_probability("alpha", alpha)
         slopes = self._analysis.group_slopes()
@@ -244,8 +244,8 @@ class MaximinResults(LinearFit):
     def heterogeneity(self) -> Heterogeneity:
         """Test whether the groups' slopes differ, and whether noise alone explains this fit.
 
-        Both tests come from a wild bootstrap under equal slopes, which follows the fit's `cov_type`,
-        weights and `seed`.
+        The first is a score test, and the second a wild bootstrap under equal slopes. Both follow the
+        fit's `cov_type` and weights.
 
         Returns
         -------

@@ -49,6 +49,7 @@ def test_format_3_opens_whole():
         assert_series_equal(old.params, new.params, rtol=1e-4, obj=name)
         with pytest.warns(UserWarning, match="saved by maximin 1.2.0, whose counts"):
             before, after = old.replicability(), new.replicability()
+        assert "saved by maximin 1.2.0, whose counts" in " ".join(str(old.summary()).split())
         # Beside shared effects, that release had approximate leverages.
         columns = ["estimate"] if name in ("absorbed", "trials") else list(after.groups)
         assert_frame_equal(before.groups[columns], after.groups[columns], rtol=1e-3, obj=name)
