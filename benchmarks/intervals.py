@@ -1,82 +1,36 @@
-"""Coverage and power of conf_int(), and coverage of worst_case_lower, by simulation.
+"""Coverage and power of conf_int(), and coverage of worst_case_lower, in cases that the populations lack.
 
 Run ``python benchmarks/intervals.py``; it prints its tables in docs/validation.md.
 """
 
 import argparse
-import itertools
 import re
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import signal, special
+from scipy import signal
 from threadpoolctl import threadpool_limits
 
 import maximin as mm
 
 REGULAR = ((1, 1, 0.3), (1, -1, 0.3), (2, 0.5, 1))
-SHAPES = {
-    "regular": REGULAR,
-    "boundary": ((1, 0, 0), (1, 1, 0), (2, 0, 1)),
-    "equal": ((1, 0.5, 0),) * 3,
-    "nearly equal": ((1, 0.5, 0), (1, 0.4, 0.1), (0.95, 0.6, -0.1)),
-    "vanishing, on an edge": ((1, 0.5, 0), (-1, -0.5, 0), (0, 1, 1)),
-    "vanishing, at a corner": ((0, 0, 0), (1, 0.5, 0), (0.5, 1, 1)),
-}
-#: For each family: the rows in a group, the intercept, and the factor on the shapes' effects.
-FAMILIES = {
-    "gaussian": (300, 0, 1),
-    "binomial": (500, -0.5, 1),
-    "poisson": (300, 0.5, 0.3),
-    "huber": (300, 0, 1),
-}
-#: In a Gaussian group of 300 rows, this slope is 3.5 standard errors.
+#: In a group of 300 rows, this slope is 3.5 standard errors.
 WEAK = 3.5 / np.sqrt(300)
 
 
-def predictors(rng, group, columns, dependence, spreads):
-    """Normal predictors and noise, with the options that allow for how their rows depend on each other."""
-    draws, options = rng.normal(size=(len(group), columns + 1)), {}
-    if dependence == "cluster":
-        cluster = np.arange(len(group)) % 50
-        draws = (draws + rng.normal(size=(50, columns + 1))[cluster]) / np.sqrt(2)
-        options = {"cov_type": "cluster", "cov_kwds": {"groups": cluster}}
-    if dependence == "block":
+def groups(effects, rows=300, serial=False, *, seed):
+    """One repeat with standard normal predictors and noise: the fit, and the true maximin effect."""
+    rng, effects = np.random.default_rng(seed), np.array(effects, float)
+    group = np.arange(len(effects)).repeat(rows)
+    draws = rng.normal(size=(len(group), effects.shape[1] + 1))
+    if serial:
         draws = signal.lfilter([np.sqrt(0.75)], [1, -0.5], draws, axis=0)
-        options = {"cov_type": "block"}
-    noise = draws[:, -1] * (np.abs(draws[:, 0]) if dependence == "heteroscedastic" else 1)
-    return draws[:, :-1] * (1 if spreads is None else np.array(spreads)[group, None]), noise, options
-
-
-@cache
-def population_effect(effects, family, spreads):
-    """The maximin effect for normal predictors, from a fit to the population on a quadrature grid."""
-    nodes, mass = np.polynomial.hermite_e.hermegauss(11)
-    columns, (_, intercept, scale) = len(effects[0]), FAMILIES[family]
-    grid = np.array(list(itertools.product(nodes, repeat=columns)))
-    mass = np.prod(list(itertools.product(mass, repeat=columns)), axis=1)
-    errors = special.ndtri((np.arange(40) + 0.5) / 40) if family == "huber" else np.zeros(1)
-    group, point, error = np.indices((len(effects), len(grid), len(errors))).reshape(3, -1)
-    x = grid[point] * (1 if spreads is None else np.array(spreads)[group, None])
-    eta = (x * np.array(effects)[group]).sum(axis=1) * scale + intercept + errors[error]
-    y = {"binomial": special.expit, "poisson": np.exp}.get(family, np.asarray)(eta)
-    return mm.Maximin(y, x, group, family=family, weights=mass[point], center="group").fit().params.round(7)
-
-
-def groups(effects, family="gaussian", rows=None, dependence="robust", spreads=None, *, seed):
-    """One repeat with independent groups: the fit, and the true maximin effect."""
-    rng, (usual_rows, intercept, scale) = np.random.default_rng(seed), FAMILIES[family]
-    group = np.repeat(np.arange(len(effects)), rows or usual_rows)
-    x, noise, options = predictors(rng, group, len(effects[0]), dependence, spreads)
-    eta = (x * np.array(effects)[group]).sum(axis=1) * scale + intercept
-    if family == "binomial":
-        y = rng.logistic(size=len(group)) < eta
-    else:
-        y = rng.poisson(np.exp(eta)) if family == "poisson" else eta + noise
-    res = mm.Maximin(y, x, group, center="group", family=family).fit(seed=seed, **options)
-    return res, population_effect(effects, family, spreads)
+    x, noise = draws[:, :-1], draws[:, -1]
+    model = mm.Maximin((x * effects[group]).sum(axis=1) + noise, x, group, center="group")
+    res = model.fit(seed=seed, cov_type="block" if serial else "robust")
+    return res, np.round(mm.theory.maximin_effect(effects), 7)
 
 
 def panel(effects, starts, units, *, seed):
@@ -101,39 +55,23 @@ def panel(effects, starts, units, *, seed):
     return res, truth
 
 
-LAYOUTS = {name: partial(groups, effects) for name, effects in SHAPES.items()} | {
-    "vanishing, inside": partial(groups, ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))),
-    "regular, heteroscedastic": partial(groups, REGULAR, dependence="heteroscedastic"),
-    "regular, 50 clusters": partial(groups, REGULAR, dependence="cluster"),
-    "regular, AR(1) rows": partial(groups, REGULAR, dependence="block"),
-    "18 equal groups of 20 rows": partial(groups, ((1, 0.5, 0),) * 18, rows=20),
-    "20 equal groups of 20 rows, 4 strong ones": partial(groups, ((0.5, 0.2),) * 20 + ((2, 2),) * 4, rows=20),
-    "1 predictor, 4 equal groups at z = 3.5": partial(groups, ((WEAK,),) * 4),
-    "1 predictor, the same with one at zero": partial(groups, ((0,), *((WEAK,),) * 3)),
-    "1 predictor, one group weakest": partial(groups, ((0.5,), (1,), (1.5,))),
-    "1 predictor, beyond the weakest slope": partial(groups, ((1,), (2,)), spreads=(1, 0.44)),
-    "3 predictors, 4 equal groups at z = 3.5": partial(groups, ((WEAK,) * 3,) * 4),
-    "3 predictors, only the first with an effect": partial(groups, ((WEAK, 0, 0),) * 4),
-    "3 predictors, one group at zero": partial(groups, ((0,) * 3, *((WEAK,) * 3,) * 3)),
-    "3 predictors, one slope at zero": partial(groups, ((0, WEAK, WEAK), *((WEAK,) * 3,) * 3)),
+LAYOUTS = {
+    "distinct slopes": partial(groups, REGULAR),
+    "the same, AR(1) rows in blocks": partial(groups, REGULAR, serial=True),
+    "nearly equal slopes": partial(groups, ((1, 0.5, 0), (1, 0.4, 0.1), (0.95, 0.6, -0.1))),
+    "two groups have opposite slopes": partial(groups, ((1, 0.5, 0), (-1, -0.5, 0), (0, 1, 1))),
+    "one group has no effect": partial(groups, ((0, 0, 0), (1, 0.5, 0), (0.5, 1, 1))),
+    "4 equal groups at z = 3.5, 1 predictor": partial(groups, ((WEAK,),) * 4),
+    "the same, 3 predictors": partial(groups, ((WEAK,) * 3,) * 4),
+    "20 equal groups and 4 strong ones, 20 rows": partial(groups, ((0.5, 0.2),) * 20 + ((2, 2),) * 4, 20),
+    "a worst group among 29 equal ones": partial(groups, ((0.942, 0.202), *((1, 0),) * 29)),
+    "a worst group among 17, 20 rows": partial(groups, ((0.5, 0.25, 0.55), *((1, 0.5, 0),) * 17), 20),
     "panel, a trending dose": partial(panel, (1, 1.5, 2, 1.2), (0, 0, 0, 0), 20),
-    "panel, staggered adoption": partial(panel, (1, 2, 1.5), (3, 6, 9), 30),
     "panel, staggered, some never treated": partial(panel, (1, 2, 1.5, 0), (3, 6, 9, 99), 20),
     "panel, the same with equal effects": partial(panel, (1, 1, 1, 0), (3, 6, 9, 99), 20),
-    "panel, the same with a reversed effect": partial(panel, (1, -0.2, 1, 0), (3, 6, 9, 99), 20),
-    "panel, 8 cohorts of 6 units": partial(panel, (1,) * 7 + (0,), (2, 3, 4, 5, 6, 7, 8, 99), 6),
-}
-LAYOUTS |= {f"binomial, {name}": partial(groups, effects, "binomial") for name, effects in SHAPES.items()}
-LAYOUTS["binomial, 18 equal groups of 60 rows"] = partial(groups, ((1, 0.5, 0),) * 18, "binomial", 60)
-LAYOUTS |= {
-    f"{family.capitalize()}, {name}": partial(groups, SHAPES[name], family)
-    for family in ("poisson", "huber")
-    for name in ("regular", "equal", "vanishing, at a corner")
 }
 #: The groups' effects, the rows in each, and the options of the fit.
 BOUND_LAYOUTS = {
-    "regular, 1,000 rows a group": (REGULAR, 1000, {}),
-    "10 equal groups of 1,000": ([(1, 0.5, 0)] * 10, 1000, {}),
     "10 groups that all bind": (np.column_stack([np.full(10, 2), np.eye(10)]), 1000, {}),
     "20 groups that tie on a circle": (
         [(2, np.sin(a), np.cos(a)) for a in np.arange(20) * np.pi / 10],

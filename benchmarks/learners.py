@@ -126,14 +126,16 @@ def curved():
 CONTROLS = {
     "5 of 300 controls matter": (300, 5, 1.0, False),
     "the same, half as strong": (300, 5, 0.5, False),
+    "3 of 5 matter": (5, 3, 1.0, False),
     "30 of 300 are weak": (300, 30, 0.15, False),
-    "3 of 5 act by curves; boosting": (5, 3, 1.0, True),
+    "3 of 5 act by curves": (5, 3, 1.0, True),
+    "the same, with boosting": (5, 3, 1.0, True),
 }
 SLOPES = np.array([1.0, 1.5, 2.0])
 
 
 def controlled_trial(layout, seed):
-    """Whether the intervals of the maximin effect, and of each group's slope, cover; and the seconds."""
+    """Whether the maximin interval and the groups' own cover, whether it warned, and the seconds."""
     count, used, strength, curves = CONTROLS[layout]
     rng, group = np.random.default_rng(seed), np.arange(600) % 3
     c = rng.normal(size=(600, count))
@@ -144,8 +146,11 @@ def controlled_trial(layout, seed):
         .add_prefix("c")
         .assign(d=d, y=SLOPES[group] * d + shared + rng.normal(size=600), g=group)
     )
-    learner = HistGradientBoostingRegressor(max_iter=20, learning_rate=0.2) if curves else "lasso"
-    with threadpool_limits(1):
+    learner = (
+        HistGradientBoostingRegressor(max_iter=20, learning_rate=0.2) if "boosting" in layout else "lasso"
+    )
+    with threadpool_limits(1), warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always", UserWarning)
         start = time.perf_counter()
         res = mm.maximin("y ~ d", mm.partial_out(data, ["y", "d"], ".", "g", learner=learner, seed=seed), "g")
         lower, upper = res.conf_int().loc["d"]
@@ -153,17 +158,18 @@ def controlled_trial(layout, seed):
     return (
         lower <= 1 <= upper,
         ((own["lower"] <= SLOPES) & (own["upper"] >= SLOPES)).mean(),
+        any("has missed" in str(warning.message) for warning in warned),
         time.perf_counter() - start,
     )
 
 
 def controls(repeats=100):
-    print("\n| Layout | Maximin interval covers | A group's own covers | Seconds |\n|" + " --- |" * 4)
+    print("\n| Layout | Maximin interval covers | A group's own covers | Warns | Seconds |\n|" + " --- |" * 5)
     with ProcessPoolExecutor(2) as pool:
         for layout in CONTROLS:
             found = np.array(list(pool.map(partial(controlled_trial, layout), range(repeats))))
-            ours, own = found[:, :2].mean(axis=0)
-            print(f"| {layout} | {ours:.0%} | {own:.0%} | {np.median(found[:, 2]):.2f} |")
+            ours, own, warns = found[:, :3].mean(axis=0)
+            print(f"| {layout} | {ours:.0%} | {own:.0%} | {warns:.0%} | {np.median(found[:, 3]):.2f} |")
 
 
 CASES = {case.__name__: case for case in (real, curved, controls)}
