@@ -18,8 +18,8 @@ res = mm.maximin("tmathssk ~ small", star, groups="schidkn")
 print(res.replicability())
 
 # %% [markdown]
-# Small classes did better in at least 14 schools. The signs conflict, narrowly, although no count of
-# harmed schools is shown: the counts spend half of the 5% on each sign.
+# Small classes did better in at least 13 schools. There is no evidence that they did worse in any, but
+# that is not ruled out.
 
 # %%
 print(f"Pooled {res.pooled.params['small']:.1f} points; maximin {res.params['small']:.1f}")
@@ -63,7 +63,7 @@ for name, data in {"equal effects": alike, "as observed": star}.items():
     print(f"{name:14} {shrunk.params['small']:4.1f}  [{lower:.1f}, {upper:.1f}]")
 
 # %% [markdown]
-# So the small classes did better on average, but not in every school.
+# So the small classes did better on average, but the data show no gain that holds in every school.
 #
 # One limit remains. A school had only a few classes, and these data do not say which pupils shared
 # one. A school's slope therefore holds the luck of its teachers as well as the effect of class size.
