@@ -4,8 +4,9 @@ import difflib
 import inspect
 import numbers
 import os
+import reprlib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, KeysView, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -81,6 +82,30 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     folded = {str(k).strip().casefold(): k for k in known}
     near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def as_list(value: Any) -> list[Any]:
+    """The items of a list, a tuple, a vector, an Index, a Series or a dict's keys; else a list of the one value."""
+    many = isinstance(value, list | tuple | range | KeysView) or getattr(value, "ndim", 0) == 1
+    return list(map(plain, value)) if many else [value]
+
+
+def as_texts(value: Any) -> list[str] | None:
+    """One text or several as a list; None for anything else."""
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("f", "i", "u", "b"):
+        return None
+    items = as_list(value)
+    return items if all(isinstance(item, str) for item in items) else None
+
+
+def as_array(name: str, value: Any) -> Array:
+    """`value` as an array of floats, or raise."""
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold numbers, in rows of equal length; got {reprlib.repr(value)}."
+        ) from None
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

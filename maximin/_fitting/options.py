@@ -234,8 +234,10 @@ class Options:
             ),
             (self.target is not None and method != "magging", "target goes with method='magging'."),
             (
-                not keywords <= set(_COVARIANCES[self.cov_type]),
-                f"cov_type={self.cov_type!r} does not take the cov_kwds {sorted(keywords)}: 'cluster' takes "
+                bool(
+                    unknown := [key for key in self.cov_kwds or () if key not in _COVARIANCES[self.cov_type]]
+                ),
+                f"cov_type={self.cov_type!r} does not take the cov_kwds {unknown}: 'cluster' takes "
                 "'groups', 'block' takes 'length', and 'HAC' takes 'maxlags'.",
             ),
             (self.cov_type == "HAC" and not keywords, "cov_type='HAC' needs cov_kwds={'maxlags': ...}."),
@@ -335,7 +337,9 @@ def refuse_unknown(options: Mapping[str, Any], path: bool = False) -> None:
             )
         if name in _ELSEWHERE:
             raise TypeError(f"There is no {name}=. {_ELSEWHERE[name]}")
-        known = [field.name for field in fields(Options)[1:-1]]
+        known = [
+            field.name for field in fields(Options) if field.name not in ("rule", "one_of_many", "model")
+        ]
         if path and name in known:
             raise TypeError(f"fit_path does not take {name}=. Give the strengths as lams=, or use fit.")
         if name in ("center", "weights", "subset", "missing", "groups", "controls", "family", "offset"):

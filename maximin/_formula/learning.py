@@ -102,17 +102,26 @@ class Partition:
         part._final = (self._final[0], self.keep & ~rows)
         return part
 
+    @cached_property
+    def _mass(self) -> Array | None:
+        """Each kept row's weight, times its trials if the response counts successes and failures."""
+        weights = None if self.attributes.weights is None else self.attributes.weights[self.keep]
+        response = self.evaluation[self.formula.response].content
+        if not isinstance(response, np.ndarray) or response.shape[1:] != (2,):
+            return weights
+        return response[self.keep].sum(axis=1) * (1.0 if weights is None else weights)
+
     def findings(self) -> PartitionFindings:
         """Describe the kept rows."""
         dropped, keep = self._final
+        self.attributes.check_offset(keep)
         findings = PartitionFindings(dropped, {}, Counter(), self.attributes.sentinels)
         for code in self.formula.codes:
             value = self.evaluation[code]
             if isinstance(value.content, CodedLabels):
                 coded = value.content
-                weights = self.attributes.weights
-                mass = np.bincount(coded.codes[keep], None if weights is None else weights[keep])
-                used = np.flatnonzero(mass)
+                used = np.flatnonzero(np.bincount(coded.codes[keep]))
+                mass = np.bincount(coded.codes[keep], self._mass)
                 findings.shapes[code] = LevelsMet(
                     coded.levels[used], coded.levels, coded.declared, mass[used]
                 )
@@ -238,7 +247,7 @@ def _level_shares(
     for met in (findings.shapes.get(code) for findings in findings_by_partition):
         if isinstance(met, LevelsMet):
             mass[CodedLabels(np.arange(len(met.used)), met.used).into(levels)] += met.mass
-    return mass / mass.sum()
+    return mass / (mass.sum() or 1.0)
 
 
 def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.FactorShape]) -> None:

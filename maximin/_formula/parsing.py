@@ -5,14 +5,14 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-import pandas as pd
+import numpy as np
 
-from .._common import listing, warn
+from .._common import as_texts, listing, warn
 from .._frames.labels import CodedLabels
 from .._frames.table import Table
-from . import patsy_bridge, syntax
+from . import patsy_bridge, syntax, transforms
 from .bar import parse_effects
-from .evaluation import Evaluation
+from .evaluation import Evaluation, UnlearntTransform
 from .expressions import expression
 from .formula import Formula
 from .scope import Scope, is_default
@@ -20,7 +20,11 @@ from .scope import Scope, is_default
 Terms: TypeAlias = list[tuple[str, ...]]
 #: A column with no more distinct values may well be a factor, such as a dose.
 _FEW_LEVELS = 12
-_OFFSET = re.compile(r"offset ?\((.+)\)", re.DOTALL)
+_OFFSET = re.compile(r"offset ?\((.*)\)", re.DOTALL)
+_MISPLACED_OFFSET = (
+    "offset(...) must be added once, as a term of its own beside the predictors and before any bar: "
+    "'y ~ x + offset(log(n)) | firm'."
+)
 
 
 def _sides(text: str) -> tuple[Terms, Terms]:
@@ -40,8 +44,8 @@ def _controls_text(controls: Any) -> str | None:
         return None
     if isinstance(controls, str):
         return controls.strip().removeprefix("~")
-    if isinstance(controls, list | tuple | pd.Index) and all(isinstance(name, str) for name in controls):
-        return " + ".join(["1", *map(syntax.quote, controls)])
+    if (names := as_texts(controls)) is not None:
+        return " + ".join(["1", *map(syntax.quote, names)])
     raise ValueError(
         "With a formula, controls must be the right side of one, such as 'age + C(sex)', or a list of column "
         f"names; got {type(controls).__name__}."
@@ -106,18 +110,24 @@ class _Parser:
         inside = [found[1] for part in parts if (found := _OFFSET.fullmatch(part))]
         if callable(self.variables.get("offset")):
             return []
-        return [self.standardised(text.strip()) for text in inside if syntax.is_balanced(text)]
+        inside = [text.strip() for text in inside if syntax.is_balanced(text)]
+        for text in inside:
+            if not text or len(syntax.split_outside_brackets(text, ",")) > 1 or re.match(r"\w+ ?=[^=]", text):
+                raise ValueError(
+                    f"offset({text}) must hold one expression and no keyword, as in offset(log(n)). Add "
+                    "several offsets as terms of their own."
+                )
+        return list(map(self.standardised, inside))
 
     def without_offsets(self, terms: Terms, count: int) -> Terms:
         """The terms that have coefficients, given how many offsets were found among them."""
         if callable(self.variables.get("offset")):
             return terms
         plain = [term for term in terms if not any(_OFFSET.fullmatch(code) for code in term)]
-        if len(terms) - len(plain) != count:
-            raise ValueError(
-                "offset(...) must be added once, as a term of its own beside the predictors: "
-                "'y ~ x + offset(log(n))'."
-            )
+        if len(terms) - len(plain) != count or any(
+            "offset" in expression(code).functions for code in _factors(plain)
+        ):
+            raise ValueError(_MISPLACED_OFFSET)
         return plain
 
     def _joins_booleans(self, before: str, after: str) -> bool:
@@ -129,8 +139,15 @@ class _Parser:
         try:
             code = " | ".join(self.standardised(operand.strip()) for operand in operands)
             scope, outside, columns = self.scope([code])
-            Evaluation(self.table, scope, columns, {}, outside)[code]
-        except ValueError:
+            evaluation = Evaluation(self.table, scope, columns, {}, outside)
+            # Evaluation stops at a transform such as scale(), before it has seen the operands' types.
+            while isinstance(waiting := evaluation[code].content, UnlearntTransform):
+                unusable = [
+                    rows for rows in (evaluation[code].missing, evaluation[code].infinite) if rows is not None
+                ]
+                usable = ~np.logical_or.reduce([np.zeros(len(self.table), bool), *unusable])
+                evaluation.states[waiting.key] = transforms.finish([waiting.call.summarise(usable)])
+        except (ValueError, TypeError, NotImplementedError):
             return False
         self.notes.append(
             warn(
@@ -155,6 +172,8 @@ class _Parser:
     def _absorbed_factor(self, text: str) -> str:
         code = self.standardised(text)
         parsed = expression(code)
+        if "offset" in parsed.functions and not callable(self.variables.get("offset")):
+            raise ValueError(_MISPLACED_OFFSET)
         if parsed.categorical:
             return code
         self.undeclared.add(f"C({code})")

@@ -45,6 +45,8 @@ def _from_polars(series: Any) -> pd.Series:
     if kind in ("Enum", "Categorical"):
         levels = series.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=kind == "Enum"))
+    if "Int128" in str(series.dtype):  # NumPy has no such type, and Polars panics
+        return pd.Series(series.to_list(), dtype=object)
     if series.dtype.is_integer() and series.null_count():
         values = series.fill_null(0).to_numpy()
         gaps = series.is_null().to_numpy()

@@ -205,7 +205,11 @@ def read_offset(table: Table, offset: Any) -> Array:
     """The offset of each row. One number serves for all, unless it names a column."""
     if is_number(offset) and str(offset) not in table.names:
         offset = np.full(len(table), float(offset))
-    values = as_floats(table.lookup(offset, "offset"), "offset")
+    return as_floats(table.lookup(offset, "offset"), "offset")
+
+
+def finite_offset(values: Array) -> Array:
+    """The offset of the rows that are used, unless one is infinite."""
     if bad := int(np.count_nonzero(np.isinf(values))):
         raise ValueError(
             f"offset is infinite in {counted(bad, 'row')}, as from the log of a zero exposure. Drop those "
@@ -270,6 +274,11 @@ class RowAttributes:
         self.wanted = np.ones(len(table), bool) if self.weights is None else self.weights != 0
         #: The complete rows that are dropped as they lie in an absorbed level with one outcome.
         self.one_outcome = np.zeros(len(table), bool)
+
+    def check_offset(self, keep: Array) -> None:
+        """Raise if the offset is infinite in a row that is kept."""
+        if self.offset is not None:
+            finite_offset(self.offset[keep])
 
     def groups_without(self, keep: Array) -> DroppedGroups:
         """The groups that have rows, but none among those that are kept."""

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -152,20 +153,32 @@ def time_trend(code: str, column: pd.Series) -> str | None:
     return None
 
 
+def _as_read(label: Any) -> str:
+    """What a reader sees in a label, apart from its case, its spacing and how its letters are encoded."""
+    text = str(as_text(label))
+    if not text.isascii():  # the category Cf holds the invisible characters
+        text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
+    return " ".join(text.split()).casefold()
+
+
 def warn_of_labels(name: str, labels: Iterable[Any]) -> list[str]:
-    """Warn of labels that differ only in case or spacing, or that look like missing values."""
+    """Warn of labels that differ only in how they are written, or that look like missing values."""
     if isinstance(labels, pd.Index) and labels.dtype.kind in "iuf":  # only a negative code can be amiss
         labels = labels[labels < 0].tolist()
     spellings = defaultdict(list)
     notes = []
     labels = list(labels)
     for label in labels:
-        spellings[" ".join(str(as_text(label)).split()).casefold()].append(label)
+        spellings[_as_read(label)].append(label)
     if alike := [label for same in spellings.values() if len(same) > 1 for label in same]:
         notes.append(
             f"In {name}, the labels {listing(alike, 8)} differ only in case, spacing or type, and are kept "
             "apart. If they mean the same, clean them, for instance with .str.strip().str.lower()."
         )
+        if not all(str(label).isascii() for label in alike):
+            notes[0] += (
+                " Unicode can also encode one letter in two ways, which .str.normalize('NFKC') unites."
+            )
     if markers := [
         label
         for label in labels

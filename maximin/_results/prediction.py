@@ -11,7 +11,7 @@ from .._common import Array, Labelled, check_choice, counted, listing, warn
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._formula.syntax import is_code
-from .._frames.labels import CodedLabels, code_labels, read_offset
+from .._frames.labels import CodedLabels, code_labels, finite_offset, read_offset
 from .._frames.table import column_names
 from .._groups.rules import Rule
 from .._groups.status import Reason
@@ -120,7 +120,7 @@ def predict_rows(
             warn(_on_undetermined(undetermined, bool(levels), without_groups))
     values[new.complete] = predicted + new.offset
     if offset is not None:
-        values += read_offset(new.table, offset)
+        values += finite_offset(read_offset(new.table, offset))
     if record.family is not None and not linear:
         with np.errstate(over="ignore"):
             values = record.family.mean(values)

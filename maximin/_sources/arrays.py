@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from .._common import Array, SparseMatrix, counted, listing
+from .._common import Array, SparseMatrix, as_texts, counted, listing
 from .._formula.evaluation import refuse_infinite
 from .._frames.checks import as_floats, is_plainly_clean, matrix_sentinels, sentinel_in, warn_of_sentinels
 from .._frames.conversion import clean, compressed, foreign_column, is_foreign_column, is_sparse
@@ -110,17 +110,9 @@ def _rows(matrix: Any, keep: Array) -> Rows:
     return SparseRows(matrix) if sparse.issparse(matrix) else DenseRows(matrix)
 
 
-def _control_names(controls: Any) -> list[Any] | None:
-    """The columns of exog that `controls` names, if it names any."""
-    if isinstance(controls, str):
-        return [controls]
-    named = isinstance(controls, list | tuple) and all(isinstance(name, str) for name in controls)
-    return list(controls) if named else None
-
-
 def _read_controls(table: Table, controls: Any, known: ColumnNames | None) -> tuple[Array, ColumnNames]:
     """The controls on a table's rows, and their names. `known` are those of the fit, for new data."""
-    columns = _control_names(controls)
+    columns: list[Any] | None = as_texts(controls)
     if controls is None and known is not None:
         if known.columns is None or not {str(name) for name in known.columns} <= table.names:
             raise ValueError(
@@ -245,7 +237,7 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
         if matrix is None:
             reserved = set() if arguments.all_predictors else arguments.reserved(table)
             reserved |= {endog} if isinstance(endog, str) else set()
-            reserved |= set(_control_names(controls) or ())
+            reserved |= set(as_texts(controls) or ())
             columns = [name for name in table.labels if str(name) not in reserved]
             if str(column.name) in map(str, columns) and table.holds(column):
                 raise ValueError(f"The response {column.name!r} is also a column of exog. Drop it there.")
@@ -271,6 +263,7 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
             for name, marks in _gaps(values, control_names, wanted, "controls").items()
         }
     dropped, keep = DroppedRows.take(attributes.wanted, gaps | attributes.missing)
+    attributes.check_offset(keep)
     refuse_infinite(f"The response {listing([design.names.response])}", int(np.isinf(response[keep]).sum()))
     codes = [(design.names.response, sentinel_in(response)), *attributes.sentinels.items()]
     for given, names in ((None if is_clean else matrix, design.names), (values, control_names)):
