@@ -31,6 +31,7 @@ _PERFECT = 1e-7
 _LEAST_CURVATURE = 1e-100
 #: With fewer observations for each level, a binomial fit's bias is worth a note.
 _FEW_FOR_A_LEVEL = 30
+_MOST_NAMED = 50
 
 
 def _measured(data: Observations, layout: RowLayout, measure: Callable[..., Any], join: Any) -> Any:
@@ -39,6 +40,13 @@ def _measured(data: Observations, layout: RowLayout, measure: Callable[..., Any]
 
 def _all_rows(layout: RowLayout) -> list[Array]:
     return [np.arange(layout.everything.total)]
+
+
+class SeparatedRows(Exception):
+    """The absorbed effects alone predict some rows perfectly. `places` are their positions in the table."""
+
+    def __init__(self, places: Array) -> None:
+        self.places = places
 
 
 class AbsorbedFamilySource(AbsorbedSource):
@@ -81,22 +89,33 @@ class AbsorbedFamilySource(AbsorbedSource):
         self._refuse_infinite_effects(max(np.ptp(effects[:, 1]) for effects in found) > _STILL_MOVING)
         return [effects[:, 0] for effects in found]
 
+    def _predicted_perfectly(self, eta: Array) -> Array:
+        curvature = self.family.terms(self.raw.response, eta, 0.0).curvature
+        return (curvature < _PERFECT * curvature.mean()) & self.family.at_limit(self.raw.response)
+
     def _refuse_infinite_effects(self, still_moving: bool) -> None:
         """Raise if some shared effects rest on rows that are predicted perfectly. Own slopes may."""
-        curvature = self.family.terms(self.raw.response, self._own_eta, 0.0).curvature
-        perfect = (curvature < _PERFECT * curvature.mean()) & self.family.at_limit(self.raw.response)
+        perfect = self._predicted_perfectly(self._own_eta)
         if not perfect.any():
             return
         others = self._regression_at(self._weights * np.where(perfect, 1e-14, 1.0), self._own)
-        if still_moving or others.rank < self._regression.rank:
-            number = self.factors.shared[0]
-            levels = self.absorbed_levels[number][np.unique(self.factors.codes[number][perfect])]
-            raise NotAvailable(
-                "The data are separated: the absorbed effects and the groups' own slopes together predict "
-                f"{counted(int(perfect.sum()), 'row')} perfectly, in the absorbed level {listing(levels)} of "
-                f"{self.design.formula.absorbed_names[number]}, so some effects are infinite. Drop those "
-                "rows, merge rare levels, or absorb less."
-            )
+        if not still_moving and others.rank >= self._regression.rank:
+            return
+        places = np.arange(len(self.table))[self.keep]
+        cells = self._as_one_set(np.zeros((self.nobs, 1)), self._own[:, :0])
+        if (
+            by_effects := perfect & self._predicted_perfectly(cells.linear_predictor(cells.null.point))
+        ).any():
+            raise SeparatedRows(np.unique(places[by_effects]))
+        number = self.factors.shared[0]
+        levels = self.absorbed_levels[number][np.unique(self.factors.codes[number][perfect])]
+        rows = self.table.index[np.unique(places[perfect])]
+        raise NotAvailable(
+            "The data are separated: the absorbed effects and the groups' own slopes together predict "
+            f"{counted(len(rows), 'row')} perfectly, in the absorbed level {listing(levels)} of "
+            f"{self.design.formula.absorbed_names[number]}, so some effects are infinite. Merge rare levels, "
+            f"absorb less, or drop the rows with the index {listing(rows, _MOST_NAMED)}."
+        )
 
     def _given_shared(self, data: Observations, shared: Array) -> Observations:
         nested = [self.factors.codes[number] for number in self.factors.nested]

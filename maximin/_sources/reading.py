@@ -4,17 +4,26 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._common import Array
 from .._compatibility import ABSORBED, require_compatible
 from .._formula.formula import FormulaDesign
-from .._formula.learning import Partition, check_findings, learn_states, settle, with_dropped_levels
+from .._formula.learning import (
+    Partition,
+    PartitionFindings,
+    check_findings,
+    learn_states,
+    settle,
+    with_dropped_levels,
+)
 from .._formula.locality import TrainingTraits
 from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
 from .._frames.table import Table, column_names, is_dask
 from .absorbed import AbsorbedSource
-from .absorbed_family import AbsorbedFamilySource
+from .absorbed_family import AbsorbedFamilySource, SeparatedRows
 from .arguments import ModelArguments
 from .arrays import ArrayDesign, read_arrays
 from .base import Design, MemorySource, Source
@@ -69,7 +78,6 @@ def _learnt(
 def _in_memory(
     design: FormulaDesign,
     part: Partition,
-    table: Table,
     arguments: ModelArguments,
     notes: list[str],
     absorbs: bool,
@@ -78,7 +86,7 @@ def _in_memory(
     rows, keep, on_trials = by_outcome(
         arguments.finished(part.observations(design)), part.keep, design.names.response
     )
-    read = (design, rows, table, part.attributes, keep, notes + on_trials)
+    read = (design, rows, part.evaluation.table, part.attributes, keep, notes + on_trials)
     if not absorbs:
         return MemorySource(*read)
     effects = design.formula.effects(part.evaluation, keep)
@@ -86,6 +94,36 @@ def _in_memory(
         return AbsorbedSource(*read, arguments.groups, effects)
     read[-1].extend(check_response(rows, design.names.response, arguments.family))
     return AbsorbedFamilySource(arguments.family, *read, arguments.groups, effects)
+
+
+def _informative_rows(
+    formula: str | FormulaDesign,
+    complete: Partition,
+    findings: PartitionFindings,
+    arguments: ModelArguments,
+    notes: list[str],
+    separated: Array,
+) -> Source:
+    """The `complete` rows that say something about a slope. The `findings` are those of all of them."""
+    parsed = complete.formula
+    no_trials, one_outcome, on_dropped = uninformative_rows(complete, arguments.family, separated)
+    complete.attributes.one_outcome = one_outcome
+    part = complete.without(no_trials | one_outcome)
+    if isinstance(formula, str):
+        findings = part.findings() if on_dropped else findings
+        design, warned = settle(parsed, [findings], part.evaluation, arguments.binary)
+        design = replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes))
+        design = with_dropped_levels(design, complete) if on_dropped else design
+        notes = notes + warned
+    else:
+        design = formula
+    source = _in_memory(design, part, arguments, notes + on_dropped, bool(parsed.absorbed))
+    if parsed.absorbed and not isinstance(formula, str):  # new rows are also predicted
+        plain = _in_memory(design, complete.without(no_trials), arguments, [], absorbs=False)
+        assert isinstance(plain, MemorySource)
+        plain.family = arguments.family
+        source.as_given = (plain, parsed.effects(complete.evaluation, plain.keep))
+    return source
 
 
 def from_formula(
@@ -112,29 +150,18 @@ def from_formula(
         complete, notes = Partition(formula.formula, formula.on(table), arguments.attributes(table)), []
         formula.warn_of_reach(complete.evaluation, formula.formula.codes)
     parsed = complete.formula
-    findings = [complete.findings()]
-    notes += check_findings(parsed, findings, arguments.missing, arguments.binary)
+    findings = complete.findings()
+    notes += check_findings(parsed, [findings], arguments.missing, arguments.binary)
     if parsed.absorbed:
         require_compatible({ABSORBED, *arguments.features})
-
-    no_trials, one_outcome, on_dropped = uninformative_rows(complete, arguments.family)
-    complete.attributes.one_outcome = one_outcome
-    part = complete.without(no_trials | one_outcome)
-    if isinstance(formula, str):
-        findings = [part.findings()] if on_dropped else findings
-        design, warned = settle(parsed, findings, part.evaluation, arguments.binary)
-        design = replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes))
-        design = with_dropped_levels(design, complete) if on_dropped else design
-        notes += warned
-    else:
-        design = formula
-    source = _in_memory(design, part, table, arguments, notes + on_dropped, bool(parsed.absorbed))
-    if parsed.absorbed and not isinstance(formula, str):  # new rows are also predicted
-        plain = _in_memory(design, complete.without(no_trials), table, arguments, [], absorbs=False)
-        assert isinstance(plain, MemorySource)
-        plain.family = arguments.family
-        source.as_given = (plain, parsed.effects(complete.evaluation, plain.keep))
-    return _described(source, arguments)
+    separated = np.zeros(len(table), bool)
+    while True:
+        try:
+            source = _informative_rows(formula, complete, findings, arguments, notes, separated)
+        except SeparatedRows as found:
+            separated[found.places] = True
+        else:
+            return _described(source, arguments)
 
 
 def like_training(

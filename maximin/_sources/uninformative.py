@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, counted
+from .._common import Array, counted, listing
 from .._formula.learning import Partition
 from .._frames.labels import CodedLabels
 from .._moments.families import Family
@@ -49,8 +49,11 @@ def _informative(above: Array, below: Array, factors: Sequence[Array]) -> Array:
             return kept
 
 
-def uninformative_rows(part: Partition, family: Family | None) -> UninformativeRows:
-    """Find them among the complete rows. A response that the family cannot have is left to its checks."""
+def uninformative_rows(part: Partition, family: Family | None, separated: Array) -> UninformativeRows:
+    """Find them among the complete rows, of which those that are marked as `separated` go too.
+
+    A response that the family cannot have is left to its checks.
+    """
     formula = part.formula
     keep = part.keep
     found = UninformativeRows(np.zeros(len(keep), bool), np.zeros(len(keep), bool), [])
@@ -68,16 +71,23 @@ def uninformative_rows(part: Partition, family: Family | None) -> UninformativeR
     if (labels := part.attributes.labels) is not None:
         factors.append(labels.codes[keep])
         names.append("the groups")
+    found.one_outcome[:] = separated
+    if separated.any():
+        above, below = (marks & ~separated[keep] for marks in (above, below))
+        found.notes.append(
+            f"Dropped {counted(int(separated.sum()), 'row')} that the absorbed effects together predict perfectly "
+            f"(index {listing(part.evaluation.table.index[separated])}). They say nothing about a slope."
+        )
     kept = _informative(above, below, factors)
     if labels is not None and family.name == "poisson":  # a group with one row left has one outcome too
         sizes = [np.bincount(factors[-1], rows) for rows in (above | below, kept)]
         kept = _informative(above & ~((sizes[0] > 1) & (sizes[1] == 1))[factors[-1]], below, factors) & kept
     if not kept.any():
         raise ValueError(
-            "The response has only one outcome in each absorbed level, so no row is left. Absorb less."
+            "The response has only one outcome in each absorbed level, or the effects predict it perfectly, so no row is left. Absorb less."
         )
     dropped = (above | below) & ~kept
-    found.one_outcome[keep] = dropped
+    found.one_outcome[keep] |= dropped
     lost = [
         np.count_nonzero((np.bincount(codes, dropped) > 0) & (np.bincount(codes, kept) == 0))
         for codes in factors
