@@ -223,13 +223,13 @@ def code(
     return products, list(design.column_names), spans
 
 
-def linear_combinations(texts: Sequence[str], columns: Sequence[str]) -> tuple[Array, Array]:
+def linear_combinations(texts: Sequence[str], columns: Sequence[str], role: str) -> tuple[Array, Array]:
     """Texts such as "a - 2 * b = 1" as a row of coefficients and a constant for each."""
     try:
         found = patsy.DesignInfo(list(columns)).linear_constraint([text.replace("`", "") for text in texts])
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, ValueError, ZeroDivisionError) as error:
         raise ValueError(
-            f"contrast {listing(texts)} cannot be read: {error.message}. Combine the parameters' names, "
+            f"{role} {listing(texts)} cannot be read: {getattr(error, 'message', error)}. Combine the parameters' names, "
             f"which are {listing(columns, 8)}."
         ) from error
     return found.coefs, found.constants[:, 0]

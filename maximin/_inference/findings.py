@@ -111,17 +111,22 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
 
 
 def on_doubtful_errors(errors: PooledCovariance, names: ColumnNames, among: Array | None = None) -> list[str]:
-    """A sentence on the pooled coefficients whose tests cannot be trusted, of all or `among` some."""
-    if errors.reliability is None:
-        return []
-    columns = errors.reliability.doubtful(errors.df)
-    if not len(columns := columns if among is None else np.intersect1d(columns, among)):
-        return []
-    return [
-        f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
-        "rows or clusters carry the estimate, beside the coefficients that are fitted to them. Use finer "
-        "clusters or fewer terms; for events in few rows, give each observation a row, or use cbind()."
-    ]
+    """Sentences on the pooled coefficients whose tests cannot be trusted, of all or `among` some."""
+    among = np.arange(names.count) if among is None else among
+    notes = []
+    if len(negative := among[errors.matrix.diagonal()[among] < 0]):
+        notes.append(
+            f"The pooled fit has no error for {names.listing(negative)}: two ways of clustering give a negative "
+            "variance, as they can with few clusters. Cluster one way."
+        )
+    doubtful = () if errors.reliability is None else errors.reliability.doubtful(errors.df)
+    if len(columns := np.setdiff1d(np.intersect1d(doubtful, among), negative).astype(int)):
+        notes.append(
+            f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
+            "rows or clusters carry the estimate, beside the coefficients that are fitted to them. Use finer "
+            "clusters or fewer terms; for events in few rows, give each observation a row, or use cbind()."
+        )
+    return notes
 
 
 def shows_conflict(slopes: GroupSlopes | None) -> bool:

@@ -1,5 +1,6 @@
 """The rows that a fit uses, and the names of their columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -61,6 +62,11 @@ class NewRows:
     offset: Array | float = 0.0
 
 
+def _factors(name: str) -> tuple[str, ...]:
+    """The factors of a term or a column, whatever their order and spacing."""
+    return tuple(sorted(re.split(r":(?![^(\[]*[)\]])", name.replace(" ", "").replace("^", "**"))))
+
+
 @dataclass(frozen=True)
 class ColumnNames:
     """What the response and the columns are called. Unlabelled columns are named only on demand."""
@@ -87,8 +93,9 @@ class ColumnNames:
         known = {str(column): (j, j + 1) for j, column in enumerate(self.columns or ())} | (self.terms or {})
         if self.columns is None and isinstance(name, int | np.integer) and 0 <= name < self.count:
             return slice(name, name + 1)
-        squeezed = {key.replace(" ", ""): span for key, span in known.items()}
-        span = known.get(str(name)) or squeezed.get(str(name).replace(" ", "").replace("^", "**"))
+        span = known.get(str(name)) or {_factors(key): span for key, span in known.items()}.get(
+            _factors(str(name))
+        )
         if span is None:
             raise ValueError(f"{role} names {name!r}, which is no column or term.{suggestion(name, known)}")
         return slice(*span)

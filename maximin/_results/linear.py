@@ -132,7 +132,9 @@ class LinearFit(ABC):
     @property
     def bse(self) -> Labelled:
         """The standard errors of `params`, for the fits that `conf_int` covers."""
-        return self._by_column(self._uncertainty().standard_errors())
+        errors = self._uncertainty().standard_errors()
+        self._warn_of_doubts(np.flatnonzero(np.diagonal(self._uncertainty().covariance()) < 0))
+        return self._by_column(errors)
 
     @property
     def tvalues(self) -> Labelled:

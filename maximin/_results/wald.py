@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import Array, NotAvailable, counted, warn
+from .._common import Array, NotAvailable, as_texts, counted, warn
 from .._inference.reliability import WORST_LEVEL
 from .._inference.uncertainty import PooledCovariance
 from .._linalg import generalised_inverses, inverse_root
@@ -21,18 +21,15 @@ if TYPE_CHECKING:
 
 def _restrictions(terms: Any, names: ColumnNames, known: Array) -> tuple[Array, Array]:
     """The R and r of R b = r. A term stands for those of its columns that are `known`."""
-    texts = [terms] if isinstance(terms, str) else terms
-    if not (
-        isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(t, str) for t in texts)
-    ):
-        return contrast_matrix(terms, names)[:2]
+    if not (texts := as_texts(terms)):
+        return contrast_matrix(terms, names, "terms")[:2]
     parts = []
     for text in texts:
         columns = None
         with suppress(ValueError):  # then it is a contrast, whose error names what is unknown
             columns = np.arange(names.count)[names.find(text, "terms")]
         if columns is None:
-            parts.append(contrast_matrix(text, names)[:2])
+            parts.append(contrast_matrix(text, names, "terms")[:2])
             continue
         columns = columns[known[columns]] if known[columns].any() else columns
         parts.append((1.0 * (columns[:, None] == np.arange(names.count)), np.zeros(len(columns))))
