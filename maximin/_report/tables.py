@@ -3,8 +3,9 @@
 import csv
 import html
 import io
+import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ ON_LONG_INTERVALS = (
     f"{LONG_MARK} The interval is far longer than this standard error suggests, so report the interval."
 )
 _NOTES = "Notes:\n"
+_SIGNED_NUMBER = re.compile(rf"[-+](inf|[\d,]*\.?\d+(e[-+]?\d+)?) ?[*{LONG_MARK}]*")
 _TABLE_STYLE = (
     "border-collapse: collapse; border-top: 2px solid; border-bottom: 2px solid; margin: 0 0 1.5em; "
     "font-variant-numeric: tabular-nums; white-space: nowrap;"
@@ -95,14 +97,14 @@ class TextTable:
     title: str = ""
     aligns: str = "r"
 
-    def render(self, escape: Callable[[str], str] = str, width: int = WIDTH) -> SimpleTable:
+    def render(self, escape: Callable[[str], str] = str, width: int = WIDTH) -> "_Table":
         """The statsmodels table, with every cell escaped and the text form padded to `width`."""
         header = None if self.header is None else [escape(cell) for cell in self.header]
         rows = [[escape(cell) for cell in row] for row in self.rows]
         widths = self._widths
         extra, rest = divmod(max(width - self.width, 0), len(widths))
         widths = [size + extra + (rest if not place else 0) for place, size in enumerate(widths)]
-        table = SimpleTable(
+        table = _Table(
             [row[1:] for row in rows],
             None if header is None else header[1:],
             [row[0] for row in rows],
@@ -136,6 +138,39 @@ def _from_table(table: SimpleTable) -> TextTable:
     headed = any(cell.datatype == "header" for cell in table[0])
     aligns = getattr(table, "maximin_aligns", "r")
     return TextTable(rows[int(headed) :], rows[0] if headed else None, table.title or "", aligns)
+
+
+def _for_latex(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def _for_spreadsheet(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
+    return (
+        f"'{text}" if text.startswith(("=", "+", "-", "@")) and not _SIGNED_NUMBER.fullmatch(text) else text
+    )
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(map(_for_spreadsheet, row) for row in rows)
+    return out.getvalue()
+
+
+class _Table(SimpleTable):
+    """statsmodels' table, whose own forms keep labels as text too."""
+
+    def as_csv(self, **options: Any) -> str:
+        table = _from_table(self)
+        return _csv(
+            filter(None, [[table.title] * bool(table.title), table.header, *table.rows])
+        ).removesuffix("\n")
+
+    def as_html(self, **options: Any) -> str:
+        return str(SimpleTable.as_html(_from_table(self).render(html.escape), **options))
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        return str(SimpleTable.as_latex_tabular(_from_table(self).render(_for_latex), center, **options))
 
 
 def _html_table(table: TextTable) -> str:
@@ -197,20 +232,12 @@ class Report(Summary):
 
     def as_latex(self) -> str:
         """The tables and notes as LaTeX, for a document that uses the booktabs package."""
-
-        def escape(text: str) -> str:
-            return text.translate(_LATEX)
-
-        tables = [_from_table(table).render(escape).as_latex_tabular() for table in self.tables]
-        return "\n\n".join([*tables, *(f"\\noindent {escape(note)}" for note in self._notes)])
+        tables = [_from_table(table).render().as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *(f"\\noindent {_for_latex(note)}" for note in self._notes)])
 
     def as_csv(self) -> str:
         """The tables and notes as comma-separated values."""
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
+        rows: list[Sequence[str]] = []
         for table in map(_from_table, self.tables):
-            if table.header is not None:
-                writer.writerow(table.header)
-            writer.writerows([*table.rows, []])
-        writer.writerows([note] for note in self._notes)
-        return out.getvalue()
+            rows += [*filter(None, [table.header]), *table.rows, []]
+        return _csv([*rows, *([note] for note in self._notes)])
