@@ -85,7 +85,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 
 def as_list(value: Any) -> list[Any]:
-    """The items of a list, a tuple, a vector, an Index, a Series or a dict's keys; else a list of the one value."""
+    """The items of any kind of list or vector; else a list of the one value."""
     many = isinstance(value, list | tuple | range | KeysView) or getattr(value, "ndim", 0) == 1
     return list(map(plain, value)) if many else [value]
 

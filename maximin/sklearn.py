@@ -67,6 +67,9 @@ class _MaximinEstimator(BaseEstimator):
             options["cv"] = None  # scikit-learn's tools may set explicit splits, and nothing needs them
         return model, options
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
     def _linear(self, X: Any) -> _common.Array:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
@@ -167,6 +170,7 @@ class MaximinRegressor(RegressorMixin, _MaximinEstimator):
         MaximinRegressor
             This estimator.
         """
+        self.__dict__.pop("coef_", None)
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), y_numeric=True, ensure_min_samples=2)
         model, options = self._model_and_options(X, y, groups, sample_weight, "gaussian")
         self.results_: _MaximinResults = model.fit(**options)
@@ -271,6 +275,7 @@ class MaximinClassifier(ClassifierMixin, _MaximinEstimator):
         MaximinClassifier
             This estimator.
         """
+        self.__dict__.pop("coef_", None)
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), ensure_min_samples=2)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":

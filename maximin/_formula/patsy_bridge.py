@@ -227,9 +227,10 @@ def linear_combinations(texts: Sequence[str], columns: Sequence[str], role: str)
     """Texts such as "a - 2 * b = 1" as a row of coefficients and a constant for each."""
     try:
         found = patsy.DesignInfo(list(columns)).linear_constraint([text.replace("`", "") for text in texts])
-    except (patsy.PatsyError, ValueError, ZeroDivisionError) as error:
+    except (patsy.PatsyError, ValueError, ArithmeticError, IndexError) as error:
         raise ValueError(
-            f"{role} {listing(texts)} cannot be read: {getattr(error, 'message', error)}. Combine the parameters' names, "
-            f"which are {listing(columns, 8)}."
+            f"{role} {listing(texts)} cannot be read: "
+            f"{getattr(error, 'message', 'it is empty or undefined')}. Combine the parameters' names, which "
+            f"are {listing(columns, 8)}."
         ) from error
     return found.coefs, found.constants[:, 0]

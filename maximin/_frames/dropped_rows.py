@@ -10,6 +10,8 @@ from .._common import Array, counted, listing, warn
 
 #: How the note on rows without a group begins. Summaries put it first.
 NO_GROUP = "The group label is missing in"
+#: The key in a frame's `attrs` of a note on where its missing values came from.
+EARLIER_GAPS = "maximin_gaps"
 #: From this share of the rows on, it is a warning too.
 _MANY_WITHOUT_GROUP = 0.05
 

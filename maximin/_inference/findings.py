@@ -116,8 +116,8 @@ def on_doubtful_errors(errors: PooledCovariance, names: ColumnNames, among: Arra
     notes = []
     if len(negative := among[errors.matrix.diagonal()[among] < 0]):
         notes.append(
-            f"The pooled fit has no error for {names.listing(negative)}: two ways of clustering give a negative "
-            "variance, as they can with few clusters. Cluster one way."
+            f"The pooled fit has no error for {names.listing(negative)}: two ways of clustering give a "
+            "negative variance, as they can with few clusters. Cluster one way."
         )
     doubtful = () if errors.reliability is None else errors.reliability.doubtful(errors.df)
     if len(columns := np.setdiff1d(np.intersect1d(doubtful, among), negative).astype(int)):

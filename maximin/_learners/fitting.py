@@ -1,5 +1,6 @@
 """Fitting a scikit-learn regressor: reproducibly, with weights, and once for each fold."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import has_fit_parameter
 
-from .._common import Array
+from .._common import Array, warn
 
 
 def require_regressor(estimator: Any, role: str) -> Any:
@@ -20,6 +21,16 @@ def require_regressor(estimator: Any, role: str) -> Any:
     if not usable or is_classifier(estimator):
         raise ValueError(f"{role} must be a scikit-learn regressor, such as Ridge(); got {estimator!r}.")
     return estimator
+
+
+def warn_of_quantile(estimator: Any, role: str, outcome: str) -> None:
+    """Warn if a learner, or one inside it, is set to predict a quantile other than the median."""
+    settings = {name.split("__")[-1]: value for name, value in estimator.get_params().items()}
+    losses = [str(settings.get(name)).lower() for name in ("loss", "objective", "loss_function")]
+    levels = [settings[name] for name in ("quantile", "quantile_alpha") if settings.get(name) is not None]
+    is_quantile = any("quantile" in loss for loss in losses) or (levels and "squared_error" not in losses)
+    if is_quantile and np.any(np.not_equal((levels or [settings.get("alpha")])[0], 0.5)):
+        warn(f"{role} predicts a quantile, but {outcome}. Use a learner of the mean.")
 
 
 def seeded(estimator: Any, seed: int) -> Any:
@@ -46,18 +57,25 @@ def fit_fold(
     if not len(train):
         raise ValueError("A split of cv has no training row with a positive weight. Use other splits.")
     weights = weights[train]
-    options = {}
-    if (weights != 1).any():
-        if argument := _weight_argument(estimator):
-            options[argument] = weights
-        else:  # systematic resampling: each row recurs as often as its weight says, give or take one
-            marks = np.random.default_rng(seed).random() + np.arange(len(train))
-            train = train[
-                np.searchsorted(np.cumsum(weights / weights.mean()), marks).clip(max=len(train) - 1)
-            ]
-    with sklearn.config_context(enable_metadata_routing=False):
-        fitted = seeded(estimator, seed).fit(_safe_indexing(X, train), y[train], **options)
-        return fitted, np.ravel(fitted.predict(_safe_indexing(X, test)))
+
+    def fitted_to(rows: Array, **options: Array) -> tuple[Any, Array]:
+        with sklearn.config_context(enable_metadata_routing=False):
+            fitted = seeded(estimator, seed).fit(_safe_indexing(X, rows), y[rows], **options)
+            return fitted, np.ravel(fitted.predict(_safe_indexing(X, test)))
+
+    if (weights == 1).all():
+        return fitted_to(train)
+    if argument := _weight_argument(estimator):
+        try:
+            return fitted_to(train, **{argument: weights})
+        except (TypeError, ValueError) as error:  # a wrapper may take weights that its inner learner does not
+            if not re.search("sample.weight", str(error)):
+                raise
+    # Systematic resampling: each row recurs as often as its weight says, give or take one.
+    marks = np.random.default_rng(seed).random() + np.arange(len(train))
+    return fitted_to(
+        train[np.searchsorted(np.cumsum(weights / weights.mean()), marks).clip(max=len(train) - 1)]
+    )
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Double machine learning: cross-fitted residuals on the controls, within each group."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, check_count, counted, listing, warn
+from .._common import Array, as_list, check_count, counted, listing, warn
 from .._fitting.preparation import group_labels
 from .._fitting.progress import progress_bar
 from .._formula.expressions import expression
@@ -15,7 +16,8 @@ from .._formula.formula import FormulaDesign
 from .._formula.patsy_bridge import caller_variables
 from .._formula.syntax import quote
 from .._frames.checks import as_floats
-from .._frames.labels import code_labels
+from .._frames.dropped_rows import EARLIER_GAPS, on_missing_values
+from .._frames.labels import code_key, defining_columns, group_keys
 from .._frames.table import Table, as_frame, is_dask
 from .._groups.rules import Grouping, Rule
 from .._linalg import generic_weights, inverse_root, one_thread
@@ -36,16 +38,22 @@ _Learner = Callable[[Array, Array, Array, Array], Array]
 def _by_estimator(estimator: Any, seed: int, x: Array, values: Array, clusters: Array, new: Array) -> Array:
     from .fitting import seeded
 
-    return np.column_stack([seeded(estimator, seed).fit(x, y).predict(new) for y in values.T])
+    predictions = np.column_stack([seeded(estimator, seed).fit(x, y).predict(new) for y in values.T])
+    if not np.isfinite(predictions).all():
+        raise ValueError("learner predicts NaN or infinity in some rows. Use one that predicts every row.")
+    return predictions
 
 
 def _learner(learner: Any, seed: int) -> _Learner:
     if isinstance(learner, str) and learner == "lasso":
         return post_lasso
     if not isinstance(learner, type) and all(hasattr(learner, name) for name in ("fit", "predict")):
-        from .fitting import require_regressor
+        from .fitting import require_regressor, warn_of_quantile
 
-        return partial(_by_estimator, require_regressor(learner, "learner"), seed)
+        warn_of_quantile(
+            require_regressor(learner, "learner"), "learner", "the residuals must be about the mean"
+        )
+        return partial(_by_estimator, learner, seed)
     raise ValueError(f"learner must be 'lasso' or a scikit-learn regressor; got {learner!r}.")
 
 
@@ -63,14 +71,14 @@ def _source(
 ) -> MemorySource:
     """The complete rows, with `columns` as their predictors."""
     table = Table(frame)
-    if not len(columns) or len(set(columns)) < len(columns):
+    if not columns or len(set(map(str, columns))) < len(columns):
         raise ValueError("columns must name the response and the predictors, each once.")
     for name in columns:
         as_floats(table.raw(name, "columns: column"), "columns")
         if name not in frame.columns:
             raise ValueError(f"columns names {name!r}, which is in the index. Call reset_index() first.")
-    if isinstance(controls, list | tuple | pd.Index):
-        controls = list(map(str, controls))
+    if not isinstance(controls, str | None):
+        controls = list(map(str, as_list(controls)))
     terms = [f"I(1.0 * {quote(str(name))})" for name in columns]
     formula = f"I(0.0 * {quote(str(columns[0]))}) ~ {' + '.join(terms)}"
     source = from_formula(formula, frame, ModelArguments(groups, controls=controls), None, variables)
@@ -83,13 +91,44 @@ def _source(
     return source
 
 
-def _clusters(source: MemorySource, clusters: Any) -> Array:
+def _on_gaps_in_controls(source: MemorySource, columns: Sequence[Any]) -> str | None:
+    """The note on missing values, if rows were lost in which the `columns` are present."""
+    present = np.all([source.table.raw(name).notna() for name in columns], axis=0)
+    if source.nobs == np.count_nonzero(present) or not (note := on_missing_values(source.notes)):
+        return None
+    return re.sub(
+        r"I\([01]\.0 \* (.*?)\)(?=['\"])", r"\1", note.replace("Dropped", "partial_out left NaN in")
+    )
+
+
+def _clusters(source: MemorySource, clusters: Any) -> list[Array]:
+    """The complete rows' codes, for each way of clustering."""
     if clusters is None:
-        return np.arange(source.nobs)
-    codes = code_labels(source.table, clusters, "clusters").codes[source.keep]
-    if (codes < 0).any():
+        return [np.arange(source.nobs)]
+    keys = group_keys(source.table, clusters)
+    ways = [code_key(source.table, key, "clusters").codes[source.keep] for key in keys]
+    if np.min(ways) < 0:
         raise ValueError("clusters is missing in rows that are otherwise complete. Give each row a cluster.")
-    return codes
+    return ways
+
+
+def _ways_within(ways: Sequence[Array], rows: Array) -> list[Array]:
+    """The ways of clustering that divide some rows, the coarsest first."""
+    within = sorted((np.unique(way[rows], return_inverse=True)[1] for way in ways), key=np.max)
+    return [way for way in within if way.any()] or within[:1]
+
+
+def _residuals(predict: _Learner, x: Array, values: Array, clusters: Array, folds: Array) -> Array:
+    """Each row's residuals, from the rows that share none of its `folds`, which has a column for each way."""
+    residuals = np.empty(values.shape)
+    for cell in np.unique(folds, axis=0):
+        held, train = (folds == cell).all(axis=1), (folds != cell).all(axis=1)
+        if not train.any():
+            raise ValueError(
+                "Some rows share one of their clusters with all others in their group. Cluster one way."
+            )
+        residuals[held] = values[held] - predict(x[train], values[train], clusters[train], x[held])
+    return residuals
 
 
 def partial_out(
@@ -124,21 +163,24 @@ def partial_out(
         any of the columns.
     folds : int, default 5
         The folds in each group.
-    clusters : str or array_like, optional
-        Labels of rows that depend on each other, and so stay in one fold.
+    clusters : str, list of str or array_like, optional
+        Labels of rows that depend on each other, and so stay in one fold. With two ways of clustering,
+        a row's residual comes from rows that share neither of its two folds.
     seed : int, default 0
         Fixes the folds, and the learner's ``random_state`` if that is None.
 
     Returns
     -------
     pandas.DataFrame
-        A copy of the data with those columns replaced. They are NaN in incomplete rows.
+        A copy of the data with those columns replaced. They are NaN in incomplete rows, and a fit's
+        notes then name the controls that had gaps.
 
     Warns
     -----
     UserWarning
         If nothing is left of a column in some group, or if ridge regressions on the same controls move
-        the response's slopes by over a standard error. Silence is no guarantee.
+        the response's slopes by over a standard error. Silence is no guarantee. Also if the groups are
+        formed from one of `columns`.
 
     References
     ----------
@@ -165,7 +207,7 @@ def partial_out(
     check_count("folds", folds, 2)
     predict = _learner(learner, check_count("seed", seed, 0))
     frame = as_frame(data).copy()
-    columns = list(columns) if isinstance(columns, list | tuple | pd.Index) else [columns]
+    columns = as_list(columns)
     source = _source(frame, columns, controls, groups, caller_variables(0, 1))
     assert source.data.controls is not None
     grouping = Grouping(groups if count else None, count, seed)
@@ -175,34 +217,38 @@ def partial_out(
         "A group's controls",
         "Use fewer controls, or smaller groups.",
     )
-    cluster = _clusters(source, clusters)
+    ways = _clusters(source, clusters)
+    if both := sorted(defining_columns(source.table, groups, None) & set(map(str, columns))):
+        warn(
+            f"The groups are formed from {listing(both)}, which partial_out replaces, so the same groups= "
+            "would hold other rows in the fit. Form the groups from a copy of that column."
+        )
+    if note := _on_gaps_in_controls(source, columns):
+        frame.attrs[EARLIER_GAPS] = note
     residuals = np.full((len(frame), len(columns)), np.nan)
     places = np.flatnonzero(source.keep)
     moves = []
-    with progress_bar(len(cells) * folds, "Partialling out", None) as bar, one_thread:
+    with progress_bar(len(cells), "Partialling out", None) as bar, one_thread:
         for label, rows in zip(group_labels(source, grouping), cells, strict=True):
             values = source.data.rows.block(rows)
             x = source.data.controls.block(rows)
-            units = np.unique(cluster[rows], return_inverse=True)[1]
-            if units.max() + 1 < folds:
-                what = counted(int(units.max()) + 1, "complete row" if clusters is None else "cluster")
+            units = _ways_within(ways, rows)
+            if units[-1].max() + 1 < folds:
+                what = counted(int(units[-1].max()) + 1, "complete row" if clusters is None else "cluster")
                 raise ValueError(
                     f"The group {label!r} has {what}, which is too few for {folds} folds. Use fewer folds, "
                     "or larger groups."
                 )
-            fold = _folds(np.hstack([values, x]), units, folds, seed)
-            for held in fold == np.arange(folds)[:, None]:
-                fitted = predict(x[~held], values[~held], units[~held], x[held])
-                residuals[places[rows[held]]] = values[held] - fitted
-                bar.update()
+            fold = np.column_stack([_folds(np.hstack([values, x]), way, folds, seed) for way in units])
+            left = _residuals(predict, x, values, units[0], fold)
+            bar.update()
             # A column that the controls determine is left with rounding error, which is no variation.
-            left = residuals[places[rows]]
             check = SecondOpinion(x)
             left *= (left.std(axis=0) > 1e-9 * values.std(axis=0)) & (np.ptp(values, axis=0) > 0)
             left *= ~check.determines(values)
             residuals[places[rows]] = left
             if len(columns) > 1:
-                moves.append(check.moves(values, left, units, fold))
+                moves.append(check.moves(values, left, units[0], fold[:, 0]))
     if moves and (mean_moves := pd.DataFrame(moves).mean()).max() > _LARGEST_MOVE:
         warn(
             "The learner has missed part of what the controls do: with a ridge regression's help, the "

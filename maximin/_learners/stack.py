@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,11 @@ class Column(NamedTuple):
 CrossFit = Callable[[Array, Array], Column]
 
 
+def scaled_up(weights: Array) -> Array:
+    """Weights whose positive ones average at least 1. Learners read them as counts, and ignore tiny ones."""
+    return weights / min(weights[weights > 0].mean(), 1.0)
+
+
 def folds_within(group: Array, count: int, seed: int) -> list[tuple[Array, Array]]:
     """The training and test rows of folds that share out each group evenly."""
     order = np.random.default_rng((seed, 10)).permutation(len(group))
@@ -65,7 +71,7 @@ class Stack:
             accumulate(Observations(DenseRows(predictions), self.y, self.weights), cells), self.center
         )
 
-    @property
+    @cached_property
     def _cells(self) -> list[Array]:
         return [rows[self.weights[rows] > 0] for rows in rows_by_code(self.group, len(self.labels))]
 
@@ -78,6 +84,11 @@ class Stack:
     def _with_own_learner(self) -> list[int]:
         few = 1 < len(self.labels) <= _FEW_GROUPS
         return [g for g, rows in enumerate(self._cells) if few and len(rows) >= _ENOUGH_ROWS]
+
+    @property
+    def constant_groups(self) -> pd.Index:
+        """Those in which the response does not vary."""
+        return self.labels[[not np.ptp(self.y[rows]) for rows in self._cells]]
 
     def _steps(self, rounds: int) -> tuple[int, int]:
         """How many refits and rounds there are. One group needs neither."""
@@ -115,8 +126,9 @@ class Stack:
             self.columns[f"round {number}"] = cross_fit(target, self.weights * mixture[self.group])
         for g in self._with_own_learner:
             # One group's rows may be too few for the learner, or lack a category, or all be in one fold.
-            with suppress(ValueError):
-                alone = cross_fit(target, self.weights * (self.group == g))
+            # Each library has its own class of error for that.
+            with suppress(Exception):
+                alone = cross_fit(target, scaled_up(self.weights * (self.group == g)))
                 self.columns[f"group {self.labels[g]}"] = alone
 
     def scores(self, splits: Sequence[tuple[Array, Any]]) -> pd.DataFrame:
@@ -124,7 +136,9 @@ class Stack:
         predictions = self.predictions
         stacked = np.zeros(len(self.y))
         for train, test in splits:
-            cells = [np.intersect1d(rows, train) for rows in self._cells]
+            trains = np.zeros(len(self.y), bool)
+            trains[train] = True
+            cells = [rows[trains[rows]] for rows in self._cells]
             if cells := [rows for rows in cells if len(rows) > 1 and np.ptp(self.y[rows])]:
                 sample = self._sample(predictions, cells)
                 beta = nonnegative_fit(sample, self.criterion).beta

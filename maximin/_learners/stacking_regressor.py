@@ -1,6 +1,6 @@
 """The stack as a scikit-learn estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from sklearn.utils import check_array, check_consistent_length, column_or_1d, ge
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._common import Array, check_choice, check_count, warn
+from .._common import Array, check_choice, check_count, listing, warn
 from .._fitting.preparation import naming_groups
 from .._fitting.progress import progress_bar
 from .._frames.labels import CodedLabels, RowAttributes, check_labels
@@ -20,8 +20,8 @@ from .._frames.table import Table
 from .._groups.rules import Rule
 from .._model import Maximin
 from .._moments.base import CENTRINGS
-from .fitting import FoldMean, fit_fold, require_regressor
-from .stack import Column, Stack, folds_within
+from .fitting import FoldMean, fit_fold, require_regressor, warn_of_quantile
+from .stack import Column, Stack, folds_within, scaled_up
 
 NO_GROUPS = "No groups were passed to fit, so all rows form one group and this is the pooled fit."
 
@@ -46,7 +46,29 @@ def _groups_and_weights(count: int, groups: Any, weights: Any) -> tuple[CodedLab
     assert given.labels is not None
     labels = given.labels.among(given.wanted)
     check_labels(labels.levels, np.bincount(labels.codes[given.wanted]))
-    return labels, np.ones(count) if given.weights is None else given.weights
+    return labels, np.ones(count) if given.weights is None else scaled_up(given.weights)
+
+
+def _is_not_a_matrix(X: Any) -> bool:
+    """Whether it has one item for each row that only a learner can read, such as a text or a dict."""
+    if not isinstance(X, list | tuple) and getattr(X, "ndim", None) != 1:
+        return False
+    return isinstance(next(iter(X), None), str | bytes | Mapping)
+
+
+def _positions(rows: Any, count: int) -> Array:
+    """One side of a split, which may be a boolean mask."""
+    try:
+        return np.arange(count)[np.asarray(rows)].reshape(-1)
+    except IndexError as error:
+        raise ValueError(f"cv must give positions of rows, or boolean masks: {error}.") from None
+
+
+def _on_constant(stack: Stack) -> str:
+    opening = "No learner predicts better than a constant in every group, so the stack is a constant."
+    if len(groups := stack.constant_groups) and stack.center == "group":
+        return f"{opening} The response does not vary in the group {listing(groups)}. Drop such a group."
+    return f"{opening} See the pooled columns of scores_; with small groups, noise alone can do that."
 
 
 class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
@@ -123,7 +145,14 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
         self.seed = seed
 
     def _learner(self) -> Any:
-        return HistGradientBoostingRegressor() if self.estimator is None else self.estimator
+        return (
+            HistGradientBoostingRegressor()
+            if self.estimator is None
+            else require_regressor(self.estimator, "estimator")
+        )
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -133,23 +162,42 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _features(self, X: Any, reset: bool) -> Any:
-        """A frame as it is, for the learner to read; anything else as an array or a sparse matrix."""
-        if not hasattr(X, "columns"):
-            X = check_array(X, "csr", dtype=None, ensure_all_finite=False, ensure_min_samples=1 + reset)
+        """A frame, texts or dicts as they are, for the learner to read; else an array or a sparse matrix."""
+        if not hasattr(X, "columns") and not _is_not_a_matrix(X):
+            takes = get_tags(self._learner()).input_tags
+            X = check_array(
+                X,
+                "csr",
+                dtype=None,
+                ensure_all_finite=False,
+                ensure_min_samples=1 + reset,
+                ensure_2d=not takes.one_d_array,
+                input_name="X",
+            )
         return validate_data(self, X, reset=reset, skip_check_array=True) if not reset else X
 
     def _splits(self, X: Any, y: Array, group: Array, seed: int) -> list[tuple[Array, Array]]:
         if isinstance(self.cv, int | np.integer):
             return folds_within(group, check_count("cv", self.cv, 2), seed)
-        splits = [
-            (np.asarray(train), np.asarray(test)) for train, test in check_cv(self.cv).split(X, y, group)
-        ]
-        if not np.array_equal(np.sort(np.concatenate([test for _, test in splits])), np.arange(len(y))):
+        try:
+            given = list(check_cv(self.cv).split(X, y, group))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"cv must be a number of folds, a splitter or a list of splits: {error}"
+            ) from error
+        splits = [(_positions(train, len(y)), _positions(test, len(y))) for train, test in given]
+        if not splits or not np.array_equal(
+            np.sort(np.concatenate([test for _, test in splits])), np.arange(len(y))
+        ):
             raise ValueError("cv must test each row exactly once. Pass a number of folds, or a KFold.")
+        if any(np.isin(test, train).any() for train, test in splits):
+            raise ValueError(
+                "A split of cv trains on rows that it tests. Leave them out of its training rows."
+            )
         return splits
 
     def _grow(self, stack: Stack, X: Any, splits: Sequence[tuple[Array, Array]], seed: int) -> None:
-        learner = require_regressor(self._learner(), "estimator")
+        learner = self._learner()
         rounds = check_count("rounds", self.rounds, 0)
         tested = np.concatenate([test for _, test in splits])
 
@@ -157,7 +205,7 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
             fits = (delayed(fit_fold)(learner, seed, X, target, weights, *rows) for rows in splits)
             try:
                 estimators, parts = zip(*Parallel(self.n_jobs)(fits), strict=True)
-            except ValueError as error:
+            except Exception as error:
                 if target.min() < 0 <= stack.y.min():
                     error.add_note(
                         "The groups' intercepts were subtracted from y. If the learner needs y to be "
@@ -196,6 +244,10 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
         MaximinStackingRegressor
             This estimator.
         """
+        self.__dict__.pop("coef_", None)
+        warn_of_quantile(
+            self._learner(), "estimator", "the stack is fitted by least squares, and predicts the mean"
+        )
         check_choice("criterion", self.criterion, ("explained", "r2", "mse"))
         check_choice("center", self.center, CENTRINGS)
         X, y = validate_data(self, self._features(X, reset=True), y, skip_check_array=True)
@@ -211,10 +263,8 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
             self.scores_ = stack.scores(splits)
         options: dict[str, Any] = {"criterion": self.criterion}
         if not used:
-            warn(
-                "No learner predicts better than a constant in every group, so the stack is a constant. "
-                "See scores_; with small groups, noise alone can do that."
-            )
+            warn(_on_constant(stack))
+            self.scores_[["explained_variance", "r2"]] = 0.0
             used = [stack.baseline]
             options |= {"penalty": "lasso", "lam": 1e100}
         predictions = pd.DataFrame({name: stack.columns[name].predictions for name in used})

@@ -31,6 +31,8 @@ def plain_text(value: Any, most: int = 30) -> str:
 
 def axes_for(ax: Axes | None, height: float = 4.2) -> Axes:
     """The axes that the user gave, or those of a new figure."""
+    if not isinstance(ax, Axes | None):
+        raise ValueError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     return plt.subplots(figsize=(7.5, height), layout="constrained")[1] if ax is None else ax
 
 
@@ -47,7 +49,7 @@ def side_legend(ax: Axes, *handles_and_labels: Any) -> Legend:
 
 
 def group_axis(ax: Axes, names: Sequence[str], binds: Array, order: Array, what: str) -> None:
-    """A row for each group, from the top. All are named if they fit, and the binding ones always."""
+    """A row for each group, from the top. All are named if they fit, and else the binding ones if those do."""
     count = len(order)
     places = np.arange(1, len(order) + 1)
     ax.set_ylim(count * 1.02 + 0.5, 0.5 - 0.02 * count)
@@ -60,6 +62,9 @@ def group_axis(ax: Axes, names: Sequence[str], binds: Array, order: Array, what:
     ax.set_yticks([])
     ax.set_ylabel(f"{count:,} groups, {what}{mark}")
     marked = np.flatnonzero(binds[order])
+    if len(marked) > NAMED_GROUPS:
+        ax.set_ylabel(f"{count:,} groups, {what}; {len(marked):,} bind")
+        return
     # Binding groups are often neighbours, so their names are spread out and joined to their rows.
     step = count / max(len(marked), _SPACED_NAMES)
     ladder = step * np.arange(len(marked))

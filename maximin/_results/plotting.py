@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._common import Array, NotAvailable, check_choice, check_count
+from .._common import Array, NotAvailable, as_list, check_choice, check_count
 from .._compatibility import require_compatible, setting
 from .._groups.rules import Blocks
 from .._inference.cross_products import cross_products, subset_sums
@@ -20,7 +20,7 @@ from .prediction import for_new_rows
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._report.slope_plots import ColumnSlopes
+    from .._report.forest import ColumnSlopes
     from .fit import MaximinResults
 
 _ARGUMENTS = {
@@ -36,7 +36,8 @@ def _chosen(names: ColumnNames, own: OwnSlopes, columns: Any, default: int) -> A
     """Where the named columns stand among those with slopes; by default the first few."""
     if columns is None:
         return np.arange(min(default, len(own.columns)))
-    wanted = [columns] if isinstance(columns, str | int) else columns
+    if not (wanted := as_list(columns)):
+        raise ValueError("columns is empty. Name at least one, or leave it out.")
     found = np.concatenate([np.arange(names.count)[names.find(name, "columns")] for name in wanted])
     if len(without_slope := np.setdiff1d(found, own.columns)):
         raise ValueError(
@@ -48,7 +49,7 @@ def _chosen(names: ColumnNames, own: OwnSlopes, columns: Any, default: int) -> A
 def _own_slopes(
     results: "MaximinResults", columns: Any, default: int, intervals: bool
 ) -> "list[ColumnSlopes]":
-    from .._report.slope_plots import ColumnSlopes
+    from .._report.forest import ColumnSlopes
 
     analysis = results._analysis
     fits = {"pooled": results.pooled, "maximin": results}
@@ -60,11 +61,7 @@ def _own_slopes(
         for name, fit in fits.items():
             with suppress(NotAvailable):
                 fit_limits[name] = np.asarray(fit.conf_int())
-    own = (
-        analysis.own(errors=False)
-        if slopes is None
-        else OwnSlopes(slopes.columns, np.where(np.isinf(slopes.estimates), np.nan, slopes.estimates))
-    )
+    own = analysis.own(errors=False) if slopes is None else OwnSlopes(slopes.columns, slopes.estimates)
     names = analysis.record.design.names
     shown = []
     for place in _chosen(names, own, columns, default):
@@ -89,7 +86,7 @@ def _order_ticks(source: Source) -> dict[int, Any]:
 
 def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) -> "Axes":
     """Draw one kind of plot of a `MaximinResults`."""
-    from .._report import plots, slope_plots
+    from .._report import forest, hull, plots
     from .._report.tables import group_names
 
     check_choice("kind", kind, tuple(_ARGUMENTS))
@@ -122,8 +119,8 @@ def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) 
             )
         shown = _own_slopes(results, columns, 2 if kind == "hull" else 1, intervals=kind == "effects")
         if kind == "hull":
-            return slope_plots.hull(ax, names, binds, shown)
-        return slope_plots.effects(ax, names, binds, shown, ratios=bool(given["exponentiate"]))
+            return hull.hull(ax, names, binds, shown)
+        return forest.forest(ax, names, binds, shown, ratios=bool(given["exponentiate"]))
     require_compatible({setting("kind", kind), setting("family", results.family)})
     if data is None:
         source = analysis.need("Without data=, this plot").source

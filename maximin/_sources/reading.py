@@ -20,7 +20,7 @@ from .._formula.learning import (
 )
 from .._formula.locality import TrainingTraits
 from .._formula.parsing import parse_formula
-from .._frames.dropped_rows import DroppedRows
+from .._frames.dropped_rows import EARLIER_GAPS, DroppedRows, on_missing_values
 from .._frames.table import Table, column_names, is_dask
 from .absorbed import AbsorbedSource
 from .absorbed_family import AbsorbedFamilySource, SeparatedRows
@@ -152,6 +152,8 @@ def from_formula(
     parsed = complete.formula
     findings = complete.findings()
     notes += check_findings(parsed, [findings], arguments.missing, arguments.binary)
+    if isinstance(data, pd.DataFrame) and EARLIER_GAPS in data.attrs and on_missing_values(notes):
+        notes.append(data.attrs[EARLIER_GAPS])
     if parsed.absorbed:
         require_compatible({ABSORBED, *arguments.features})
     separated = np.zeros(len(table), bool)

@@ -75,8 +75,9 @@ def uninformative_rows(part: Partition, family: Family | None, separated: Array)
     if separated.any():
         above, below = (marks & ~separated[keep] for marks in (above, below))
         found.notes.append(
-            f"Dropped {counted(int(separated.sum()), 'row')} that the absorbed effects together predict perfectly "
-            f"(index {listing(part.evaluation.table.index[separated])}). They say nothing about a slope."
+            f"Dropped {counted(int(separated.sum()), 'row')} that the absorbed effects together predict "
+            f"perfectly (index {listing(part.evaluation.table.index[separated])}). They say nothing about a "
+            "slope."
         )
     kept = _informative(above, below, factors)
     if labels is not None and family.name == "poisson":  # a group with one row left has one outcome too
@@ -84,7 +85,8 @@ def uninformative_rows(part: Partition, family: Family | None, separated: Array)
         kept = _informative(above & ~((sizes[0] > 1) & (sizes[1] == 1))[factors[-1]], below, factors) & kept
     if not kept.any():
         raise ValueError(
-            "The response has only one outcome in each absorbed level, or the effects predict it perfectly, so no row is left. Absorb less."
+            "The response has only one outcome in each absorbed level, or the effects predict it perfectly, "
+            "so no row is left. Absorb less."
         )
     dropped = (above | below) & ~kept
     found.one_outcome[keep] |= dropped

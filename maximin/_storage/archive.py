@@ -51,8 +51,10 @@ def _copy_access(scratch: Path, old: os.stat_result) -> None:
 def write(path: str | os.PathLike[str], kind: str, contents: dict[str, Any]) -> None:
     """Write a complete file beside `path`, and then move it into place."""
     arrays: list[Array] = []
+    encoded = encode(contents, arrays)
+    shapes = [array.shape for array in arrays]
     document = json.dumps(
-        {"format": FORMAT, "kind": kind, "contents": encode(contents, arrays)}, allow_nan=False
+        {"format": FORMAT, "kind": kind, "shapes": shapes, "contents": encoded}, allow_nan=False
     )
     target = Path(os.path.realpath(path))
     old = _existing(target)
@@ -106,12 +108,20 @@ def _unpack(file: BinaryIO, name: str, max_bytes: float) -> dict[str, Any]:
                 return stream.read(found.file_size + 1)
 
         text = read(_DOCUMENT)
-        if (version := json.loads(text)["format"]) > FORMAT:
+        stated = json.loads(text)
+        if (version := stated["format"]) > FORMAT:
             raise _Refused(
                 f"{name!r} has format version {version}, from a newer release; this one reads up to "
                 f"{FORMAT}. Upgrade maximin-effects."
             )
-        document = decode(text, lambda number: _array(read(f"{number}.npy")))
+
+        def array(number: int) -> Array:
+            found = _array(read(f"{number}.npy"))
+            if version >= 4 and list(found.shape) != stated["shapes"][number]:
+                raise ValueError("an array has another shape than the document states")
+            return found
+
+        document = decode(text, array)
         if unread or version < 1 or len({member.filename for member in members}) < len(members):
             raise ValueError("the members are not those that the document names")
         return document

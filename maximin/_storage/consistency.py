@@ -1,6 +1,9 @@
 """Checks that the parts of a loaded file fit together."""
 
 import itertools
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +11,9 @@ import numpy as np
 
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
+from .._formula.patsy_bridge import Product
 from .._inference.analysis import Answers
+from .._matrices.observations import ColumnNames
 from .._moments.base import CENTRINGS
 from .._moments.gram import GramMoments
 from .._sources.base import Design
@@ -27,6 +32,15 @@ def require_shapes(what: str, shape: tuple[int, ...], *arrays: Any) -> None:
     )
 
 
+def _fill_their_terms(products: Sequence[Product], names: ColumnNames) -> bool:
+    """Whether some products have as many columns as have names, as far as their widths are known."""
+    # The columns of a numeric factor with several are named by their positions.
+    if any(re.search(r"\[\d+\]", str(name)) for name in names.columns or ()):
+        return True
+    widths = (math.prod(rows.shape[1] for _, rows in product if rows is not None) for product in products)
+    return sum(widths) == names.count
+
+
 def check_design(design: Design) -> None:
     """The names, terms and contrasts must describe the same columns."""
     names = design.names
@@ -37,6 +51,11 @@ def check_design(design: Design) -> None:
         for number, contrast in itertools.chain(*design.products, *design.control_products):
             levels = design.levels[number]
             require(levels is None if contrast is None else len(contrast) == len(levels or ()), "the levels")
+        for products, coded in ((design.products, names), (design.control_products, names.controls)):
+            require(coded is None or _fill_their_terms(products, coded), "the contrasts")
+        for levels, shares in zip(design.levels, design.shares or (), strict=design.shares is not None):
+            if levels is not None:
+                require_shapes("the levels' shares", (len(levels),), shares)
 
 
 def check_moments(moments: GramMoments, groups: int, columns: int) -> None:
@@ -67,6 +86,7 @@ def check_record(record: FitRecord) -> None:
         if homes is not None:
             require_shapes("the absorbed levels' groups", (len(levels),), homes)
             require(np.isin(homes, np.arange(len(record.labels))).all(), "the absorbed levels' groups")
+    require_shapes("the dropped groups", (len(record.dropped_groups.labels),), record.dropped_groups.reasons)
     require(record.labels.is_unique and record.center in CENTRINGS, "the labels or the centring")
     require(record.overlaps or record.counts.sum() == record.nobs, "the numbers of rows")
     require(
@@ -88,17 +108,24 @@ def check_answers(answers: Answers, record: FitRecord) -> None:
             "absorbed": direction.absorbed,
         }
         check_effects(replace(record.effects, **changed), record)  # type: ignore[arg-type]
-    if answers.draws is not None:
-        require(answers.draws.standard_errors().shape == (size,), "the intervals' draws")
-    if answers.pooled_covariance is not None:
-        require_shapes("the pooled fit's errors", (size, size), answers.pooled_covariance.matrix)
-    if answers.own is not None:
-        require_shapes("the groups' slopes", (groups, len(answers.own.columns)), answers.own.values)
+    covariances = [answers.pooled_covariance]
+    if (draws := answers.draws) is not None:
+        for kind in (draws.deviations, draws.posterior):
+            require(kind is None or kind.shape[1:] == (size,), "the intervals' draws")
+        if draws.if_equal is not None:
+            require_shapes("the intervals' shift", (size,), draws.if_equal[0])
+            covariances.append(draws.if_equal[1])
+    for covariance in filter(None, covariances):
+        require_shapes("the pooled fit's errors", (size, size), covariance.matrix)
+        if (reliability := covariance.reliability) is not None:
+            require_shapes("the pooled fit's errors", (size,), reliability.bias, reliability.df)
+    if (own := answers.own) is not None:
+        known = [values for values in (own.values, own.errors) if values is not None]
+        require_shapes("the groups' slopes", (groups, len(own.columns)), *known)
+        require(own.df is None or len(own.df) == groups, "the groups' degrees of freedom")
     for slopes in filter(None, (answers.group_slopes, answers.slopes_about_means)):
-        shape = (groups, len(slopes.columns))
-        require_shapes(
-            "the groups' slopes", shape, slopes.estimates, slopes.errors, slopes.df, slopes.reasons
-        )
+        tables = (slopes.estimates, slopes.errors, slopes.floored_errors, slopes.df, slopes.reasons)
+        require_shapes("the groups' slopes", (groups, len(slopes.columns)), *tables)
     if (tests := answers.tests) is not None:
         require_shapes("the tests", tests.columns.shape, tests.slope_pvalues, tests.slope_spreads)
     require(len(answers.spans or ()) in (0, groups), "the blocks' ranges")

@@ -85,6 +85,8 @@ def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
 
 def _reasons(slopes: dict[str, Any], contents: dict[str, Any]) -> Array:
     """Each group's `Reason`, as far as the masks of format 3 tell it."""
+    if not slopes["determined"].shape == slopes["measured"].shape == slopes["estimates"].shape:
+        raise ValueError("the groups' slopes do not fit their masks")
     constant = (contents["group_mean_square"] == 0)[:, None]
     set_aside = np.isnan(contents["maximin"]["explained"])[:, None]
     cases = {

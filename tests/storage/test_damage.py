@@ -1,11 +1,14 @@
 """A damaged file never loads as another fit, and saving leaves other things as they were."""
 
 import collections
+import contextlib
 import datetime
+import io
 import json
 import os
 import stat
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -124,3 +127,38 @@ def test_a_file_remembers_orders_and_terms_that_reach_other_rows(tmp_path):
     res.save(tmp_path / "fit")
     with pytest.warns(UserWarning, match="afresh"):
         assert_allclose(mm.load(tmp_path / "fit").predict(text, "g"), res.fittedvalues)
+
+
+def shortened(path, target):
+    """For each array of a file and each of its axes, write `target` with that axis shorter."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for name in sorted(set(members) - {"maximin.json"}):
+        array = np.load(io.BytesIO(members[name]))
+        for axis in np.flatnonzero(array.shape):
+            np.save(shorter := io.BytesIO(), np.delete(array, -1, axis))
+            with zipfile.ZipFile(target, "w") as archive:
+                for member, raw in (members | {name: shorter.getvalue()}).items():
+                    archive.writestr(member, raw)
+            yield array.shape, axis
+
+
+def loadable_when_shortened(path, target):
+    loaded = []
+    for change in shortened(path, target):
+        with contextlib.suppress(ValueError):
+            mm.load(target)
+            loaded.append(change)
+    return loaded
+
+
+def test_a_shortened_array_is_refused(tmp_path):
+    res = mm.maximin("y ~ bs(x, 4) + f", peers.frame(), "g")
+    res.conf_int()
+    res.save(tmp_path / "whole")
+    assert not loadable_when_shortened(tmp_path / "whole", tmp_path / "fit")
+
+
+def test_in_an_older_file_only_the_number_of_draws_is_free(tmp_path):
+    path = Path(__file__).parent / "format3" / "trials.maximin"
+    assert loadable_when_shortened(path, tmp_path / "fit") == [((1000, 1), 0)]

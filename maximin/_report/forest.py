@@ -1,0 +1,190 @@
+"""The forest plot: each group's own slope with its interval, and any fits below."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator, LogLocator
+
+from .._common import Array
+from .plot_parts import COLOURS, GREY, NAMED_GROUPS, OWN, group_axis, plain_text, rows_height
+
+_MOST_PANELS = 6
+#: The axis shows intervals that are up to this many times as long as the median one. Others get arrows.
+_LONGEST_SHOWN = 3
+#: Up to this many groups have their estimates and intervals printed beside their lines.
+_PRINTED_GROUPS = 40
+#: The axis of ratios ends at the exponential of this, about 1e100.
+_LARGEST_LOG_RATIO = 230.0
+
+
+@dataclass(frozen=True)
+class ColumnSlopes:
+    """One column: each group's own slope and the fits' coefficients, with the intervals that are known."""
+
+    name: Any
+    values: Array
+    fits: Mapping[str, float]
+    #: A row of lower limits and one of upper limits.
+    limits: Array | None = None
+    fit_limits: Mapping[str, Array] = field(default_factory=dict)
+
+
+def _window(column: ColumnSlopes, values: Array, limits: Array, ratios: bool) -> tuple[float, float]:
+    """The range of the axis: zero, the fits, and the groups whose intervals are not far the longest.
+
+    Among very many groups it holds every finite estimate, since there is no room to print one.
+    """
+    lengths = limits[1] - limits[0]
+    finite = np.isfinite(lengths)
+    usual = lengths <= _LONGEST_SHOWN * np.median(lengths[finite]) if finite.any() else finite
+    one_sided = np.isinf(values)
+    parts = [[0, *column.fits.values()], values[usual | ~usual.any()], *limits[:, usual | one_sided]]
+    shown = np.concatenate(
+        [*parts, *column.fit_limits.values(), values[: len(values) * (len(values) > NAMED_GROUPS)]]
+    )
+    shown = shown[np.isfinite(shown)]
+    if ratios and np.abs(shown).max() > _LARGEST_LOG_RATIO:
+        raise ValueError(
+            f"The ratios for {column.name} are too extreme to draw, as its slope reaches "
+            f"{np.abs(shown).max():.3g}. Give it larger units, or leave out exponentiate=."
+        )
+    margin = 0.04 * (np.ptp(shown) or 1.0)
+    return shown.min() - margin, shown.max() + margin
+
+
+def _fit_rows(count: int) -> dict[str, float]:
+    """Where the fits stand, below the groups."""
+    step = 1 if count <= NAMED_GROUPS else count / 25
+    return {"pooled": count + 1.5 * step, "maximin": count + 2.5 * step, "end": count + 3.3 * step}
+
+
+def _decimals(values: Array) -> int:
+    """As many as give a typical value three digits."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 99)) if len(sizes) else 2
+
+
+def _printed(value: float, decimals: int) -> str:
+    plain = decimals <= 6 and abs(value) < 1e7
+    return (f"{value:.{decimals}f}" if plain else f"{value:.3g}").replace("inf", "∞").replace("-", "−")
+
+
+def _print_beside(ax: Axes, rows: Sequence[tuple[float, Array, str]], decimals: int) -> None:
+    """For each row: its place; its estimate, and its limits if they are known; and its colour."""
+    for place, numbers, colour in rows:
+        estimate, *limits = (_printed(value, decimals) for value in numbers[~np.isnan(numbers)])
+        ax.annotate(
+            f"{estimate} [{', '.join(limits)}]" if limits else estimate,
+            (1, place),
+            (8, 0),
+            xycoords=ax.get_yaxis_transform(),
+            textcoords="offset points",
+            va="center",
+            color=colour,
+            fontsize=8,
+        )
+
+
+def _ratio_axis(ax: Axes, window: tuple[float, float]) -> None:
+    ax.set_xscale("log")
+    steps = (1, 2, 5) if np.ptp(window) < 4.5 else (1,)
+    ax.xaxis.set_major_locator(AutoLocator() if np.ptp(window) < 1.5 else LogLocator(subs=steps, numticks=6))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
+
+
+def _panel(ax: Axes, column: ColumnSlopes, order: Array, ratios: bool, alpha: float) -> None:
+    """With `ratios`, the axis is labelled by the exponentials of the slopes."""
+    values = column.values[order]
+    limits = np.full((2, len(order)), np.nan) if column.limits is None else column.limits[:, order]
+    places = np.arange(1, len(order) + 1)
+    few = len(order) <= NAMED_GROUPS
+    window = _window(column, values, limits, ratios)
+    shown = np.exp if ratios else np.asarray
+    if column.limits is not None:
+        ax.hlines(places, *shown(limits.clip(*window)), color=OWN, linewidth=1.2 if few else 0.6)
+    outside = (values < window[0]) | (values > window[1])
+    ax.scatter(shown(values[~outside]), places[~outside], 20 if few else 6, color=OWN, zorder=3)
+    lowest, highest = np.fmin(limits[0], values), np.fmax(limits[1], values)
+    for end, beyond, marker in ((window[0], lowest < window[0], 4), (window[1], highest > window[1], 5)):
+        if beyond.any():
+            ends = shown(np.full(beyond.sum(), end))
+            ax.plot(ends, places[beyond], linestyle="", marker=marker, color=OWN, markersize=4, clip_on=False)
+    ax.axvline(float(shown(0.0)), color=GREY, linewidth=0.7, zorder=0)
+    printed = ~np.isnan(values) if len(order) <= _PRINTED_GROUPS else outside & few
+    with np.errstate(over="ignore"):
+        numbers = shown(np.vstack([values, limits]))
+    beside = [(places[g], numbers[:, g], "black") for g in np.flatnonzero(printed)]
+    rows = _fit_rows(len(order))
+    if column.fits:
+        ax.axhline((len(order) + rows["pooled"]) / 2, color=GREY, linewidth=0.5)
+    for name, value in column.fits.items():
+        colour = COLOURS[name]
+        fit_limits = column.fit_limits.get(name, np.full(2, np.nan))
+        ax.axvline(float(shown(value)), color=colour, linestyle="--", linewidth=0.8, zorder=1)
+        ax.plot(shown(value), rows[name], "D", color=colour, label=name)
+        ax.plot(shown(fit_limits.clip(*window)), [rows[name]] * 2, color=colour, linewidth=2.5)
+        beside.append((rows[name], shown(np.append(value, fit_limits)), colour))
+    _print_beside(ax, beside, _decimals(numbers[0]) - (ratios and np.median(numbers[0]) < 1))
+    ax.locator_params(axis="x", nbins=5)
+    if ratios:
+        _ratio_axis(ax, window)
+    ax.set_xlim(*shown(window))
+    ax.set_xlabel(textwrap.fill(f"{'Ratio for' if ratios else 'Slope of'} {plain_text(column.name, 60)}", 32))
+    if column.limits is not None:
+        ax.set_title(f"Estimates with {100 * (1 - alpha):g}% intervals", fontsize=9)
+
+
+def forest(
+    ax: Any,
+    names: Sequence[str],
+    binds: Array,
+    columns: Sequence[ColumnSlopes],
+    ratios: bool,
+    alpha: float = 0.05,
+) -> Any:
+    """A panel for each column, in the order of the first. Groups without any slope are left out."""
+    if not 0 < len(columns) <= _MOST_PANELS:
+        raise ValueError(
+            f"The effects plot shows from 1 to {_MOST_PANELS} columns with slopes; name them with columns=."
+        )
+    order = np.argsort(columns[0].values, kind="stable")
+    order = order[np.any([~np.isnan(column.values[order]) for column in columns], axis=0)]
+    if not len(order):
+        raise ValueError("No group determines these slopes. Name others with columns=.")
+    if ax is None:
+        longest = max(len(plain_text(names[g], 60)) for g in order)
+        size = (1.6 + 0.08 * longest + 4.8 * len(columns), rows_height(len(order)) + 0.5)
+        ax = plt.subplots(1, len(columns), figsize=size, layout="constrained")[1]
+    panels = np.atleast_1d(ax).ravel()
+    if len(panels) != len(columns) or not all(isinstance(panel, Axes) for panel in panels):
+        raise ValueError(f"ax must hold one Axes for each of the {len(columns)} columns.")
+    for panel, column in zip(panels, columns, strict=True):
+        _panel(panel, column, order, ratios, alpha)
+    first = panels[0]
+    some = "" if len(order) == len(names) else f"; {len(names) - len(order):,} without one are left out"
+    group_axis(first, names, binds, order, "by own slope")
+    first.set_ylabel(textwrap.fill(first.get_ylabel() + some, 36))
+    rows = _fit_rows(len(order))
+    for name in columns[0].fits:
+        first.set_ylim(rows["end"], first.get_ylim()[1])
+        first.annotate(
+            name,
+            (0, rows[name]),
+            (-7, 0),
+            xycoords=first.get_yaxis_transform(),
+            textcoords="offset points",
+            ha="right",
+            va="center",
+            color=COLOURS[name],
+            fontsize=9,
+            fontweight="bold",
+        )
+    for panel in panels[1:]:
+        panel.set(ylim=first.get_ylim(), yticks=[])
+    return first if len(panels) == 1 else panels
