@@ -184,6 +184,8 @@ class FitRecord:
 _WORTH_TELLING = 0.05
 #: With so many columns, no note could name enough groups for a choice among them to matter.
 _MOST_OPPOSED = 50
+#: A smaller z statistic is rounding error.
+_ZERO_STATISTIC = 1e-8
 #: How every note on a vanishing estimate begins.
 VANISHES = "The maximin effect vanishes"
 #: What a vanishing estimate does not show.
@@ -212,9 +214,12 @@ def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
         * ((cross * inverse_root(variances * quadratics.mean_square[:, None])) ** 2).sum(axis=1)
     )
     cross = cross * inverse_root(quadratics.diagonal[columns])
-    directions = cross * inverse_root((cross**2).sum(axis=1))[:, None]
+    directions = cross * inverse_root((cross**2).sum(axis=1))[:, None] * (z > _ZERO_STATISTIC)[:, None]
     if len(columns) == 1:
-        return np.unique([pick(z * directions[:, 0]) for pick in (np.argmin, np.argmax)])
+        signed = z * directions[:, 0]
+        return (
+            np.unique([signed.argmin(), signed.argmax()]) if signed.min() < 0 < signed.max() else deciding[:0]
+        )
     mixture = optimize.linprog(
         -z, A_eq=np.vstack([directions.T, np.ones(len(z))]), b_eq=np.eye(len(columns) + 1)[-1]
     ).x

@@ -16,6 +16,7 @@ from .._fitting.record import Effects, FitRecord, warn_unconverged
 from .._groups.rules import Blocks, Grouping
 from .._linalg import one_thread
 from .._matrices.predictor import LinearPredictor
+from .._methods.family_loop import SeparationError
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
 from .._sources.absorbed import AbsorbedSource
@@ -269,8 +270,14 @@ class Analysis:
             raise NotAvailable(reason)
         if not len(self.model.columns):
             raise NotAvailable("The groups' slopes cannot be compared: no column varies.")
-        with one_thread:
-            return ScoreTest(self.model)
+        try:
+            with one_thread:
+                return ScoreTest(self.model)
+        except SeparationError:
+            raise NotAvailable(
+                "The groups' slopes cannot be compared: the test needs the unpenalised pooled fit, which is "
+                "infinite as the data are separated. replicability() still counts the signs."
+            ) from None
 
     def tests(self) -> SlopeTests:
         """The tests of equal slopes."""

@@ -181,7 +181,13 @@ class _Pass:
             columns, curvature, residual = self.basis(block)
             frequency = block.frequency if self.units is None else np.ones(len(residual))
             root = np.sqrt(curvature / frequency)
-            rows = _Rows(columns * root[:, None], residual / (root * frequency), block.group, None, frequency)
+            rows = _Rows(
+                columns * root[:, None],
+                residual / np.maximum(root * frequency, TINY),
+                block.group,
+                None,
+                frequency,
+            )
             sums.squared_residuals += np.bincount(
                 block.group, residual**2 / block.frequency, len(self.counts)
             )[:, None]

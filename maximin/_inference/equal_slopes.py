@@ -174,7 +174,10 @@ class ScoreTest:
             classical = expected[:, None] * shares
             variances = classical * np.maximum(guard.mean_ratio(self._robust, classical, used), 1)
         else:
-            variances = guard.floored(self._robust, (observed * self._row_factors)[:, None] * shares, used)
+            classical = (observed * self._row_factors)[:, None] * shares
+            variances = guard.floored(self._robust, classical, used)
+            if np.isfinite(model.event_share):  # the rows that carry a slope may lack events in every group
+                variances = np.maximum(variances, classical)
         return variances * used, guard.mean_over_groups(cubes * inverse_root(squares) ** 3, used)
 
     @cached_property

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._common import Array
 from .._groups.status import Reason
-from .._linalg import generalised_inverse, times_by_group
-from . import corrections
+from .._linalg import generalised_inverse, inverse_root, times_by_group
+from . import corrections, guard
 from .dependence import RowBlock
 from .influence import Influence, ScoreCovariance
 from .local_model import Expansion, LocalModel, TermsOfRows
@@ -150,5 +150,12 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
     places = as_parameters(model.prepared, model.columns, identity[:, :-1], identity[:, -1])
     found = reliability(model, design, inverse, covariance.total)
     bias, effective_df = np.ones(model.size), np.full(model.size, _EXACT_DF)
-    bias[model.columns], effective_df[model.columns] = found.bias, found.df
+    robust = matrix.diagonal()[:-1]
+    unexplained = (model.at_pooled.mean_square - model.at_pooled.explained)[~model.own.set_aside]
+    classical = unexplained @ model.own.mass[~model.own.set_aside] / model.counts.sum() * inverse.diagonal()
+    events = model.event_share * found.df * model.counts.sum() / covariance.total
+    short = np.where(
+        guard.lacks_events(robust, classical, events), robust * inverse_root(classical) ** 2, 1.0
+    )
+    bias[model.columns], effective_df[model.columns] = found.bias * short, found.df
     return PooledCovariance(places.T @ matrix @ places, df, Reliability(bias, effective_df))

@@ -54,6 +54,8 @@ def _claim(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
     text = f"The sign of the slope of {name} is shown in none of {counted(groups, 'group')}{which}."
     if shown:
         text = f"The slope of {name} is {' and '.join(shown)} of {groups:,} groups{which}, with {confidence}."
+    if evidence.conflict_pvalue < alpha and not shown:
+        return f"The sign of the slope of {name} differs between groups ({p_text(evidence.conflict_pvalue)})."
     if evidence.conflict_pvalue < alpha:
         text += f" Its sign differs between groups ({p_text(evidence.conflict_pvalue)})."
     elif shown and len(shown) < 2:
@@ -123,7 +125,7 @@ def on_doubtful_errors(errors: PooledCovariance, names: ColumnNames, among: Arra
     if len(columns := np.setdiff1d(np.intersect1d(doubtful, among), negative).astype(int)):
         notes.append(
             f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
-            "rows or clusters carry the estimate, beside the coefficients that are fitted to them. Use finer "
+            "rows or clusters carry the estimate, or too few events. Use finer "
             "clusters or fewer terms; for events in few rows, give each observation a row, or use cbind()."
         )
     return notes

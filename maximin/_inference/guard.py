@@ -26,6 +26,14 @@ def floored(robust: Array, classical: Array, used: Array) -> Array:
     return np.maximum(robust, classical * mean_ratio(robust, classical, used))
 
 
+def lacks_events(robust: Array, classical: Array, expected_events: Array) -> Array:
+    """Where a robust variance is small only because the rows that carry a slope have none of a rare response.
+
+    That is taken to be so if it is under half the classical one, and those rows expect under ten events.
+    """
+    return (robust < classical / 2) & (expected_events < 10)
+
+
 def hall(t: Array, skewness: Array | float) -> Array:
     """A studentised sum with its skewness taken out. `skewness` is that of the sum itself."""
     return t + skewness * t**2 / 3 + skewness**2 * t**3 / 27 + skewness / 6

@@ -3,6 +3,7 @@
 Least squares and the families each provide that. Errors, tests and intervals are written once on it.
 """
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from .._common import Array, NotAvailable
 from .._fitting.preparation import PreparedFit
 from .._groups.status import Reason, has_slope, is_set_aside
 from .._linalg import DENSE_SIDE
+from .._matrices.observations import Observations
 from .._matrices.rows import ROUNDING
 from .._methods.estimator import identified, scaled_penalty
 from .._moments.gram import GramMoments, GramQuadratics
@@ -80,6 +82,16 @@ def too_large(prepared: PreparedFit) -> str | None:
 
 def _beside(own: Callable[[RowBlock], Array], common: Callable[[RowBlock], Array], block: RowBlock) -> Array:
     return np.hstack([own(block), common(block)])
+
+
+def _middle_values(data: Observations, layout: object = None) -> set[float]:
+    """A value that half of the responses have is one of these."""
+    middle = len(data.response) // 2
+    return set(np.sort(data.response)[max(middle - 1, 0) : middle + 1].tolist())
+
+
+def _frequencies(values: Array, data: Observations, layout: object = None) -> Array:
+    return np.array([np.count_nonzero(data.response == value) for value in values])
 
 
 def with_common(scores: Scores, common: Callable[[RowBlock], Array], loadings: Array) -> Scores:
@@ -213,6 +225,20 @@ class LocalModel(ABC):
         """The rows, if they have absorbed effects."""
         source = self.prepared.source
         return source if isinstance(source, AbsorbedSource) else None
+
+    @cached_property
+    def event_share(self) -> float:
+        """Under least squares, if half of the responses have one value, the share of the others; else inf."""
+        source = self.prepared.source
+        if self.sample.family is not None:
+            return np.inf
+        if self.absorbed is not None:
+            counts = _frequencies(np.array([*_middle_values(self.absorbed.raw)]), self.absorbed.raw)
+        else:
+            values = np.array(sorted(source.gather(_middle_values, operator.or_)))
+            counts = source.gather(partial(_frequencies, values), np.add)
+        share = 1 - counts.max() / source.nobs
+        return share if share <= 0.5 else np.inf
 
     @property
     def has_effects(self) -> bool:

@@ -54,35 +54,41 @@ def _weights(design: Design, block: RowBlock) -> Array:
     return design(block)[1][:, None]
 
 
-def _row_sums(design: Design, inverse: Array, intercepts: Array, block: RowBlock) -> Array:
-    """With a as a row's influence and h as its leverage: a^2 (1 - h), and a^4 (1 - h)."""
+def _noise(weighted: bool, block: RowBlock) -> Array:
+    """The variance of each row's weighted error over its curvature. Weights are not taken as precisions."""
+    return (block.weights / block.frequency if weighted else np.ones(len(block.weights)))[:, None]
+
+
+def _row_sums(design: Design, inverse: Array, intercepts: Array, weighted: bool, block: RowBlock) -> Array:
+    """With a as a row's influence and h as its leverage: a^2 (1 - h), a^4 (1 - h), and a^2."""
     x, curvature = design(block)
     moves = x @ inverse
     each = curvature / block.frequency
     left = 1 - each * (np.einsum("ij,ij->i", moves, x) + intercepts[block.group])
-    squares = moves**2 * each[:, None]
-    return np.hstack([squares, squares**2]) * (left.clip(min=0) * block.frequency)[:, None]
+    squares = moves**2 * each[:, None] * _noise(weighted, block)
+    seen = squares * left.clip(min=0)[:, None]
+    return np.hstack([seen, seen * squares, squares]) * block.frequency[:, None]
 
 
-def _cell_sums(design: Design, inverse: Array, block: RowBlock) -> Array:
+def _cell_sums(design: Design, inverse: Array, weighted: bool, block: RowBlock) -> Array:
     x, curvature = design(block)
     moves = x @ inverse
-    return np.hstack([moves**2, moves]) * curvature[:, None]
+    return np.hstack([moves**2, moves, moves**2 * _noise(weighted, block)]) * curvature[:, None]
 
 
 def _of_units(
-    model: LocalModel, units: SamplingUnits, design: Design, inverse: Array, intercepts: Array
+    model: LocalModel, units: SamplingUnits, design: Design, inverse: Array, intercepts: Array, weighted: bool
 ) -> Array:
-    """The same two sums over units. Of the slopes' part in a unit's leverage, only the slope's own counts."""
-    squares, sums = np.hsplit(
-        totals(model.prepared, units, partial(_cell_sums, design, inverse), 2 * len(inverse)), 2
-    )
-    squares, by_means = (
+    """The same sums over units. Of the slopes' part in a unit's leverage, only the slope's own counts."""
+    cells = totals(model.prepared, units, partial(_cell_sums, design, inverse, weighted), 3 * len(inverse))
+    squares, sums, variances = np.hsplit(cells, 3)
+    squares, by_means, variances = (
         sums_by_code(values, units.unit, units.unit.max() + 1)
-        for values in (squares, sums**2 * intercepts[units.group, None])
+        for values in (squares, sums**2 * intercepts[units.group, None], variances)
     )
-    seen = (squares - by_means - squares**2 * inverse_root(inverse.diagonal()) ** 2).clip(min=0)
-    return np.append(seen.sum(axis=0), (seen * squares).sum(axis=0))
+    left = 1 - by_means * inverse_root(squares) ** 2 - squares * inverse_root(inverse.diagonal()) ** 2
+    seen = variances * left.clip(min=0)
+    return np.hstack([seen, seen * variances, variances]).sum(axis=0)
 
 
 def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -> Reliability:
@@ -91,14 +97,15 @@ def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -
     own_intercepts = model.sample.center == "group" and not model.has_effects
     masses = totals(model.prepared, None, partial(_weights, design), 1)[:, 0]
     intercepts = own_intercepts * inverse_root(masses) ** 2
+    # A family's weights are mostly numbers of trials, or exposures, and so are precisions.
+    weighted = model.sample.family is None or model.sample.family.name == "huber"
     ways = [
-        _of_units(model, way, design, inverse, intercepts)
+        _of_units(model, way, design, inverse, intercepts, weighted)
         for way in sampling_units(model.prepared, model.dependence)
     ]
-    ways = ways or [
-        totals(model.prepared, None, partial(_row_sums, design, inverse, intercepts), 2 * size).sum(axis=0)
-    ]
-    seen, squares = np.hsplit(np.array(ways), 2)
+    of_rows = partial(_row_sums, design, inverse, intercepts, weighted)
+    ways = ways or [totals(model.prepared, None, of_rows, 3 * size).sum(axis=0)]
+    seen, squares, variances = np.hsplit(np.array(ways), 3)
     # Controls and absorbed effects are taken to have the same leverage in every row.
     rows = model.counts.sum()
     residual_df = max(corrections.whole_df(model, size), 1)
@@ -106,6 +113,6 @@ def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -
     if corrections.is_customary(model):
         factor *= (rows - 1) / residual_df * units / max(units - 1, 1)
     return Reliability(
-        factor * seen.min(axis=0) * inverse_root(inverse.diagonal()) ** 2,
+        factor * (seen * inverse_root(variances) ** 2).min(axis=0),
         np.maximum(seen**2 / np.maximum(squares, TINY), 1).min(axis=0),
     )

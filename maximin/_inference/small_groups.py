@@ -43,6 +43,8 @@ class GroupSlopes:
     #: For the `guard`: the errors with their floor, and each slope's mean skewness.
     floored_errors: Array
     skewness: Array
+    #: HC2 or CR2 errors. The `errors` are larger where a rare response lacks events.
+    sandwich_errors: Array
     #: With one slope, the tests of the groups that are separated.
     exact: ExactTests | None = None
     #: Sentences on any rule that stood in for the exact one.
@@ -99,7 +101,15 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
     estimates = model.own_slopes
     if not len(model.columns):
         return GroupSlopes(
-            model.columns, estimates, estimates, estimates, model.reasons, False, estimates, np.zeros(0)
+            model.columns,
+            estimates,
+            estimates,
+            estimates,
+            model.reasons,
+            False,
+            estimates,
+            np.zeros(0),
+            estimates,
         )
     basis = GroupBasis.of(model)
     hat = AbsorbedHat(model, basis) if model.has_effects else None
@@ -124,7 +134,15 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
     dispersion = (
         found[0].squared_residuals / model.own_moments.mass * model.counts / np.maximum(model.own.df, 1)
     )
-    floored_variances = guard.floored(variances, dispersion[:, None] * found[0].unscaled, measured)
+    classical = dispersion[:, None] * found[0].unscaled
+    df = np.where(known, np.min([way.df for way in found], axis=0), np.nan)
+    units = np.min([np.bincount(way.group, minlength=len(df)) for way in ways] or [model.counts], axis=0)
+    carrying_rows = df * (model.counts / np.maximum(units, 1))[:, None]
+    sandwich_errors = np.sqrt(np.where(known, variances, np.nan))
+    variances = np.where(
+        guard.lacks_events(variances, classical, model.event_share * carrying_rows), classical, variances
+    )
+    floored_variances = guard.floored(variances, classical, measured)
     coarsest = found[int(np.argmin([len(way.group) for way in ways] or [0]))]
     if (exact := exact_tests(model)) is not None:
         reasons[exact.groups] = Reason.EXACT_TEST
@@ -136,7 +154,8 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
         floored_errors=np.sqrt(np.where(measured, floored_variances, np.nan)),
         skewness=guard.mean_over_groups(coarsest.cubes * inverse_root(coarsest.variances) ** 3, measured),
         exact=exact,
-        df=np.where(known, np.min([way.df for way in found], axis=0), np.nan),
+        sandwich_errors=sandwich_errors,
+        df=df,
         reasons=reasons.astype(np.int8),
         dependent=model.shared is not None or any(way.unit.max() + 1 < len(way.unit) for way in ways),
         notes=tuple(sorted({way.note for way in found if way.note})[-1:]),

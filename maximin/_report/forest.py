@@ -11,13 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, LogLocator
 
 from .._common import Array
-from .plot_parts import COLOURS, GREY, NAMED_GROUPS, OWN, group_axis, plain_text, rows_height
+from .plot_parts import COLOURS, GREY, NAMED_GROUPS, OWN, group_axis, plain_text, rows_height, side_legend
 
 _MOST_PANELS = 6
 #: The axis shows intervals that are up to this many times as long as the median one. Others get arrows.
 _LONGEST_SHOWN = 3
 #: Up to this many groups have their estimates and intervals printed beside their lines.
 _PRINTED_GROUPS = 40
+#: Among more, up to this many estimates may lie off the axis, and are listed under it.
+_MOST_OFF_AXIS = 10
 #: The axis of ratios ends at the exponential of this, about 1e100.
 _LARGEST_LOG_RATIO = 230.0
 
@@ -37,17 +39,18 @@ class ColumnSlopes:
 def _window(column: ColumnSlopes, values: Array, limits: Array, ratios: bool) -> tuple[float, float]:
     """The range of the axis: zero, the fits, and the groups whose intervals are not far the longest.
 
-    Among very many groups it holds every finite estimate, since there is no room to print one.
+    Where the estimates are not all printed, it holds them all, but for a few that lie far away.
     """
     lengths = limits[1] - limits[0]
     finite = np.isfinite(lengths)
     usual = lengths <= _LONGEST_SHOWN * np.median(lengths[finite]) if finite.any() else finite
-    one_sided = np.isinf(values)
-    parts = [[0, *column.fits.values()], values[usual | ~usual.any()], *limits[:, usual | one_sided]]
-    shown = np.concatenate(
-        [*parts, *column.fit_limits.values(), values[: len(values) * (len(values) > NAMED_GROUPS)]]
-    )
+    parts = [[0, *column.fits.values()], values[usual | ~usual.any()], *limits[:, usual | np.isinf(values)]]
+    shown = np.concatenate([*parts, *column.fit_limits.values()])
     shown = shown[np.isfinite(shown)]
+    if len(values) > _PRINTED_GROUPS:
+        values = values[np.isfinite(values)]
+        near = np.abs(values - np.median(shown)) <= _LONGEST_SHOWN * np.ptp(shown)
+        shown = np.append(shown, values[near | (np.count_nonzero(~near) > _MOST_OFF_AXIS)])
     if ratios and np.abs(shown).max() > _LARGEST_LOG_RATIO:
         raise ValueError(
             f"The ratios for {column.name} are too extreme to draw, as its slope reaches "
@@ -90,6 +93,17 @@ def _print_beside(ax: Axes, rows: Sequence[tuple[float, Array, str]], decimals: 
         )
 
 
+def _list_below(ax: Axes, names: Sequence[str], values: Array, decimals: int) -> None:
+    listed = [
+        f"{plain_text(name)}: {_printed(value, decimals)}" for name, value in zip(names, values, strict=True)
+    ]
+    more = f"; and {len(listed) - _MOST_OFF_AXIS:,} more" if len(listed) > _MOST_OFF_AXIS else ""
+    text = textwrap.fill(f"Off the axis: {'; '.join(listed[:_MOST_OFF_AXIS])}{more}", 70)
+    ax.annotate(
+        text, (0, 0), (0, -42), xycoords="axes fraction", textcoords="offset points", va="top", fontsize=8
+    )
+
+
 def _ratio_axis(ax: Axes, window: tuple[float, float]) -> None:
     ax.set_xscale("log")
     steps = (1, 2, 5) if np.ptp(window) < 4.5 else (1,)
@@ -98,7 +112,9 @@ def _ratio_axis(ax: Axes, window: tuple[float, float]) -> None:
     ax.minorticks_off()
 
 
-def _panel(ax: Axes, column: ColumnSlopes, order: Array, ratios: bool, alpha: float) -> None:
+def _panel(
+    ax: Axes, names: Sequence[str], column: ColumnSlopes, order: Array, ratios: bool, alpha: float
+) -> None:
     """With `ratios`, the axis is labelled by the exponentials of the slopes."""
     values = column.values[order]
     limits = np.full((2, len(order)), np.nan) if column.limits is None else column.limits[:, order]
@@ -107,19 +123,32 @@ def _panel(ax: Axes, column: ColumnSlopes, order: Array, ratios: bool, alpha: fl
     window = _window(column, values, limits, ratios)
     shown = np.exp if ratios else np.asarray
     if column.limits is not None:
-        ax.hlines(places, *shown(limits.clip(*window)), color=OWN, linewidth=1.2 if few else 0.6)
+        ax.hlines(
+            places,
+            *shown(limits.clip(*window)),
+            color=OWN,
+            linewidth=1.2 if few else 0.6,
+            alpha=1 if few else 0.4,
+            label=f"{100 * (1 - alpha):g}% interval",
+        )
     outside = (values < window[0]) | (values > window[1])
-    ax.scatter(shown(values[~outside]), places[~outside], 20 if few else 6, color=OWN, zorder=3)
+    ax.scatter(
+        shown(values[~outside]),
+        places[~outside],
+        20 if few else 6,
+        color=OWN if few else "black",
+        label="own slope",
+        zorder=3,
+    )
     lowest, highest = np.fmin(limits[0], values), np.fmax(limits[1], values)
     for end, beyond, marker in ((window[0], lowest < window[0], 4), (window[1], highest > window[1], 5)):
         if beyond.any():
             ends = shown(np.full(beyond.sum(), end))
             ax.plot(ends, places[beyond], linestyle="", marker=marker, color=OWN, markersize=4, clip_on=False)
     ax.axvline(float(shown(0.0)), color=GREY, linewidth=0.7, zorder=0)
-    printed = ~np.isnan(values) if len(order) <= _PRINTED_GROUPS else outside & few
     with np.errstate(over="ignore"):
         numbers = shown(np.vstack([values, limits]))
-    beside = [(places[g], numbers[:, g], "black") for g in np.flatnonzero(printed)]
+    beside = [(places[g], numbers[:, g], "black") for g in np.flatnonzero(~np.isnan(values))]
     rows = _fit_rows(len(order))
     if column.fits:
         ax.axhline((len(order) + rows["pooled"]) / 2, color=GREY, linewidth=0.5)
@@ -130,14 +159,19 @@ def _panel(ax: Axes, column: ColumnSlopes, order: Array, ratios: bool, alpha: fl
         ax.plot(shown(value), rows[name], "D", color=colour, label=name)
         ax.plot(shown(fit_limits.clip(*window)), [rows[name]] * 2, color=colour, linewidth=2.5)
         beside.append((rows[name], shown(np.append(value, fit_limits)), colour))
-    _print_beside(ax, beside, _decimals(numbers[0]) - (ratios and np.median(numbers[0]) < 1))
+    decimals = _decimals(numbers[0])
+    if len(order) <= _PRINTED_GROUPS:
+        _print_beside(ax, beside, decimals)
+        if column.limits is not None:
+            ax.set_title(f"Estimates with {100 * (1 - alpha):g}% intervals", fontsize=9)
+    elif outside.any():
+        listed = np.flatnonzero(outside)[np.argsort(np.isinf(values[outside]), kind="stable")]
+        _list_below(ax, [names[g] for g in order[listed]], numbers[0, listed], decimals)
     ax.locator_params(axis="x", nbins=5)
     if ratios:
         _ratio_axis(ax, window)
     ax.set_xlim(*shown(window))
     ax.set_xlabel(textwrap.fill(f"{'Ratio for' if ratios else 'Slope of'} {plain_text(column.name, 60)}", 32))
-    if column.limits is not None:
-        ax.set_title(f"Estimates with {100 * (1 - alpha):g}% intervals", fontsize=9)
 
 
 def forest(
@@ -157,19 +191,23 @@ def forest(
     order = order[np.any([~np.isnan(column.values[order]) for column in columns], axis=0)]
     if not len(order):
         raise ValueError("No group determines these slopes. Name others with columns=.")
+    longest = max(len(plain_text(names[g], 60)) for g in order)
     if ax is None:
-        longest = max(len(plain_text(names[g], 60)) for g in order)
-        size = (1.6 + 0.08 * longest + 4.8 * len(columns), rows_height(len(order)) + 0.5)
+        size = (2.2 + 0.08 * longest + 4.6 * len(columns), rows_height(len(order)) + 0.5)
         ax = plt.subplots(1, len(columns), figsize=size, layout="constrained")[1]
     panels = np.atleast_1d(ax).ravel()
     if len(panels) != len(columns) or not all(isinstance(panel, Axes) for panel in panels):
         raise ValueError(f"ax must hold one Axes for each of the {len(columns)} columns.")
     for panel, column in zip(panels, columns, strict=True):
-        _panel(panel, column, order, ratios, alpha)
+        _panel(panel, names, column, order, ratios, alpha)
     first = panels[0]
-    some = "" if len(order) == len(names) else f"; {len(names) - len(order):,} without one are left out"
+    some = "" if len(order) == len(names) else f"; {len(names) - len(order):,} left out for want of one"
     group_axis(first, names, binds, order, "by own slope")
-    first.set_ylabel(textwrap.fill(first.get_ylabel() + some, 36))
+    # The label must clear the fits' names, which stand where the groups' do.
+    clearance = 6 * max(8 - longest, 0) * bool(columns[0].fits)
+    first.set_ylabel(
+        textwrap.fill(first.get_ylabel() + some, 36 if len(order) < 20 else 60), labelpad=4 + clearance
+    )
     rows = _fit_rows(len(order))
     for name in columns[0].fits:
         first.set_ylim(rows["end"], first.get_ylim()[1])
@@ -187,4 +225,6 @@ def forest(
         )
     for panel in panels[1:]:
         panel.set(ylim=first.get_ylim(), yticks=[])
+    if len(order) > _PRINTED_GROUPS:
+        side_legend(panels[-1])
     return first if len(panels) == 1 else panels

@@ -49,7 +49,7 @@ def side_legend(ax: Axes, *handles_and_labels: Any) -> Legend:
 
 
 def group_axis(ax: Axes, names: Sequence[str], binds: Array, order: Array, what: str) -> None:
-    """A row for each group, from the top. All are named if they fit, and else the binding ones if those do."""
+    """A row for each group, from the top. All are named if they fit, or else the binding ones."""
     count = len(order)
     places = np.arange(1, len(order) + 1)
     ax.set_ylim(count * 1.02 + 0.5, 0.5 - 0.02 * count)

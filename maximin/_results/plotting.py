@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from .._report.forest import ColumnSlopes
     from .fit import MaximinResults
 
+#: With more groups, the forest plot leaves out the maximin fit's interval, which takes many refits.
+_MOST_GROUPS_FOR_DRAWS = 2_000
 _ARGUMENTS = {
     "groups": ("data", "groups", "offset"),
     "cumulative": ("data", "groups", "offset"),
@@ -59,6 +61,8 @@ def _own_slopes(
         with suppress(NotAvailable):
             slopes = analysis.group_slopes()
         for name, fit in fits.items():
+            if fit is results and results.n_groups > _MOST_GROUPS_FOR_DRAWS:
+                continue
             with suppress(NotAvailable):
                 fit_limits[name] = np.asarray(fit.conf_int())
     own = analysis.own(errors=False) if slopes is None else OwnSlopes(slopes.columns, slopes.estimates)

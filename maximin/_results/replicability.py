@@ -62,7 +62,7 @@ class Replicability(Readable):
         ]
         limits = np.reshape([found.limits(alpha) for found in evidence], (-1, 2, len(record.labels)))
         labels = record.labels.to_flat_index()
-        columns = {"estimate": slopes.estimates.T, "std_err": slopes.errors.T, "df": slopes.df.T}
+        columns = {"estimate": slopes.estimates.T, "std_err": slopes.sandwich_errors.T, "df": slopes.df.T}
         columns |= {"lower": limits[:, 0], "upper": limits[:, 1]}
         self.alpha = alpha
         self.table = pd.DataFrame(rows, names, _COLUMNS)

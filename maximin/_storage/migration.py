@@ -122,7 +122,8 @@ def _from_format_3(kind: str, contents: dict[str, Any]) -> None:
     if slopes is None:
         return
     slopes |= {"reasons": _reasons(slopes, contents), "notes": (), "exact": None}
-    slopes |= {"floored_errors": slopes["errors"], "skewness": np.zeros(len(slopes["columns"]))}
+    slopes |= dict.fromkeys(("floored_errors", "sandwich_errors"), slopes["errors"])
+    slopes["skewness"] = np.zeros(len(slopes["columns"]))
     fault = "are too often false where the noise is skewed"
     if contents["center"] == "pooled":
         fault += ", and under center='pooled' may have the opposite sign of the groups' own regressions"

@@ -57,6 +57,7 @@ _GROUP_SLOPES = (
     "dependent",
     "floored_errors",
     "skewness",
+    "sandwich_errors",
     "notes",
 )
 _EXACT_TESTS = ("groups", "signs", "slopes", "log_pvalues")
