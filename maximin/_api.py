@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ._common import NotAvailable, check_choice, check_count, is_number
+from ._common import NotAvailable, as_list, check_choice, check_count, check_flag, is_number
 from ._formula.patsy_bridge import caller_variables
 from ._group_moments import GroupMoments
 from ._model import Maximin
@@ -193,17 +193,17 @@ def compare(
     from ._report import comparison
 
     if not isinstance(results, Mapping):
-        fits = [results] if hasattr(results, "params") else results
+        fits = results if isinstance(results, Iterable) and not hasattr(results, "params") else [results]
         results = {f"({number})": result for number, result in enumerate(fits, 1)}
     if not results:
         raise ValueError("results is empty; pass at least one fit.")
     style = comparison.TableStyle(
-        standard_errors,
-        intervals,
-        stars,
+        check_flag("standard_errors", standard_errors),
+        check_flag("intervals", intervals),
+        check_flag("stars", stars),
         None if digits is None else check_count("digits", digits, 0),
-        [keep] if isinstance(keep, str) else keep,
-        exponentiate,
+        None if keep is None else list(map(str, as_list(keep))),
+        check_flag("exponentiate", exponentiate),
     )
     columns = {}
     reasons = []

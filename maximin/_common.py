@@ -6,7 +6,8 @@ import numbers
 import os
 import reprlib
 import warnings
-from collections.abc import Iterable, KeysView, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
+from contextlib import contextmanager
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -86,13 +87,18 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 def as_list(value: Any) -> list[Any]:
     """The items of any kind of list or vector; else a list of the one value."""
-    many = isinstance(value, list | tuple | range | KeysView) or getattr(value, "ndim", 0) == 1
+    many = isinstance(value, list | tuple | range | Set | Iterator) or getattr(value, "ndim", 0) == 1
     return list(map(plain, value)) if many else [value]
 
 
 def as_texts(value: Any) -> list[str] | None:
     """One text or several as a list; None for anything else."""
-    if getattr(getattr(value, "dtype", None), "kind", "") in ("f", "i", "u", "b"):
+    if isinstance(value, Iterator) or getattr(getattr(value, "dtype", None), "kind", "") in (
+        "f",
+        "i",
+        "u",
+        "b",
+    ):
         return None
     items = as_list(value)
     return items if all(isinstance(item, str) for item in items) else None
@@ -112,6 +118,24 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Raise unless `value` is one of `choices`."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as true or false, or raise for a text or a container."""
+    if not isinstance(value, numbers.Real | np.bool_ | None):
+        raise ValueError(f"{name} must be True or False; got {reprlib.repr(value)}.")
+    return bool(value)
+
+
+@contextmanager
+def renamed_in_errors(argument: str, known_as: str) -> Iterator[None]:
+    """Put an argument's name in errors from code that knows it by another."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if len(error.args) == 1 and str(error).startswith(known_as):
+            error.args = (argument + str(error).removeprefix(known_as),)
+        raise
 
 
 def is_number(value: Any) -> bool:

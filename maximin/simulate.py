@@ -23,6 +23,13 @@ class Simulation(NamedTuple):
     effect: pd.Series
 
 
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed must be a whole number of at least 0, or None; got {seed!r}.") from None
+
+
 def _draw(
     effects: Any,
     source: _common.Array,
@@ -77,7 +84,7 @@ def known_groups(
     if len(sizes) != count:
         raise ValueError(f"size must be one number, or one for each of the {count} groups.")
     group = np.repeat(np.arange(count), sizes)
-    return _draw(effects, group, gram, noise, np.random.default_rng(seed), group=group)
+    return _draw(effects, group, gram, noise, _generator(seed), group=group)
 
 
 def drift(n: int = 10_000, *, noise: float = 1.0, seed: int | None = 0) -> Simulation:
@@ -101,7 +108,7 @@ def drift(n: int = 10_000, *, noise: float = 1.0, seed: int | None = 0) -> Simul
     """
     time = np.arange(_common.check_count("n", n, 2))
     effects = np.column_stack([np.ones(n), np.linspace(6, -4, n)])
-    return _draw(effects, time, None, noise, np.random.default_rng(seed), time=time)
+    return _draw(effects, time, None, noise, _generator(seed), time=time)
 
 
 def jump_process(
@@ -131,7 +138,7 @@ def jump_process(
     Simulation
         The data, with each row's ``regime``, and the effect of all regimes, met or not.
     """
-    generator = np.random.default_rng(seed)
+    generator = _generator(seed)
     count = len(theory._population(effects, gram)[0])
     jumps = generator.random(_common.check_count("n", n)) < _common.check_probability("delta", delta)
     regime = generator.integers(count, size=n + 1)[np.cumsum(jumps)]
@@ -169,6 +176,6 @@ def contamination(
     """
     if np.ndim(effect) != 1 or np.shape(effect) != np.shape(outlier_effect):
         raise ValueError("effect and outlier_effect must be vectors of one length.")
-    generator = np.random.default_rng(seed)
+    generator = _generator(seed)
     outlier = generator.random(_common.check_count("n", n)) < _common.check_probability("epsilon", epsilon)
     return _draw([effect, outlier_effect], outlier.astype(int), gram, noise, generator, outlier=outlier)

@@ -62,7 +62,8 @@ class _MaximinEstimator(BaseEstimator):
             _common.warn(_NO_GROUPS)
             rule = _Blocks(1)
         groups = rule if groups is None else groups
-        model = _Maximin._of_features(y, X, groups, center, sample_weight, family)
+        with _common.renamed_in_errors("sample_weight", "weights"):
+            model = _Maximin._of_features(y, X, groups, center, sample_weight, family)
         if isinstance(options["cv"], list) and not _Options(model._rule, **options | {"cv": None}).searched:
             options["cv"] = None  # scikit-learn's tools may set explicit splits, and nothing needs them
         return model, options

@@ -23,11 +23,11 @@ __all__ = [
 
 
 def _population(effects: Any, gram: Any) -> tuple[_common.Array, _common.Array]:
-    effects = np.asarray(effects, dtype=float)
+    effects = _common.as_array("effects", effects)
     if effects.ndim != 2 or not effects.size or not np.isfinite(effects).all():
         raise ValueError("effects must be a matrix of finite numbers, with a row for each support point.")
     size = effects.shape[1]
-    gram = np.eye(size) if gram is None else np.asarray(gram, dtype=float)
+    gram = np.eye(size) if gram is None else _common.as_array("gram", gram)
     if gram.shape != (size, size) or not np.isfinite(gram).all():
         raise ValueError(f"gram must be a finite {size} by {size} matrix, to match the columns of effects.")
     scaled = _linalg.unit_diagonal(gram)[0]
@@ -86,7 +86,7 @@ def pooled_effect(effects: Any, weights: Any = None) -> _common.Array:
     [2.0, 0.5]
     """
     effects, _ = _population(effects, None)
-    weights = np.ones(len(effects)) if weights is None else np.asarray(weights, dtype=float)
+    weights = np.ones(len(effects)) if weights is None else _common.as_array("weights", weights)
     if weights.shape != (len(effects),) or not (weights.min() >= 0 and 0 < weights.sum() < np.inf):
         raise ValueError("weights must have a non-negative number for each row of effects, not all zero.")
     return weights @ effects / weights.sum()
@@ -149,7 +149,7 @@ def groups_for_contamination(epsilon: float, size: int, gamma: float) -> int:
     """
     _common.check_count("size", size)
     _common.check_probability("gamma", gamma)
-    if epsilon == 0:
+    if _common.is_number(epsilon) and epsilon == 0:
         return 1
     clean = math.exp(size * math.log1p(-_common.check_probability("epsilon", epsilon)))
     if clean < 1e-300:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, NotAvailable, listing, warn
+from .._common import Array, NotAvailable, listing, renamed_in_errors, warn
 from .._compatibility import PENALTY, setting
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import on_missing_values
@@ -225,7 +225,8 @@ class FitPreparer:
             return None
         if is_dask(self.options.target):
             raise ValueError("target must be in memory; pass a sample of the Dask frame, computed.")
-        new = self.source.design.new_rows(self.options.target)
+        with renamed_in_errors("target", "data"):
+            new = self.source.design.new_rows(self.options.target)
         rows = new.rows
         if rows.shape[0] < 2:
             raise ValueError("target needs at least two complete rows.")

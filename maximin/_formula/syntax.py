@@ -66,8 +66,6 @@ def standardise(
 
 def split_sides(formula: str) -> tuple[str, str]:
     """The text on each side of the tilde."""
-    if not isinstance(formula, str):
-        raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {type(formula).__name__}.")
     masked = _TOKEN.sub(lambda match: " " * len(match[0]), formula)
     place = masked.find("~")
     if place < 0 or not formula[:place].strip():

@@ -79,6 +79,8 @@ def _source(
             raise ValueError(f"columns names {name!r}, which is in the index. Call reset_index() first.")
     if not isinstance(controls, str | None):
         controls = list(map(str, as_list(controls)))
+        if absent := [name for name in controls if name not in table.names and name not in variables]:
+            raise table.absent(absent[0], "controls: column")
     terms = [f"I(1.0 * {quote(str(name))})" for name in columns]
     formula = f"I(0.0 * {quote(str(columns[0]))}) ~ {' + '.join(terms)}"
     source = from_formula(formula, frame, ModelArguments(groups, controls=controls), None, variables)

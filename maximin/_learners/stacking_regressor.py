@@ -12,7 +12,7 @@ from sklearn.utils import check_array, check_consistent_length, column_or_1d, ge
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._common import Array, check_choice, check_count, listing, warn
+from .._common import Array, check_choice, check_count, listing, renamed_in_errors, warn
 from .._fitting.preparation import naming_groups
 from .._fitting.progress import progress_bar
 from .._frames.labels import CodedLabels, RowAttributes, check_labels
@@ -37,7 +37,8 @@ def _groups_and_weights(count: int, groups: Any, weights: Any) -> tuple[CodedLab
     if groups is None:
         warn(NO_GROUPS)
         groups = np.zeros(count, int)
-    given = RowAttributes(Table.of_length(count), by_position(groups), by_position(weights))
+    with renamed_in_errors("sample_weight", "weights"):
+        given = RowAttributes(Table.of_length(count), by_position(groups), by_position(weights))
     for role, gaps in given.missing.items():
         if gaps.any():
             raise ValueError(f"{role} is missing in {gaps.sum():,} of the rows. Fill it, or drop those rows.")

@@ -29,11 +29,11 @@ def plain_text(value: Any, most: int = 30) -> str:
     return label(value, most).replace("$", r"\$")
 
 
-def axes_for(ax: Axes | None, height: float = 4.2) -> Axes:
+def axes_for(ax: Axes | None, height: float = 4.2, width: float = 7.5) -> Axes:
     """The axes that the user gave, or those of a new figure."""
     if not isinstance(ax, Axes | None):
         raise ValueError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
-    return plt.subplots(figsize=(7.5, height), layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax
 
 
 def zero_line(line: Any) -> None:

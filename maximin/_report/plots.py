@@ -153,7 +153,7 @@ def cross_validation(ax: Axes | None, table: pd.DataFrame, best: pd.Series, meas
 
 def graphs(ax: Axes | None, names: Sequence[Any], weights: Mapping[str, Array]) -> Axes:
     """Graphs side by side, each with the columns on a circle. Stronger edges are thicker."""
-    ax = plt.subplots(figsize=(5.5 * len(weights), 5), layout="constrained")[1] if ax is None else ax
+    ax = axes_for(ax, 5, 5.5 * len(weights))
     angles = np.pi / 2 - 2 * np.pi * (np.arange(len(names)) + 0.5) / len(names)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     strongest = max(np.abs(matrix).max() for matrix in weights.values()) or 1.0

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, NotAvailable, check_probability
+from .._common import Array, Labelled, NotAvailable, check_flag, check_probability
 from .._compatibility import BOUNDS, require_compatible
 from .._inference.analysis import Analysis
 from .._inference.bounds import paper_bounds
@@ -289,7 +289,7 @@ class MaximinResults(LinearFit):
 
         check_probability("alpha", alpha)
         limits: Array | str | None = None
-        if intervals:
+        if check_flag("intervals", intervals):
             try:
                 limits = np.vstack([np.asarray(self.bse), np.asarray(self.conf_int(alpha)).T])
             except NotAvailable as error:
@@ -424,7 +424,7 @@ class MaximinResults(LinearFit):
         'Slope of value'
         """
         given = {"data": data, "groups": groups, "size": size, "columns": columns, "offset": offset}
-        return plot(self, kind, ax, exponentiate=exponentiate or None, **given)
+        return plot(self, kind, ax, exponentiate=check_flag("exponentiate", exponentiate) or None, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `load` opens in this and every later release.

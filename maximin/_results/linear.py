@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, NotAvailable, check_choice, check_probability, warn
+from .._common import Array, Labelled, NotAvailable, check_choice, check_flag, check_probability, warn
 from .._fitting.record import Effects
 from .._frames.table import is_dask
 from .._inference.analysis import Analysis
@@ -261,7 +261,7 @@ class LinearFit(ABC):
             table = table.reindex(
                 columns=[*table, "std.error", "statistic", "p.value", "conf.low", "conf.high"]
             )
-        return as_ratios(table) if exponentiate else table
+        return as_ratios(table) if check_flag("exponentiate", exponentiate) else table
 
     # maketables reads a fit with standard errors as it reads statsmodels', and any other by these hooks.
     @property

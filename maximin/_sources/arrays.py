@@ -214,7 +214,7 @@ def read_arrays(endog: Any, exog: Any, arguments: ModelArguments, design: ArrayD
     controls = arguments.controls
     table, matrix = _table(exog, endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None)
     if not len(table):
-        DroppedRows().report(missing)
+        raise ValueError("The data are empty: exog has no rows to fit.")
     if arguments.binary and getattr(endog, "shape", ())[1:] == (2,):  # successes and failures
         counts = table.align(endog, "endog")
         column = counts.iloc[:, 0]

@@ -135,6 +135,8 @@ def from_formula(
 ) -> Source:
     """A frame under a formula to be learnt, or under one that a fit has learnt."""
     variables = {} if variables is None else variables
+    if not isinstance(formula, str | FormulaDesign):
+        raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {type(formula).__name__}.")
     if isinstance(formula, str):
         arguments = arguments.with_offset_code(column_names(data))
     if is_dask(data):

@@ -21,6 +21,12 @@ FORMAT = 4
 _DOCUMENT = "maximin.json"
 
 
+def _checked(path: Any) -> Any:
+    if not isinstance(path, str | bytes | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"path must be the name of a file; got {path!r}.")
+    return path
+
+
 def _existing(target: Path) -> os.stat_result | None:
     """The status of the file that would be replaced. Raises if it must not be."""
     if not target.parent.is_dir():
@@ -56,7 +62,7 @@ def write(path: str | os.PathLike[str], kind: str, contents: dict[str, Any]) -> 
     document = json.dumps(
         {"format": FORMAT, "kind": kind, "shapes": shapes, "contents": encoded}, allow_nan=False
     )
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(_checked(path)))
     old = _existing(target)
     scratch = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
@@ -129,7 +135,7 @@ def _unpack(file: BinaryIO, name: str, max_bytes: float) -> dict[str, Any]:
 
 def read(path: str | os.PathLike[str], max_bytes: float) -> tuple[str, dict[str, Any]]:
     """The kind and the contents of a file, in the current format."""
-    with open(path, "rb") as file:
+    with open(_checked(path), "rb") as file:
         try:
             document = _unpack(file, str(path), max_bytes)
             return document["kind"], migrated(document["kind"], document["contents"], document["format"])

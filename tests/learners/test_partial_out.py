@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.isotonic import IsotonicRegression
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
@@ -116,3 +117,36 @@ def test_a_predictor_that_the_controls_determine_is_left_with_nothing(dose, cont
     )
     with pytest.warns(UserWarning, match="Nothing is left of 'dose'"):
         assert not mm.partial_out(data, ["y", "dose"], controls, "g")["dose"].any()
+
+
+def test_under_two_ways_of_clustering_a_learner_sees_neither_of_a_rows_clusters():
+    class Spy(LinearRegression):
+        def fit(self, X, y):
+            self.seen_ = X
+            return self
+
+        def predict(self, X):
+            return 1.0 * (np.isin(X[:, 0], self.seen_[:, 0]) | np.isin(X[:, 1], self.seen_[:, 1]))
+
+    data = pd.MultiIndex.from_product([range(20), range(10)], names=["firm", "year"]).to_frame(index=False)
+    data["y"] = np.random.default_rng(0).normal(size=200)
+    ways = ["firm", "year"]
+    left = mm.partial_out(
+        data.eval("site = firm % 2"), "y", ways, "site", learner=Spy(), clusters=["site", *ways]
+    )
+    assert_allclose(left["y"], data["y"])
+
+
+def test_the_fit_names_the_control_that_had_gaps():
+    data = confounded(rows=60, controls=5)
+    data.loc[::7, "c3"] = np.nan
+    res = mm.maximin("y ~ d", mm.partial_out(data, ["y", "d"], ".", "g"), "g")
+    assert "partial_out left NaN in 26 rows with missing values in 'c3'." in res.notes
+
+
+def test_a_replaced_order_and_a_learners_nan_are_told():
+    data = confounded(rows=60, controls=5)
+    with pytest.warns(UserWarning, match="groups are formed from 'd'"):
+        mm.partial_out(data, "d", "c0", mm.Blocks(2, order_by="d"))
+    with pytest.raises(ValueError, match="learner predicts NaN"):
+        mm.partial_out(data, "d", "c0", "g", learner=IsotonicRegression())
