@@ -2,6 +2,7 @@
 
 from . import datasets, results, simulate, theory
 from ._api import compare, load, maximin
+from ._estimates import replicability
 from ._fitting.options import CV
 from ._graph import graph
 from ._group_moments import GroupMoments
@@ -25,6 +26,7 @@ __all__ = [
     "load",
     "maximin",
     "partial_out",
+    "replicability",
     "results",
     "simulate",
     "theory",

@@ -108,6 +108,11 @@ CASES = {
     "summary": (lambda: fit().summary, {}),
     "pooled summary": (lambda: fit().pooled.summary, {}),
     "replicability": (lambda: fit().replicability, {}),
+    "from estimates": (
+        lambda: mm.replicability,
+        {"estimates": [1, 2, 3], "std_errors": [1, 1, 2], "df": [5, 6, 7]},
+    ),
+    "forest plot": (lambda: fit().replicability().plot, {"slope": ["z"]}),
     "bounds": (lambda: fit().bounds, {}),
     "effects plot": (lambda: fit().plot, {"kind": "effects", "columns": ["z"]}),
     "groups plot": (lambda: fit().plot, {"data": DATA, "groups": GROUPS}),
@@ -154,7 +159,7 @@ CASES = {
 
 def numbers(result):
     """What a result says, in a form that can be compared."""
-    for name in ("params", "statistic", "effect", "adjacency"):
+    for name in ("params", "statistic", "effect", "adjacency", "table"):
         result = getattr(result, name, result)
     result = result.select_dtypes("number") if isinstance(result, pd.DataFrame) else result
     return np.asarray(result, float) if isinstance(result, np.ndarray | pd.Series | pd.DataFrame) else 0.0

@@ -19,7 +19,7 @@ res = mm.maximin("votetrump ~ bornagain", voters, **options)
 print(res.replicability().verdict)
 
 # %%
-print(res.summary(intervals=True))
+print(res.summary())
 
 # %% [markdown]
 # The coefficient is a difference in log odds. In place of variance, the fit guards the deviance per

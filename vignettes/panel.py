@@ -29,7 +29,7 @@ res = mm.maximin(formula, guns, groups="wave", **clustered)
 print(res.replicability().verdict)
 
 # %%
-print(res.summary(intervals=True))
+print(res.summary())
 
 # %% [markdown]
 # The pooled column is the usual two-way fixed-effects estimate. States that never had such a law,

@@ -22,10 +22,10 @@ print(res.summary())
 # - The first table describes the fit. The duality gap is a proof: no coefficients improve the worst
 #   group's explained variance by more than that.
 # - The second sets the maximin coefficients beside the pooled ones, which here are the usual
-#   fixed-effects estimates.
+#   fixed-effects estimates. The 95% intervals of both follow.
 # - The third lists the groups, worst first. A star marks those that bind, meaning that they
 #   determine the fit.
-# - The notes say what matters. Read them before you report anything.
+# - The first note says what to report. Read the others before you do.
 #
 # Everything in the tables is also an attribute.
 

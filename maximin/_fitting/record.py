@@ -230,7 +230,7 @@ def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
 def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     labels = prepared.active_labels
     estimator = prepared.estimator
-    opening = f"{VANISHES}: in this sample no coefficients do better than zero in every group at once."
+    opening = f"{VANISHES} (is zero): no coefficients help all groups in this sample."
     if estimator.worst_share is not None:
         return (
             f"{VANISHES}: in this sample no coefficients do better than zero on average in "
@@ -250,9 +250,8 @@ def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
         )
     if len(groups := labels[reasons == Reason.UNDETERMINED]):
         opening += (
-            f" In the group {listing(groups)} the predictors have nothing to explain, as they do not vary "
-            "there. A fit with controls= or absorbed effects sets such a group aside; controls='1' adds "
-            "nothing else."
+            f" In the group {listing(groups, 3)} the predictors have nothing to explain, as they do not "
+            "vary. To set such groups aside, pass controls='1'."
         )
     return opening
 
@@ -296,9 +295,8 @@ def _findings(prepared: PreparedFit, solution: Solution, effects: Effects) -> li
             ("variance", " or a log response") if prepared.sample.family is None else ("null deviance", "")
         )
         notes.append(
-            f"The worst group, {listing(labels[[least]])}, is also the one with the least {what} "
-            f"({ratio:.2g} of the average), so it may be worst merely because it has little to explain. If "
-            f"the groups differ in scale, consider criterion='r2'{remedy}."
+            f"The worst group, {listing(labels[[least]])}, has the least {what} ({ratio:.2g} of the "
+            f"average), and so little to explain. If groups differ in scale, try criterion='r2'{remedy}."
         )
     return notes
 
@@ -312,7 +310,7 @@ def _on_set_aside(prepared: PreparedFit) -> list[str]:
         if groups:
             notes.append(
                 f"Set aside from the worst case, as {reason.text} there: {counted(len(groups), 'group')} "
-                f"({listing(groups)}). The fit says nothing about the effect in such a group."
+                f"({listing(groups)})."
             )
     return notes
 

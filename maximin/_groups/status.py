@@ -23,7 +23,9 @@ class Reason(IntEnum):
     SEPARATED = 13
     UNRECORDED = 14
     FEW_INLIERS = 15
+    NO_ERROR_GIVEN = 16
     UNDETERMINED = 20
+    NO_ESTIMATE = 21
     NOTHING_VARIES = 30
     ONE_OUTCOME = 31
     NO_ROWS = 32
@@ -49,6 +51,8 @@ _TEXTS = {
     Reason.UNRECORDED: "the saved file does not say why",
     Reason.FEW_INLIERS: "too few rows lie within Huber's threshold",
     Reason.UNDETERMINED: "the predictor does not vary apart from the other terms",
+    Reason.NO_ERROR_GIVEN: "the standard error is missing or infinite",
+    Reason.NO_ESTIMATE: "the estimate is missing",
     Reason.NOTHING_VARIES: "no predictor is left varying",
     Reason.ONE_OUTCOME: "the response has only one outcome",
     Reason.NO_ROWS: "no row is left",

@@ -318,8 +318,8 @@ class Analysis:
         """All known answers, after computing those of a summary and some that a file cannot give later."""
         self.open_direction()
         questions: list[Callable[[], object]] = [self.for_summary]
-        if self._posterior is not None:
-            questions.append(self.draws)
+        if self._posterior is not None or self.scope.draws is None:
+            questions.append(self.uncertainty)
         if self.prepared is not None and problem_size(self.prepared) <= SAVING_SIZE:
             questions += [self.group_slopes, partial(self.own, errors=True), self.pooled_covariance]
         for question in questions:

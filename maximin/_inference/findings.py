@@ -15,6 +15,10 @@ from .uncertainty import PooledCovariance
 #: The level of every claim in a summary.
 LEVEL = 0.05
 _MOST_SENTENCES = 3
+#: A group is tiny up to this share of the median size.
+_TINY_SIZE = 1 / 3
+#: Tiny groups get a note from this share of the weight on.
+_DECIDING_WEIGHT = 0.25
 _SIGNS = {1: "positive", -1: "negative"}
 
 
@@ -30,50 +34,87 @@ def _on_other_groups(evidence: SlopeEvidence) -> str:
         "no slope": "There is no such slope in {}",
         "set aside": "The fit sets aside {}",
     }
+    given = {
+        Reason.NO_ESTIMATE: " Left out for want of an estimate: {}.",
+        Reason.NO_ERROR_GIVEN: " Counted, but without a standard error: {}.",
+    }
     return "".join(
-        f" {openings[reason.status].format(counted(count, 'group'))}, as {reason.text} there."
+        given.get(reason, f" {openings[reason.status]}, as {reason.text} there.").format(
+            counted(count, "group")
+        )
         for reason, count in tally(evidence.reasons).items()
         if reason.status in openings
     )
 
 
-def _claim(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
+def _signs_shown(evidence: SlopeEvidence, alpha: float) -> list[str]:
+    counts = {sign: evidence.count(sign, alpha) for sign in _SIGNS}
+    return [f"{_SIGNS[sign]} in at least {count:,}" for sign, count in counts.items() if count]
+
+
+def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
+    """In how many groups one effect is shown, and whether its signs conflict."""
     groups = evidence.groups
-    which = " with such a slope" if len(evidence.reasons) > groups else ""
+    if not groups:
+        return f"No group determines the {subject}."
+    if np.count_nonzero(evidence.reasons == Reason.ONE_UNIT) == groups:
+        return (
+            f"The error of the {subject} cannot be measured in any group, so nothing is shown of it. "
+            "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
+            "themselves, cluster by something finer."
+        )
+    which = " with such a slope" if len(evidence.reasons) > groups and subject.startswith("slope") else ""
     confidence = f"{100 * (1 - alpha):g}% confidence"
     if evidence.pvalue < alpha:
         lower, upper = evidence.span(alpha)
         where = {1: "the one group", 2: "both groups"}.get(groups, f"all {groups:,} groups") + which
         return (
-            f"The slope of {name} is {_SIGNS[1 if lower > 0 else -1]} in {where} "
+            f"The {subject} is {_SIGNS[1 if lower > 0 else -1]} in {where} "
             f"({p_text(evidence.pvalue)}), and lies between {lower:.4g} and {upper:.4g} there, with "
             f"{confidence}."
         )
-    counts = {sign: evidence.count(sign, alpha) for sign in _SIGNS}
-    shown = [f"{_SIGNS[sign]} in at least {count:,}" for sign, count in counts.items() if count]
-    text = f"The sign of the slope of {name} is shown in none of {counted(groups, 'group')}{which}."
-    if shown:
-        text = f"The slope of {name} is {' and '.join(shown)} of {groups:,} groups{which}, with {confidence}."
-    if evidence.conflict_pvalue < alpha and not shown:
-        return f"The sign of the slope of {name} differs between groups ({p_text(evidence.conflict_pvalue)})."
+    shown = _signs_shown(evidence, alpha)
+    conflict = p_text(evidence.conflict_pvalue)
+    if not shown:
+        if evidence.conflict_pvalue < alpha:
+            return f"The sign of the {subject} differs between groups ({conflict})."
+        return f"The sign of the {subject} is shown in none of {counted(groups, 'group')}{which}."
+    text = f"The {subject} is {' and '.join(shown)} of {groups:,} groups{which}, with {confidence}."
     if evidence.conflict_pvalue < alpha:
-        text += f" Its sign differs between groups ({p_text(evidence.conflict_pvalue)})."
-    elif shown and len(shown) < 2:
-        text += f" Opposite signs are not shown ({p_text(evidence.conflict_pvalue)}), nor ruled out."
-    return text
+        return f"{text} Its sign differs between groups ({conflict})."
+    return text if len(shown) > 1 else f"{text} There is no evidence of opposite signs ({conflict})."
 
 
-def sentence(name: Any, evidence: SlopeEvidence, alpha: float) -> str:
-    """In how many groups one effect is shown, whether its signs conflict, and which groups are silent."""
-    if not evidence.groups:
-        return f"No group determines the slope of {name}."
-    if np.count_nonzero(evidence.reasons == Reason.ONE_UNIT) == evidence.groups:
-        return (
-            f"The error of the slope of {name} cannot be measured in any group, so nothing is shown of it. "
-            "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
-            "themselves, cluster by something finer."
-        )
-    return _claim(name, evidence, alpha) + _on_other_groups(evidence)
+def sentence(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
+    """The `claim`, and which groups are silent."""
+    return claim(subject, evidence, alpha) + (_on_other_groups(evidence) if evidence.groups else "")
+
+
+def _on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> str:
+    """The counts of the first few slopes in one sentence. The most striking would need a stricter level."""
+    places = np.argsort(~np.isin(slopes.columns, record.design.numeric_columns), kind="stable")[
+        :_MOST_SENTENCES
+    ]
+    parts: list[str] = []
+    conflicts, silent = [], []
+    for place in places:
+        evidence = SlopeEvidence.of(slopes, place)
+        if shown := _signs_shown(evidence, LEVEL):
+            parts.append(
+                f"{names[place]} is {' and '.join(shown)} of {evidence.groups:,}{' groups' * (not parts)}"
+            )
+        if evidence.conflict_pvalue < LEVEL:
+            conflicts.append(
+                f"The sign of {names[place]} differs between groups ({p_text(evidence.conflict_pvalue)})."
+            )
+        elif not shown:
+            silent.append(str(names[place]))
+    sentences = [f"With 95% confidence each, {'; '.join(parts)}."] * bool(parts) + conflicts
+    if silent:
+        sentences.append(f"No group shows the sign of {' or '.join(silent)}.")
+    if len(names) > len(places):
+        sentences.append(f"replicability() has all {len(names):,} slopes.")
+    return " ".join(sentences)
 
 
 def _beyond_weakest(name: Any, coefficient: float, evidence: SlopeEvidence) -> list[str]:
@@ -90,12 +131,13 @@ def _beyond_weakest(name: Any, coefficient: float, evidence: SlopeEvidence) -> l
 
 def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[str]:
     """Coefficients whose opposite sign is shown in some group, at a level that holds over all of them."""
-    notes = []
+    notes, opposed = [], []
     for place, coefficient in enumerate(record.effects.beta[slopes.columns]):
         evidence = SlopeEvidence.of(slopes, place)
         other = -int(np.sign(coefficient))
         log_pvalues = evidence.log_pvalues(other, guarded=True)
         if other and (count := holm(log_pvalues, LEVEL / len(names))):
+            opposed.append(names[place])
             groups = record.labels[evidence.counted][np.argsort(log_pvalues)[:count]]
             notes.append(
                 f"The coefficient of {names[place]} is {coefficient:.4g}, but the slope clearly has the "
@@ -103,12 +145,9 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
             )
     if not notes:
         return []
-    if (more := len(notes) - _MOST_SENTENCES) > 0:
-        notes[_MOST_SENTENCES:] = [f"The same holds for {counted(more, 'other column')}."]
-    advice = (
-        "Maximin guards the whole prediction, not each coefficient. replicability() shows where each effect "
-        "holds; to fit one alone, move the other terms to controls=."
-    )
+    if others := opposed[1:]:
+        notes[1:] = [f"So does that of {listing(others, _MOST_SENTENCES)} in some group."]
+    advice = "Maximin protects the whole prediction; to fit one effect alone, move the others to controls=."
     return [" ".join([*notes, advice])]
 
 
@@ -140,6 +179,19 @@ def shows_conflict(slopes: GroupSlopes | None) -> bool:
     )
 
 
+def on_tiny_group(record: FitRecord) -> list[str]:
+    """A sentence if groups that are far smaller than most have much of the fit's weight."""
+    median = np.median(record.counts)
+    weights = record.weights * (record.binds & (record.counts <= _TINY_SIZE * median))
+    if weights.sum() < _DECIDING_WEIGHT:
+        return []
+    group = int(weights.argmax())
+    return [
+        f"The tiny group {listing(record.labels[[group]])} ({counted(int(record.counts[group]), 'row')}; the "
+        f"median is {median:,.0f}) has {weights[group]:.0%} of the fit's weight. Try the fit without it."
+    ]
+
+
 def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     """What a summary leads with: the answer for one predictor or a fit that vanishes, or opposed signs."""
     if slopes is None or len(record.labels) == 1 or not len(slopes.columns):
@@ -147,16 +199,11 @@ def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     names = record.design.names.of(slopes.columns)
     if len(names) > 1 and not record.vanishes:
         return _opposed(record, slopes, names)
-    # The first few are shown, not the most striking, whose claims would need a stricter level.
-    places = np.argsort(~np.isin(slopes.columns, record.design.numeric_columns), kind="stable")[
-        :_MOST_SENTENCES
-    ]
     notes = [
-        sentence(names[place], SlopeEvidence.of(slopes, place, record.dropped_groups), LEVEL)
-        for place in np.sort(places)
+        _on_several(record, slopes, names)
+        if len(names) > 1
+        else claim(f"slope of {names[0]}", SlopeEvidence.of(slopes, 0, record.dropped_groups), LEVEL)
     ]
-    if len(names) > len(places):
-        notes.append(f"replicability() gives the same for all {len(names):,} slopes.")
     if record.center == "pooled":  # the fit is then not bound to the signs of the groups' own slopes
         notes += _opposed(record, slopes, names)
     elif coefficient := record.effects.beta[slopes.columns[0]]:

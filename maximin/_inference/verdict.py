@@ -1,5 +1,7 @@
 """What the tests of equal slopes allow us to say, in plain sentences."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._compatibility import INTERVALS, PENALTY, objection, setting
@@ -24,66 +26,57 @@ def differ(tests: SlopeTests, record: FitRecord) -> bool:
     return tests.pvalue * _searched_counts(record) < LEVEL
 
 
-def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str:
+class Verdict(NamedTuple):
+    """What to report, and what that rests on."""
+
+    advice: str
+    evidence: str
+
+
+def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> Verdict:
     """Which case the user has, and what to do next."""
-    case = _case(tests, record, pooled)
+    advice, evidence = _case(tests, record, pooled)
     if record.center == "pooled":
-        case = case.replace("groups' own slopes", "groups' slopes").replace(
-            "groups' slopes", "groups' slopes about the overall means"
-        )
-    return f"{case} {ON_SHARES}" if ON_SHARES in record.notes else case
+        evidence = evidence.replace("groups' slopes", "groups' slopes about the overall means")
+    return Verdict(advice, f"{evidence} {ON_SHARES}" if ON_SHARES in record.notes else evidence)
 
 
-def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> str:
+def _against_noise(record: FitRecord) -> str:
+    """The advice where the slopes differ, but noise can explain the exact fit."""
+    if record.method == "shrunk":
+        return "Report this fit, which takes out the noise of small groups."
+    as_shrunk = record.features - {setting("method", record.method), PENALTY} | {setting("method", "shrunk")}
+    if objection(as_shrunk) is not None:
+        return "Report the pooled fit as an average, with the groups' own slopes."
+    unpenalised = "" if record.penalty is None else " and no penalty"
+    return f"Report the pooled fit as an average, or refit with method='shrunk'{unpenalised}."
+
+
+def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple[str, str]:
     equal = p_text(tests.pvalue)
-    noise = p_text(tests.noise_pvalue)
-    shrunk = record.method == "shrunk"
     if (tried := _searched_counts(record)) > 1:
         equal += f", for the best of {tried} numbers of groups"
-    fit = "the exact fit" if shrunk else "this fit"
-    outcome = "vanish" if record.vanishes else "lie so far from the pooled one"
+    differs = differ(tests, record)
+    finding = f"The groups' slopes differ ({equal})"
     average = "the pooled fit" if record.penalty is None else "the unpenalised pooled fit"
-    bound = (
-        f"with 95% confidence every group's own fit is within {np.ceil(100 * tests.spread_bound):.0f}% of "
-        f"{average}"
-    )
-    if pooled is not None and record.effects.equals(pooled) and tests.spread_bound > _AGREEING:
-        if differ(tests, record):
-            return f"The groups' slopes differ ({equal}); see group_params."
-        return f"The data are too noisy to tell whether the groups' slopes differ ({equal})."
-    has_intervals = objection({INTERVALS, *record.features}) is None
-    as_shrunk = record.features - {setting("method", record.method), PENALTY} | {setting("method", "shrunk")}
-    if shrunk:
-        correct = "the shrunk fit takes that noise out"
-    elif objection(as_shrunk) is not None:
-        correct = "larger groups would have less noise"
-    else:
-        correct = (
-            f"method='shrunk'{'' if record.penalty is None else ', with no penalty,'} takes that noise out"
-        )
-    if not differ(tests, record):
-        if tests.spread_bound <= _AGREEING:
-            return (
-                f"The groups agree: their slopes show no difference ({equal}), and {bound}. Report {average}."
-            )
-        advice = "Report the pooled fit as an average"
-        advice += "; conf_int() shows what the data leave open for this one." if has_intervals else "."
-        if tests.noise_pvalue < LEVEL:
-            return (
-                f"The data are too noisy to tell whether the groups' slopes differ ({equal}), though noise "
-                f"seldom makes {fit} {outcome} ({noise}). {advice}"
-            )
-        return (
-            f"The data are too noisy to tell whether the groups' slopes differ ({equal}), and noise alone "
-            f"can make {fit} {outcome} ({noise}). {advice}"
-        )
-    opening = f"The groups' slopes differ ({equal})"
     if tests.spread_bound <= _AGREEING:
-        return f"{opening}, but little: {bound}. {average.capitalize()} serves them all."
+        return f"Report {average}.", (
+            f"{f'{finding}, but little' if differs else f'The groups agree ({equal})'}: with 95% confidence "
+            f"each one's own fit is within {np.ceil(100 * tests.spread_bound):.0f}% of {average}."
+        )
+    advice = "Report the pooled fit as an average."
+    if not differs:
+        finding = f"The data are too noisy to tell whether the groups' slopes differ ({equal})"
+    if pooled is not None and record.effects.equals(pooled):
+        return advice, f"{finding}."
+    fit = "the exact fit" if record.method == "shrunk" else "this fit"
+    outcome = f"make {fit} {'zero' if record.vanishes else 'lie so far from the pooled one'}"
+    outcome += f" ({p_text(tests.noise_pvalue)})"
     if tests.noise_pvalue >= LEVEL:
-        return f"{opening}, yet noise alone can make {fit} {outcome} ({noise}). See group_params; {correct}."
-    report = "Report this fit with conf_int(), and see" if has_intervals else "See"
-    return (
-        f"{opening}, and noise alone would seldom make {fit} {outcome} ({noise}). {report} group_params for "
-        "the groups' own slopes."
-    )
+        advice = _against_noise(record) if differs else advice
+        return advice, f"{finding}, {'yet' if differs else 'and'} noise alone can {outcome}."
+    if not differs:
+        return advice, f"{finding}, though noise would seldom {outcome}."
+    has_intervals = objection({INTERVALS, *record.features}) is None
+    advice = f"Report this fit{', with its intervals' * has_intervals}."
+    return advice, f"{finding}, and noise alone would seldom {outcome}."

@@ -8,12 +8,12 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import AutoLocator, LogLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from .._common import Array
 from .plot_parts import COLOURS, GREY, NAMED_GROUPS, OWN, group_axis, plain_text, rows_height, side_legend
 
-_MOST_PANELS = 6
+MOST_PANELS = 6
 #: The axis shows intervals that are up to this many times as long as the median one. Others get arrows.
 _LONGEST_SHOWN = 3
 #: Up to this many groups have their estimates and intervals printed beside their lines.
@@ -28,7 +28,8 @@ _LARGEST_LOG_RATIO = 230.0
 class ColumnSlopes:
     """One column: each group's own slope and the fits' coefficients, with the intervals that are known."""
 
-    name: Any
+    #: What the values are, as "slope of x" or "effect".
+    subject: str
     values: Array
     fits: Mapping[str, float]
     #: A row of lower limits and one of upper limits.
@@ -53,8 +54,8 @@ def _window(column: ColumnSlopes, values: Array, limits: Array, ratios: bool) ->
         shown = np.append(shown, values[near | (np.count_nonzero(~near) > _MOST_OFF_AXIS)])
     if ratios and np.abs(shown).max() > _LARGEST_LOG_RATIO:
         raise ValueError(
-            f"The ratios for {column.name} are too extreme to draw, as its slope reaches "
-            f"{np.abs(shown).max():.3g}. Give it larger units, or leave out exponentiate=."
+            f"The ratios are too extreme to draw, as the {column.subject} reaches "
+            f"{np.abs(shown).max():.3g}. Give the predictor larger units, or leave out exponentiate=."
         )
     margin = 0.04 * (np.ptp(shown) or 1.0)
     return shown.min() - margin, shown.max() + margin
@@ -106,8 +107,10 @@ def _list_below(ax: Axes, names: Sequence[str], values: Array, decimals: int) ->
 
 def _ratio_axis(ax: Axes, window: tuple[float, float]) -> None:
     ax.set_xscale("log")
-    steps = (1, 2, 5) if np.ptp(window) < 4.5 else (1,)
-    ax.xaxis.set_major_locator(AutoLocator() if np.ptp(window) < 1.5 else LogLocator(subs=steps, numticks=6))
+    span = np.ptp(window)
+    ax.xaxis.set_major_locator(
+        MaxNLocator(5) if span < 2 else LogLocator(subs=(1, 2, 5) if span < 6 else (1,), numticks=9)
+    )
     ax.xaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
 
@@ -171,7 +174,9 @@ def _panel(
     if ratios:
         _ratio_axis(ax, window)
     ax.set_xlim(*shown(window))
-    ax.set_xlabel(textwrap.fill(f"{'Ratio for' if ratios else 'Slope of'} {plain_text(column.name, 60)}", 32))
+    noun, _, name = column.subject.partition(" of ")
+    heading = f"Ratio{' for' * bool(name)}" if ratios else f"{noun.capitalize()}{' of' * bool(name)}"
+    ax.set_xlabel(textwrap.fill(f"{heading} {plain_text(name, 60)}", 32))
 
 
 def forest(
@@ -183,9 +188,9 @@ def forest(
     alpha: float = 0.05,
 ) -> Any:
     """A panel for each column, in the order of the first. Groups without any slope are left out."""
-    if not 0 < len(columns) <= _MOST_PANELS:
+    if not 0 < len(columns) <= MOST_PANELS:
         raise ValueError(
-            f"The effects plot shows from 1 to {_MOST_PANELS} columns with slopes; name them with columns=."
+            f"The effects plot shows from 1 to {MOST_PANELS} columns with slopes; name them with columns=."
         )
     order = np.argsort(columns[0].values, kind="stable")
     order = order[np.any([~np.isnan(column.values[order]) for column in columns], axis=0)]
@@ -202,7 +207,7 @@ def forest(
         _panel(panel, names, column, order, ratios, alpha)
     first = panels[0]
     some = "" if len(order) == len(names) else f"; {len(names) - len(order):,} left out for want of one"
-    group_axis(first, names, binds, order, "by own slope")
+    group_axis(first, names, binds, order, "by own slope" if columns[0].fits else "by estimate")
     # The label must clear the fits' names, which stand where the groups' do.
     clearance = 6 * max(8 - longest, 0) * bool(columns[0].fits)
     first.set_ylabel(

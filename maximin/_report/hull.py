@@ -86,8 +86,8 @@ def hull(ax: Axes | None, names: Sequence[str], binds: Array, columns: Sequence[
     zero_line(ax.axvline)
     ax.margins(0.12)
     ax.set(
-        xlabel=f"Coefficient of {plain_text(columns[0].name, 50)}",
-        ylabel=f"Coefficient of {plain_text(columns[1].name, 40)}",
+        xlabel=plain_text(columns[0].subject.replace("slope", "Coefficient", 1), 65),
+        ylabel=plain_text(columns[1].subject.replace("slope", "Coefficient", 1), 55),
     )
     side_legend(ax)
     named = [*np.flatnonzero(binds[shown]), *corners, *(range(len(shown)) if len(shown) <= 8 else ())]

@@ -1,21 +1,20 @@
-"""The tables and sentences of `MaximinResults.summary`."""
+"""The tables of `MaximinResults.summary`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
 
 from .._common import Array, counted
-from .._fitting.record import NO_EVIDENCE, VANISHES, Effects, FitRecord
+from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
-from .._inference.findings import findings, shows_conflict
-from .._inference.holdout import SMALL
-from .._inference.uncertainty import PerturbedFits
-from .._inference.verdict import differ, verdict
-from .._methods.share import worst_mean
+from .._inference.replicability import SlopeEvidence
+from .._inference.small_groups import GroupSlopes
 from .._moments.families import Huber
+from .notes import summary_notes
 from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, group_names, label, number
 
 #: A table lists every coefficient up to the first number, and otherwise about the second.
@@ -114,38 +113,62 @@ def shown_columns(record: FitRecord, values: Array, most: int = _MOST_COEFFICIEN
     return np.array(list(dict.fromkeys(shown)), int)
 
 
+@dataclass(frozen=True)
+class Intervals:
+    """For each fit that has them, rows of standard errors, of lower limits and of upper limits."""
+
+    maximin: Array | None
+    pooled: Array | None
+    alpha: float
+    with_errors: bool
+    #: Why a fit has none, and what to know of those that are there.
+    notes: Sequence[str]
+
+    def headers(self, prefix: str = "") -> list[str]:
+        """Those of the two limits."""
+        return [f"{prefix}[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"]
+
+
+def _columns(
+    record: FitRecord, pooled: Effects | None, intervals: Intervals | None
+) -> list[tuple[str, Array]]:
+    """The coefficients' columns, with their headers."""
+    columns = [("Maximin", record.effects.parameters(record.constant))]
+    if intervals and intervals.with_errors and intervals.maximin is not None:
+        columns += zip(["std err", *intervals.headers()], intervals.maximin, strict=True)
+    if pooled is not None:
+        within = record.center == "group" and not record.overlaps
+        columns.append(("Pooled (within)" if within else "Pooled", pooled.parameters(record.constant)))
+    if intervals and not intervals.with_errors and intervals.maximin is not None:
+        columns += zip(intervals.headers("Maximin "), intervals.maximin[1:], strict=True)
+    if intervals and intervals.pooled is not None:
+        of_pooled = zip(["Pooled std err", *intervals.headers("Pooled ")], intervals.pooled, strict=True)
+        columns += list(of_pooled)[not intervals.with_errors :]
+    return columns
+
+
 def _coefficients(
-    record: FitRecord, pooled: Effects | None, intervals: Array | None, alpha: float
+    record: FitRecord, pooled: Effects | None, intervals: Intervals | None
 ) -> tuple[TextTable, list[str]]:
     names = record.design.names
     ours = record.effects
-    constant = record.constant_column
     shown = shown_columns(record, ours.beta if ours.beta.any() or pooled is None else pooled.beta)
-    columns = {"Maximin": ours.parameters(record.constant)[shown]}
-    if intervals is not None:
-        columns |= dict(
-            zip(("std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), intervals[:, shown], strict=True)
-        )
-    if pooled is not None:
-        within = record.center == "group" and not record.overlaps
-        columns["Pooled (within)" if within else "Pooled"] = pooled.parameters(record.constant)[shown]
+    header, columns = zip(*_columns(record, pooled, intervals), strict=True)
     rows = [
-        [label(name), *map(number, values)]
-        for name, *values in zip(names.of(shown), *columns.values(), strict=True)
+        [label(name), *(number(values[column]) for values in columns)]
+        for name, column in zip(names.of(shown), shown, strict=True)
     ]
     notes = []
-    if intervals is not None:
-        errors, lower, upper = intervals[:, shown]
-        for row in np.flatnonzero(far_longer(errors, lower, upper, alpha)):
+    if intervals and intervals.with_errors and intervals.maximin is not None:
+        errors, lower, upper = intervals.maximin[:, shown]
+        for row in np.flatnonzero(far_longer(errors, lower, upper, intervals.alpha)):
             rows[row][2] += LONG_MARK
             notes = [ON_LONG_INTERVALS]
-    if constant is None and record.center != "none" and names.controls is None:
-        first = ["(intercept)", number(ours.intercept)]
-        if intervals is not None:
-            first += ["", "", ""]
+    if record.constant is None and record.center != "none" and names.controls is None:
+        intercepts = {"Maximin": ours.intercept}
         if pooled is not None:
-            first.append(number(pooled.intercept))
-        rows.insert(0, first)
+            intercepts |= dict.fromkeys(("Pooled", "Pooled (within)"), pooled.intercept)
+        rows.insert(0, ["(intercept)", *(number(intercepts.get(name, np.nan)) for name in header)])
     if len(shown) < names.count:
         used = np.count_nonzero(ours.beta)
         which = f"; {used:,} are not zero, and numeric terms and large values come first"
@@ -154,7 +177,8 @@ def _coefficients(
         notes.append(
             f"The table shows {len(shown)} of {names.count:,} coefficients{which}. All are in .params."
         )
-    return TextTable(rows or [["(all zero)", *[""] * len(columns)]], ["Coefficient", *columns]), notes
+    rows = rows or [["(all zero)", *[""] * len(columns)]]
+    return TextTable(rows, ["Coefficient", *header], fold=5 if "std err" in header else 3), notes
 
 
 def _ranked(record: FitRecord) -> tuple[Array, str]:
@@ -176,160 +200,63 @@ def _share(r2: float) -> str:
     return f"{r2:.3f}" if r2 > -100 else number(r2)
 
 
-def _groups(record: FitRecord, answers: Answers) -> tuple[TextTable, list[str]]:
+def _own_slopes(slopes: GroupSlopes, alpha: float) -> Array:
+    """Rows of the one slope's estimates and limits."""
+    return np.vstack([slopes.estimates[:, 0], SlopeEvidence.of(slopes, 0).limits(alpha)])
+
+
+def _groups(record: FitRecord, answers: Answers, intervals: Intervals | None) -> tuple[TextTable, list[str]]:
     pooled = answers.pooled
     names = group_names(record.labels, answers.spans)
     order, ranking = _ranked(record)
+    # A fit of zero explains nothing in any group, so the table is then about the pooled one.
+    is_zero = pooled is not None and not record.effects.beta.any()
+    if pooled is not None and is_zero:
+        order, ranking = (
+            np.argsort(np.round(pooled.explained / (record.variance or 1.0), 9), kind="stable"),
+            "worst",
+        )
     shown = order if len(order) <= _MOST_GROUPS else order[: _MOST_GROUPS - 10]
     variance = np.where(record.mean_square > 0, record.mean_square, np.nan)
-    binds = record.binds
-    rows = []
-    for g in shown:
-        row = [
-            names[g] + (" *" if binds[g] else ""),
-            f"{record.counts[g]:,}",
-            f"{record.weights[g]:.3f}",
-        ]
-        for effects in filter(None, (record.effects, pooled)):
-            row += [number(effects.explained[g]), _share(effects.explained[g] / variance[g])]
-        rows.append(row)
-    header = [
-        f"Group ({ranking} first)",
-        "nobs",
-        "Weight",
-        f"Expl. {record.measure[:3]}.",
-        "R2",
-        *([f"Pooled e.{record.measure[0]}.", "Pooled R2"] if pooled else []),
-    ]
+    binds = record.binds & (not is_zero)
+    columns = {
+        f"Group ({ranking} first)": [names[g] + " *" * int(binds[g]) for g in shown],
+        "nobs": [f"{count:,}" for count in record.counts[shown]],
+        "Weight": [f"{weight:.3f}" for weight in record.weights[shown]],
+    }
+    headers = [(f"Expl. {record.measure[:3]}.", "R2"), (f"Pooled e.{record.measure[0]}.", "Pooled R2")]
+    for effects, (explained, share) in zip(filter(None, (record.effects, pooled)), headers, strict=False):
+        columns[explained] = list(map(number, effects.explained[shown]))
+        columns[share] = list(map(_share, (effects.explained / variance)[shown]))
+    if intervals and is_zero:
+        columns |= dict.fromkeys(("Weight", *headers[0]), [""] * len(shown))
+    if intervals and (slopes := answers.group_slopes) is not None and len(slopes.columns) == 1:
+        for name, values in zip(
+            ["Slope", *intervals.headers()], _own_slopes(slopes, intervals.alpha), strict=True
+        ):
+            columns[name] = [number(value, 4) for value in values[shown]]
     notes = []
-    if binds.any() and not record.vanishes and len(order) > 1:
-        notes.append(
-            f"* marks the groups that bind ({binds.sum():,} of {len(order):,}): they determine the fit."
-        )
+    if binds.any() and len(order) > 1:
+        notes.append(f"* marks the groups that determine the fit ({binds.sum():,} of {len(order):,}).")
     if len(shown) < len(order):
+        under = " under the pooled fit" * is_zero
         notes.append(
-            f"The table shows the {len(shown)} {ranking} of {len(order):,} groups. All are in .group_table."
+            f"These are the {len(shown)} {ranking} of {len(order):,} groups{under}; see .group_table."
         )
-    return TextTable(rows, header), notes
+    return TextTable(list(zip(*columns.values(), strict=True)), list(columns), fold=7), notes
 
 
-def _in_sample(record: FitRecord, pooled: Effects | None) -> list[str]:
-    if pooled is None:
-        return [
-            "The pooled fit is left out, as it would cost far more than this one. Use .pooled to compute it."
-        ]
-    if len(record.labels) == 1:
-        return ["With one group, maximin is the pooled fit."]
-    if record.effects.equals(pooled):
-        return ["This fit is the same as the pooled one."]
-    ours, theirs = (worst_mean(effects.explained, record.worst_share) for effects in (record.effects, pooled))
-    worst = f"the worst group's explained {record.measure}"
-    if record.worst_share is not None:
-        worst = (
-            f"the mean explained {record.measure} of the worst {100 * record.worst_share:.3g}% of the groups"
-        )
-    text = (
-        f"In this sample {worst} is {number(ours)} under this fit and {number(theirs)} under the pooled one"
-    )
-    if harmed := int((pooled.explained < 0).sum()) * (record.variance > 0):
-        return [f"{text}, which scores below zero in {counted(harmed, 'group')}."]
-    if abs(ours - theirs) < SMALL * record.variance:
-        return [f"{text}: they differ by under {SMALL:.0%} of the response's {record.measure}."]
-    return [f"{text}."]
-
-
-def _on_noise(record: FitRecord, answers: Answers) -> list[str]:
-    if answers.tests is not None:
-        if shows_conflict(answers.group_slopes) and not differ(answers.tests, record):
-            return []  # opposite signs are a difference, though this test has missed it
-        return [verdict(answers.tests, record, answers.pooled)]
-    if len(record.labels) == 1:
-        return []
-    scope = answers.scope
-    because = "" if scope.draws is None else f", as {scope.draws}"
-    note = (
-        f"Whether the groups really differ has not been tested{because}. Noise alone moves a maximin fit "
-        "from the pooled one."
-    )
-    if record.overlaps:
-        return [note]
-    if scope.own_slopes is not None:
-        note += " Nor were the groups' own slopes checked for opposite signs; replicability() does that."
-    return [f"{note} Given the rows, heterogeneity() tests for a difference."]
-
-
-def _on_intervals(record: FitRecord, draws: PerturbedFits | None) -> str:
-    if record.method == "shrunk":
-        return (
-            "Standard errors and intervals are the posterior's. They assume that the groups' slopes are "
-            "exchangeable."
-        ) + " The intervals also cover the pooled fit's." * bool(draws and draws.if_equal)
-    opening = (
-        f"Errors and intervals follow cov_type={record.cov_type!r}, and are for these groups, not for others."
-    )
-    if len(record.labels) == 1 or (draws is not None and draws.posterior is not None):
-        return opening
-    return f"{opening} They are not corrected for the noise of small groups, and can then be too short."
-
-
-def _choice(record: FitRecord) -> list[str]:
-    if record.selection is None:
-        return []
-    selection = record.selection
-    best = record.selection.best
-    if len(selection.table) == 1:
-        return [
-            "Nothing was cross-validated: the effect vanishes at every lam."
-            if record.vanishes and "lam" in best
-            else "Cross-validation had only one candidate, and so chose nothing."
-        ]
-    # When groups are left out, the score is the worst of the splits, and `se` is that of their mean.
-    has_error = selection.scheme != "groups" and not np.isnan(best["se"])
-    chosen = " and ".join(f"{name} = {number(value)}" for name, value in best.iloc[:-2].items())
-    return [
-        f"Cross-validation (scheme {selection.scheme!r}, {counted(selection.splits, 'split')}) chose "
-        f"{chosen} among {counted(len(selection.table), 'candidate')}, with a worst held-out explained "
-        f"{record.measure} of {number(best['score'])}"
-        f"{f' (standard error {number(best.se)})' if has_error else ''}."
+def summarise(record: FitRecord, answers: Answers, intervals: Intervals | None) -> Report:
+    """The report, with `intervals` or without."""
+    coefficients, on_coefficients = _coefficients(record, answers.pooled, intervals)
+    groups, on_groups = _groups(record, answers, intervals)
+    notes = [
+        *summary_notes(record, answers),
+        *(intervals.notes if intervals else ()),
+        *on_coefficients,
+        *on_groups,
     ]
-
-
-def summarise(record: FitRecord, answers: Answers, intervals: Array | str | None, alpha: float) -> Report:
-    """The report. `intervals` has rows of standard errors, lower and upper limits, or says why not."""
-    vanishing = [note for note in record.notes if note.startswith(VANISHES)]
-    first = [note for note in record.notes if note.startswith(NO_GROUP)]
-    on_noise = _on_noise(record, answers)
-    said = " ".join([*first, *vanishing, *on_noise])
-    notes = [*_choice(record), *(note for note in record.notes if note not in said)]
-    if shows_conflict(answers.group_slopes):
-        vanishing = [note.replace(f" {NO_EVIDENCE}", "") for note in vanishing]
-    if isinstance(intervals, str):
-        notes = [*notes, intervals]
-        intervals = None
-    elif intervals is not None:
-        notes.append(_on_intervals(record, answers.draws))
-    if record.penalty and not record.maximal and record.kappa is None:
-        notes.append(
-            "The lasso's lam is twice glmnet's lambda."
-            if record.q == 1
-            else "The penalty is lam times the norm, not its square."
-        )
-    coefficients, on_coefficients = _coefficients(record, answers.pooled, intervals, alpha)
-    groups, on_groups = _groups(record, answers)
-    return Report(
-        [_facts(record), coefficients, groups],
-        [
-            *first,
-            *(record.spoilt[answer] for answer in ("counts", "tests") if answer in record.spoilt),
-            *findings(record, answers.group_slopes),
-            *vanishing,
-            *on_noise,
-            *_in_sample(record, answers.pooled),
-            *notes,
-            *on_coefficients,
-            *on_groups,
-        ],
-    )
+    return Report([_facts(record), coefficients, groups], notes)
 
 
 def summarise_pooled(

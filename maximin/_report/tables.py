@@ -16,6 +16,8 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+#: The text of a wider table is set closer, and is then folded if it can be.
+_WIDEST = 100
 #: Marks a standard error whose interval is more than this many times as long as a normal one.
 LONG_MARK = "†"
 _FAR_LONGER = 1.5
@@ -43,11 +45,11 @@ _LATEX = str.maketrans(
 )
 
 
-def number(value: float) -> str:
-    """Five significant digits; nothing for NaN."""
+def number(value: float, digits: int = 5) -> str:
+    """So many significant digits, or all before the point; nothing for NaN."""
     if np.isnan(value):
         return ""
-    return f"{value:.0f}" if 1e5 <= abs(value) < 1e9 else f"{value + 0.0:.5g}"
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
 
 
 def far_longer(errors: Any, lower: Any, upper: Any, alpha: float) -> Any:
@@ -96,6 +98,32 @@ class TextTable:
     header: Sequence[str] | None = None
     title: str = ""
     aligns: str = "r"
+    #: The column from which the text form continues in a second block, if it is too wide for one.
+    fold: int | None = None
+
+    def only(self, columns: Sequence[int]) -> "TextTable":
+        """The same with some of the columns."""
+        header = None if self.header is None else [self.header[j] for j in columns]
+        return TextTable([[row[j] for j in columns] for row in self.rows], header, self.title, self.aligns)
+
+    @property
+    def _filled(self) -> list[int]:
+        """The columns that a reader sees: in a table that can fold, those that hold something."""
+        columns = enumerate(zip(*self.rows, strict=True))
+        return [j for j, cells in columns if self.fold is None or j < 2 or any(cells)]
+
+    @property
+    def filled(self) -> "TextTable":
+        """The same without the other columns."""
+        return self.only(self._filled)
+
+    @property
+    def blocks(self) -> list["TextTable"]:
+        """The one or two tables of the text form."""
+        first = [j for j in self._filled if self.fold is None or j < self.fold]
+        if self.filled.width <= _WIDEST or first == self._filled:
+            return [self.filled]
+        return [self.only(first), self.only([0, *self._filled[len(first) :]])]
 
     def render(self, escape: Callable[[str], str] = str, width: int = WIDTH) -> "_Table":
         """The statsmodels table, with every cell escaped and the text form padded to `width`."""
@@ -110,10 +138,15 @@ class TextTable:
             [row[0] for row in rows],
             title=escape(self.title),
             data_aligns=self.aligns,
-            txt_fmt={"colwidths": widths, "header_align": "r", "colsep": "  ", "table_dec_below": "="},
+            txt_fmt={
+                "colwidths": widths,
+                "header_align": "r",
+                "colsep": self._separator,
+                "table_dec_below": "=",
+            },
             ltx_fmt={"replacements": {}, "header_align": "r"},
         )
-        table.maximin_aligns = self.aligns
+        table.layout = (self.aligns, self.fold, width)
         if header:
             table[0][0].data = header[0]
             table[0][0].datatype = "stub"
@@ -127,17 +160,22 @@ class TextTable:
         ]
 
     @property
+    def _separator(self) -> str:
+        widths = self._widths
+        return "  " if sum(widths) + 2 * (len(widths) - 1) <= _WIDEST else " "
+
+    @property
     def width(self) -> int:
-        """The least width of the text form."""
-        return sum(self._widths) + 2 * (len(self._widths) - 1)
+        """The least width of the text form, in one block."""
+        return sum(self._widths) + len(self._separator) * (len(self._widths) - 1)
 
 
 def _from_table(table: SimpleTable) -> TextTable:
     """The text of a statsmodels table as it stands now, with whatever the user has edited."""
     rows = [[str(cell.data).strip() for cell in row] for row in table]
     headed = any(cell.datatype == "header" for cell in table[0])
-    aligns = getattr(table, "maximin_aligns", "r")
-    return TextTable(rows[int(headed) :], rows[0] if headed else None, table.title or "", aligns)
+    aligns, fold, _ = getattr(table, "layout", ("r", None, WIDTH))
+    return TextTable(rows[int(headed) :], rows[0] if headed else None, table.title or "", aligns, fold)
 
 
 def _for_latex(text: str) -> str:
@@ -159,6 +197,15 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 class _Table(SimpleTable):
     """statsmodels' table, whose own forms keep labels as text too."""
+
+    layout: tuple[str, int | None, int]
+
+    def as_text(self, **options: Any) -> str:
+        blocks = _from_table(self).blocks
+        *first, last = (
+            SimpleTable.as_text(block.render(width=self.layout[2]), **options) for block in blocks
+        )
+        return "\n".join([*(text.rsplit("\n", 1)[0] for text in first), last])
 
     def as_csv(self, **options: Any) -> str:
         table = _from_table(self)
@@ -203,7 +250,7 @@ class Report(Summary):
 
     def __init__(self, tables: Sequence[TextTable], notes: Sequence[str]) -> None:
         super().__init__()
-        width = max(WIDTH, *(table.width for table in tables))
+        width = max(WIDTH, *(block.width for table in tables for block in table.blocks))
         self.tables = [table.render(width=width) for table in tables]
         self.extra_txt = f"{_NOTES}{paragraphs(notes)}" if notes else None
 
@@ -224,7 +271,7 @@ class Report(Summary):
         """The tables and notes as HTML."""
         # The classes tell MathJax, in notebooks, not to read dollar signs as mathematics.
         parts = ['<div class="tex2jax_ignore mathjax_ignore" style="overflow-x: auto;">']
-        parts += [_html_table(_from_table(table)) for table in self.tables]
+        parts += [_html_table(_from_table(table).filled) for table in self.tables]
         if self._notes:
             items = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
             parts.append(f'<ul style="max-width: 52em;">{items}</ul>')
@@ -232,7 +279,9 @@ class Report(Summary):
 
     def as_latex(self) -> str:
         """The tables and notes as LaTeX, for a document that uses the booktabs package."""
-        tables = [_from_table(table).render().as_latex_tabular() for table in self.tables]
+        tables = [
+            block.render().as_latex_tabular() for table in self.tables for block in _from_table(table).blocks
+        ]
         return "\n\n".join([*tables, *(f"\\noindent {_for_latex(note)}" for note in self._notes)])
 
     def as_csv(self) -> str:

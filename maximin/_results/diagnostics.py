@@ -183,7 +183,8 @@ class Heterogeneity(Readable):
     def __init__(self, tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> None:
         self.pvalue = tests.pvalue
         self.noise_pvalue = tests.noise_pvalue
-        self.verdict = verdict(tests, record, pooled)
+        advice, evidence = verdict(tests, record, pooled)
+        self.verdict = f"{evidence} {advice}"
         columns = {"pvalue": tests.slope_pvalues, "sd": tests.slope_spreads}
         self.table = pd.DataFrame(columns, record.design.names.of(tests.columns))
 

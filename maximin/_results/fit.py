@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, NotAvailable, check_flag, check_probability
+from .._common import Array, Labelled, check_flag, check_probability
 from .._compatibility import BOUNDS, require_compatible
 from .._inference.analysis import Analysis
 from .._inference.bounds import paper_bounds
-from .._inference.findings import findings
+from .._inference.findings import findings, on_tiny_group
 from .._inference.forecast_errors import errors_left_out
 from .._inference.holdout import held_out_scores, holdout_verdict, on_lone_columns
 from .._inference.uncertainty import Uncertainty
@@ -89,7 +89,11 @@ class MaximinResults(LinearFit):
     @property
     def notes(self) -> list[str]:
         """Plain sentences on anything that you should know about this fit."""
-        return [*self._record.notes, *findings(self._record, self._analysis.leading_slopes())]
+        return [
+            *self._record.notes,
+            *on_tiny_group(self._record),
+            *findings(self._record, self._analysis.leading_slopes()),
+        ]
 
     @cached_property
     def pooled(self) -> PooledResults:
@@ -239,7 +243,10 @@ class MaximinResults(LinearFit):
         check_probability("alpha", alpha)
         slopes = self._analysis.group_slopes()
         self._record.warn_if_spoilt("counts")
-        return Replicability(slopes, self._record, alpha)
+        record = self._record
+        names = record.design.names.of(slopes.columns)
+        subjects = [f"slope of {name}" for name in names]
+        return Replicability(slopes, names, subjects, record.labels, record.dropped_groups, alpha)
 
     def heterogeneity(self) -> Heterogeneity:
         """Test whether the groups' slopes differ, and whether noise alone explains this fit.
@@ -263,13 +270,15 @@ class MaximinResults(LinearFit):
         self._record.warn_if_spoilt("tests")
         return Heterogeneity(self._analysis.tests(), self._record, self._analysis.pooled())
 
-    def summary(self, intervals: bool = False, alpha: float = 0.05) -> "Summary":
+    def summary(self, intervals: bool | None = None, alpha: float = 0.05) -> "Summary":
         """Set the maximin beside the pooled fit, for coefficients and for groups.
 
         Parameters
         ----------
-        intervals : bool, default False
-            Whether to add standard errors and confidence intervals, or a note on why there are none.
+        intervals : bool, optional
+            By default, both fits have confidence intervals, and with one predictor so has each group's own
+            slope; a note says why if they are left out. True adds standard errors, and computes the
+            intervals whatever the fit's size. False gives the estimates alone.
         alpha : float, default 0.05
             The level: 0.05 gives 95% intervals.
 
@@ -286,17 +295,17 @@ class MaximinResults(LinearFit):
         >>> latex = res.summary(intervals=True).as_latex()
         """
         from .._report.summary import summarise
+        from .summary_intervals import summary_intervals
 
         check_probability("alpha", alpha)
-        limits: Array | str | None = None
-        if check_flag("intervals", intervals):
-            try:
-                limits = np.vstack([np.asarray(self.bse), np.asarray(self.conf_int(alpha)).T])
-            except NotAvailable as error:
-                limits = str(error)
+        with_errors = check_flag("intervals", intervals)
         answers = self._analysis.for_summary()
-        answers.draws = self._analysis.known.draws if intervals else None
-        return summarise(self._record, answers, limits, alpha)
+        shown = (
+            summary_intervals(self._analysis, alpha, with_errors)
+            if with_errors or intervals is None
+            else None
+        )
+        return summarise(self._record, answers, shown)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -72,7 +72,7 @@ def _own_slopes(
         column = own.columns[place]
         shown.append(
             ColumnSlopes(
-                names.of(np.array([column]))[0],
+                f"slope of {names.of(np.array([column]))[0]}",
                 own.values[:, place],
                 {name: fit._effects.beta[column] for name, fit in fits.items()},
                 None if slopes is None else SlopeEvidence.of(slopes, place).limits(0.05),

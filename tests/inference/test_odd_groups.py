@@ -121,7 +121,7 @@ def test_a_dropped_group_is_set_aside_and_gets_no_prediction(effects, tmp_path):
     mm.maximin(f"count ~ x | {effects}", data, "state", family="poisson").save(tmp_path / "fit")
     res = mm.load(tmp_path / "fit")
     assert statuses(res, "x").loc[0].tolist() == ["set aside", "the response has only one outcome"]
-    assert "all 3 groups with such a slope" in text(res.summary()) and "sets aside 1 group" in text(
+    assert "all 3 groups with such a slope" in text(res.summary()) and "one outcome there: 1 group" in text(
         res.summary()
     )
     with pytest.warns(UserWarning, match="group 0 was set aside"):

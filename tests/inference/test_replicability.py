@@ -202,7 +202,8 @@ def test_plots_have_no_blank_rows_and_no_labels_that_overlap_or_are_cut(kind):
     labels = [*ax.texts, *(ax.get_yticklabels() if kind == "effects" else ())]
     boxes = [label.get_window_extent() for label in labels]
     assert all(box.count_overlaps(boxes) == 1 and ax.figure.bbox.contains(*box.p0) for box in boxes)
-    assert len(labels) == res.group_params.iloc[:, 0].count() + 2 if kind == "effects" else len(labels) > 4
+    rows = res.group_params.iloc[:, 0].count() + 2  # each has a name, and its numbers
+    assert len(labels) == 2 * rows if kind == "effects" else len(labels) > 4
 
 
 def test_the_summary_is_consistent_with_what_it_has_shown():

@@ -64,7 +64,7 @@ def test_changing_what_results_return_changes_nothing(firms, grunfeld):
 
 
 def test_summary(firms):
-    summary = firms.summary()
+    summary = firms.summary(intervals=False)
     assert isinstance(summary, Summary)
     coefficients, groups = summary.tables[1].data, summary.tables[2].data
     assert coefficients[0][1:] == ["Maximin", "Pooled (within)"]

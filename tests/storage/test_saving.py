@@ -91,7 +91,7 @@ def test_format_1_opens_whole(name):
     assert_series_equal(old.params, new.params, rtol=1e-6)
     assert_frame_equal(old.group_table, new.group_table, rtol=1e-6)
     assert_frame_equal(old.leave_one_group_out().table, new.leave_one_group_out().table, rtol=1e-5)
-    assert old.summary().tables[1].data == new.summary().tables[1].data
+    assert old.summary(False).tables[1].data == new.summary(False).tables[1].data
     if name == "plain":
         assert (old.conf_int()[0] < old.params).all()
     else:

@@ -1,0 +1,50 @@
+"""Gathers the intervals that a summary shows, and the reasons for those that it lacks."""
+
+import numpy as np
+
+from .._common import Array, NotAvailable
+from .._compatibility import INTERVALS, objection
+from .._inference.analysis import Analysis
+from .._inference.findings import on_doubtful_errors
+from .._inference.uncertainty import Uncertainty
+from .._report.notes import on_intervals
+from .._report.summary import Intervals
+
+
+def _errors_and_limits(uncertainty: Uncertainty, estimates: Array, alpha: float) -> Array:
+    below, above = uncertainty.reach(alpha)
+    return np.array([uncertainty.standard_errors(), estimates - below, estimates + above])
+
+
+def _left_out(which: str, reason: str) -> str:
+    return f"Intervals for {which} are left out, as {reason}; summary(intervals=True) asks for them."
+
+
+def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Intervals:
+    """Unless they were `asked` for, they follow the rule on sizes, and come without standard errors."""
+    record, scope = analysis.record, analysis.scope
+    ours = pooled = None
+    lacking, notes = [], []
+    try:
+        if reason := objection({INTERVALS, *record.features}) if not asked else None:
+            lacking.append(reason)
+        elif scope.draws is not None and not asked:
+            lacking.append(_left_out("this fit" if scope.own_slopes is None else "both fits", scope.draws))
+        else:
+            ours = _errors_and_limits(
+                analysis.uncertainty(), record.effects.parameters(record.constant), alpha
+            )
+            notes += [
+                *on_intervals(record, analysis.draws()),
+                *filter(None, [record.spoilt.get("intervals")]),
+            ]
+    except NotAvailable as error:
+        lacking.append(str(error))
+    try:
+        if scope.has_pooled and (asked or scope.own_slopes is None):
+            covariance = analysis.pooled_covariance()
+            pooled = _errors_and_limits(covariance, analysis.pooled().parameters(record.constant), alpha)
+            notes += on_doubtful_errors(covariance, record.design.names)
+    except NotAvailable as error:
+        lacking.append(str(error))
+    return Intervals(ours, pooled, alpha, asked, [*lacking[:1], *notes])
