@@ -174,6 +174,10 @@ class ScoreTest:
             classical = expected[:, None] * shares
             variances = classical * np.maximum(guard.mean_ratio(self._robust, classical, used), 1)
         else:
+            # A group that happens to have no event seems to have no noise.
+            overall = sums[:, 0].sum() / max(sums[:, 2].sum(), TINY)
+            few_events = model.event_share * np.maximum(model.counts, 1) < guard.FEW_EVENTS
+            observed = np.maximum(observed, overall * few_events)
             classical = (observed * self._row_factors)[:, None] * shares
             variances = guard.floored(self._robust, classical, used)
             if np.isfinite(model.event_share):  # the rows that carry a slope may lack events in every group

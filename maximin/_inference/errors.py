@@ -13,7 +13,7 @@ from .dependence import RowBlock
 from .influence import Influence, ScoreCovariance
 from .local_model import Expansion, LocalModel, TermsOfRows
 from .reliability import Reliability, reliability
-from .sandwich import Scores
+from .sandwich import Scores, totals
 from .shared_effects import SharedEffects
 from .uncertainty import PooledCovariance, as_parameters
 
@@ -121,6 +121,25 @@ def _demeaned_design(shared: SharedEffects, block: RowBlock) -> tuple[Array, Arr
     return shared.pooled_design[block.rows], shared.pooled_weights[block.rows]
 
 
+def _squares_and_curvature(terms: TermsOfRows, block: RowBlock) -> Array:
+    found = terms(block)
+    return np.column_stack(
+        [found.residual**2 / block.frequency, found.curvature * block.weights / block.frequency]
+    )
+
+
+def _shortfall(model: LocalModel, robust: Array, unscaled: Array, carrying_share: Array) -> Array:
+    """The robust variances over the classical ones where a rare response lacks events, and else 1."""
+    if np.isinf(model.event_share):
+        return np.ones(len(robust))
+    squares, expected = totals(
+        model.prepared, None, partial(_squares_and_curvature, model.at_pooled.terms), 2
+    ).sum(axis=0)
+    classical = squares / expected * model.sample.groups.mass.sum() / model.counts.sum() * unscaled
+    events = model.event_share * carrying_share * model.counts.sum()
+    return np.where(guard.lacks_events(robust, classical, events), robust * inverse_root(classical) ** 2, 1.0)
+
+
 def pooled_covariance(model: LocalModel) -> PooledCovariance:
     """The sandwich covariance of the unpenalised pooled fit, as for a regression with dummies."""
     size = len(model.columns)
@@ -150,12 +169,6 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
     places = as_parameters(model.prepared, model.columns, identity[:, :-1], identity[:, -1])
     found = reliability(model, design, inverse, covariance.total)
     bias, effective_df = np.ones(model.size), np.full(model.size, _EXACT_DF)
-    robust = matrix.diagonal()[:-1]
-    unexplained = (model.at_pooled.mean_square - model.at_pooled.explained)[~model.own.set_aside]
-    classical = unexplained @ model.own.mass[~model.own.set_aside] / model.counts.sum() * inverse.diagonal()
-    events = model.event_share * found.df * model.counts.sum() / covariance.total
-    short = np.where(
-        guard.lacks_events(robust, classical, events), robust * inverse_root(classical) ** 2, 1.0
-    )
+    short = _shortfall(model, matrix.diagonal()[:-1], inverse.diagonal(), found.df / covariance.total)
     bias[model.columns], effective_df[model.columns] = found.bias * short, found.df
     return PooledCovariance(places.T @ matrix @ places, df, Reliability(bias, effective_df))

@@ -10,6 +10,9 @@ import numpy as np
 from .._common import Array
 from .._linalg import inverse_root
 
+#: The usual least number of expected events for a normal approximation.
+FEW_EVENTS = 10
+
 
 def mean_over_groups(values: Array, used: Array) -> Array:
     """Each column's mean over the groups that are `used` in it; 0 if there are none."""
@@ -31,7 +34,7 @@ def lacks_events(robust: Array, classical: Array, expected_events: Array) -> Arr
 
     That is taken to be so if it is under half the classical one, and those rows expect under ten events.
     """
-    return (robust < classical / 2) & (expected_events < 10)
+    return (robust < classical / 2) & (expected_events < FEW_EVENTS)
 
 
 def hall(t: Array, skewness: Array | float) -> Array:

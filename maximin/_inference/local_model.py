@@ -228,9 +228,9 @@ class LocalModel(ABC):
 
     @cached_property
     def event_share(self) -> float:
-        """Under least squares, if half of the responses have one value, the share of the others; else inf."""
+        """If half of the responses have one value, the share of the others; else inf, as for the binomial."""
         source = self.prepared.source
-        if self.sample.family is not None:
+        if self.sample.family is not None and self.sample.family.name != "poisson":
             return np.inf
         if self.absorbed is not None:
             counts = _frequencies(np.array([*_middle_values(self.absorbed.raw)]), self.absorbed.raw)

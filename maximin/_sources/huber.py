@@ -19,10 +19,14 @@ _ACCURACY = 1e-9
 _BULK = 0.9
 _WILD = 1e5
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
+_NO_SCALE = (
+    "family='huber' needs a scale for the noise, but over half of the rows are fitted exactly. "
+    "Use family='gaussian', or 'binomial' or 'poisson' for a discrete response."
+)
 
 
 def _sizes(point: Point, rows: SetRows) -> Array:
-    return np.column_stack([np.abs(rows.y - rows.eta(point)), rows.weights])
+    return np.column_stack([np.abs(rows.y - rows.eta(point)), rows.weights, rows.y])
 
 
 def _median(sizes: Array, weights: Array) -> float:
@@ -33,9 +37,12 @@ def _median(sizes: Array, weights: Array) -> float:
     return float(sizes[order[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])]].mean())
 
 
-def _refuse_wild(sizes: Array, response: str) -> None:
+def _refuse_wild(found: Array, response: str) -> None:
     """Raise for a residual so large that its loss would swamp the digits of all others."""
+    sizes, _, y = found.T
     if 0 < _WILD * np.quantile(sizes, _BULK, method="lower") < sizes.mean():
+        if np.mean(y == np.median(y)) > 0.5:  # then the other residuals are small because they tend to zero
+            raise ValueError(_NO_SCALE)
         raise ValueError(
             f"The response {response!r} has a value about {sizes.max():.2g} from its fit, which leaves no "
             "correct digits in the other rows' loss. Make it missing if it, or its offset, is an error. "
@@ -75,17 +82,14 @@ def estimated_threshold(cells: FamilyCells) -> float:
         point = fitted_point(moments, beta)
         found = cells.run(partial(_sizes, point), lambda a, b: np.vstack([a, b]))
         earlier = threshold
-        threshold = HUBER_TUNING * _median(*found.T) / _MAD_OF_NORMAL
+        threshold = HUBER_TUNING * _median(found[:, 0], found[:, 1]) / _MAD_OF_NORMAL
         if threshold <= 1e-12 * np.quantile(found[:, 0], _BULK, method="lower") or not threshold:
-            _refuse_wild(found[:, 0], cells.names.response)
-            raise ValueError(
-                "family='huber' needs a scale for the noise, but over half of the rows are fitted exactly. "
-                "Use family='gaussian', or 'binomial' or 'poisson' for a discrete response."
-            )
+            _refuse_wild(found, cells.names.response)
+            raise ValueError(_NO_SCALE)
         if abs(threshold - earlier) <= _ACCURACY * threshold:
             break
         moments = cells.run(partial(working_pass, Huber(threshold), point, 1.0, grams, None)).moments
-    _refuse_wild(found[:, 0], cells.names.response)
+    _refuse_wild(found, cells.names.response)
     return threshold
 
 
