@@ -137,6 +137,8 @@ def load(
     """
     if not (is_number(max_bytes) and max_bytes > 0):
         raise ValueError(f"max_bytes must be a positive number; got {max_bytes!r}.")
+    if not isinstance(variables, Mapping | None):
+        raise TypeError(f"variables must be a dict by name; got {type(variables).__name__}.")
     kind, contents = archive.read(path, max_bytes)
     try:
         check_choice("its kind", kind, ("moments", "results"))

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -33,6 +34,8 @@ def _sides(text: str) -> tuple[Terms, Terms]:
         sides = patsy_bridge.parse(aliases.hide(text))
     except SyntaxError as error:
         reason = aliases.restore(error.msg).rstrip(".")
+        if any(unicodedata.category(character).startswith("M") for character in text):
+            reason += ". Put a column name that has combining marks or accents in backticks"
         raise ValueError(f"The formula cannot be parsed: {reason}.") from error
     left, right = ([tuple(map(aliases.restore, term)) for term in side] for side in sides)
     return left, right

@@ -37,7 +37,12 @@ def _sorted_if_unordered(column: pd.Series) -> pd.Series:
 def _from_arrow(array: Any) -> pd.Series:
     if str(array.type).startswith(("int", "uint")) and array.null_count:
         return pd.Series(pd.arrays.ArrowExtensionArray(array))  # floats would lose digits
-    return _sorted_if_unordered(array.to_pandas().rename(None))
+    try:
+        return _sorted_if_unordered(array.to_pandas().rename(None))
+    except (ValueError, NotImplementedError):  # pandas has no such type, and the fit may not need the column
+        if str(array.type).startswith("dictionary"):
+            return pd.Series(array.to_pylist())
+        return pd.Series(pd.arrays.ArrowExtensionArray(array))
 
 
 def _from_polars(series: Any) -> pd.Series:
@@ -55,6 +60,8 @@ def _from_polars(series: Any) -> pd.Series:
         return series.to_pandas()
     except ImportError:  # Polars without pyarrow
         return pd.Series(series.to_numpy())
+    except (ValueError, NotImplementedError):
+        return _from_arrow(series.to_arrow())
 
 
 def foreign_column(value: Any) -> pd.Series:
@@ -69,7 +76,12 @@ def foreign_frame(data: Any) -> pd.DataFrame:
     if _library(data) == "polars":
         data = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({series.name: _from_polars(series) for series in data}, copy=False)
-    frame = data.to_pandas()
+    try:
+        frame = data.to_pandas()
+    except (ValueError, NotImplementedError):
+        if _library(data) != "pyarrow":
+            raise
+        return pd.concat(map(_from_arrow, data.columns), axis=1).set_axis(data.column_names, axis=1)
     for place, (name, dtype) in enumerate(frame.dtypes.items()):
         if isinstance(dtype, pd.CategoricalDtype):
             frame.isetitem(place, _sorted_if_unordered(frame.iloc[:, place]))

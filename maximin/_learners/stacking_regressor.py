@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import check_cv
@@ -51,10 +52,11 @@ def _groups_and_weights(count: int, groups: Any, weights: Any) -> tuple[CodedLab
 
 
 def _is_not_a_matrix(X: Any) -> bool:
-    """Whether it has one item for each row that only a learner can read, such as a text or a dict."""
-    if not isinstance(X, list | tuple) and getattr(X, "ndim", None) != 1:
+    """Whether each row is an item that only a learner can read: a text, a dict, or a list of any length."""
+    if not isinstance(X, list | tuple) and len(getattr(X, "shape", ())) != 1:
         return False
-    return isinstance(next(iter(X), None), str | bytes | Mapping)
+    lengths = {len(row) for row in X if isinstance(row, list | tuple)}
+    return len(lengths) > 1 or isinstance(next(iter(X), None), str | bytes | Mapping)
 
 
 def _positions(rows: Any, count: int) -> Array:
@@ -164,7 +166,9 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
 
     def _features(self, X: Any, reset: bool) -> Any:
         """A frame, texts or dicts as they are, for the learner to read; else an array or a sparse matrix."""
-        if not hasattr(X, "columns") and not _is_not_a_matrix(X):
+        if not sparse.issparse(X) and _is_not_a_matrix(X):
+            X = X if isinstance(X, pd.Series) else list(X)
+        elif not hasattr(X, "columns"):
             takes = get_tags(self._learner()).input_tags
             X = check_array(
                 X,

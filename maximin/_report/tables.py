@@ -25,7 +25,7 @@ ON_LONG_INTERVALS = (
     f"{LONG_MARK} The interval is far longer than this standard error suggests, so report the interval."
 )
 _NOTES = "Notes:\n"
-_SIGNED_NUMBER = re.compile(rf"[-+](inf|[\d,]*\.?\d+(e[-+]?\d+)?) ?[*{LONG_MARK}]*")
+_SIGNED_NUMBER = re.compile(rf"-(inf|\d+(\.\d+)?(e[-+]\d+)?)[*{LONG_MARK}]*")
 _TABLE_STYLE = (
     "border-collapse: collapse; border-top: 2px solid; border-bottom: 2px solid; margin: 0 0 1.5em; "
     "font-variant-numeric: tabular-nums; white-space: nowrap;"

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import peers
 import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -99,3 +100,20 @@ def test_rows_that_two_effects_separate_are_dropped_and_named(family):
     assert res.pooled.params["x"] == pytest.approx(peer.params["x"])
     assert "index 7001, 7002" in " ".join(res.notes)
     assert res.nobs == len(res.fittedvalues) == 400
+
+
+def test_an_unused_column_that_pandas_cannot_hold():
+    data = peers.frame()
+    clock = pl.Series(1_700_000_000_123_456_789 + np.arange(120)).cast(pl.Datetime("ns")).dt.time()
+    union = pa.UnionArray.from_sparse(pa.array([0] * 120, pa.int8()), [pa.array([1] * 120)])
+    coded = pa.array(["a", None] * 60).dictionary_encode(null_encoding="encode")
+    tables = [pa.Table.from_pandas(data).append_column("unused", column) for column in (union, coded)]
+    for frame in (pl.from_pandas(data).with_columns(clock=clock), *tables):
+        assert_allclose(mm.maximin("y ~ x + f", frame, "g").params, mm.maximin("y ~ x + f", data, "g").params)
+
+
+def test_a_name_with_combining_marks_needs_backticks():
+    data = peers.frame().rename(columns={"x": "รายได้"})
+    with pytest.raises(ValueError, match="in backticks"):
+        mm.maximin("y ~ รายได้", data, "g")
+    assert mm.maximin("y ~ `รายได้`", data, "g").params["รายได้"] > 0

@@ -27,6 +27,8 @@ TEXTS = ["good" if x > 0 else "bad" for x in X[:, 0]]
     [
         (make_pipeline(CountVectorizer(), Ridge()), TEXTS),
         (make_pipeline(CountVectorizer(), Ridge()), pd.Series(TEXTS, np.arange(240)[::-1])),
+        (make_pipeline(CountVectorizer(), Ridge()), pd.Index(TEXTS)),
+        (make_pipeline(CountVectorizer(analyzer=list), Ridge()), [list(text) for text in TEXTS]),
         (make_pipeline(DictVectorizer(), Ridge()), [{"x": x} for x in X[:, 0]]),
         (IsotonicRegression(out_of_bounds="clip"), X[:, 0]),
         (VotingRegressor([("near", KNeighborsRegressor())]), X),

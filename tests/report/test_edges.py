@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 import maximin as mm
 
 
-@pytest.mark.parametrize("label", ["=1+1", "@SUM(A1)", "+A1", "-1+A1", "<b>x</b>"])
+@pytest.mark.parametrize("label", ["=1+1", "@SUM(A1)", "+44", "-1+A1", "<b>x</b>"])
 def test_a_label_stays_text_and_a_negative_number_a_number(label):
     data = peers.frame().eval("y = -y").rename(columns={"x": label}).replace("east", label)
     res = mm.maximin(f"y ~ `{label}`", data, "g")
