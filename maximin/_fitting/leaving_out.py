@@ -16,6 +16,7 @@ from .._moments.base import GroupScores, Sample
 from .._moments.gram import GramMoments, GramQuadratics
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
+from .._solvers.coordinate_descent import CoordinateDescent
 from .._solvers.losses import Losses, binding
 from .._solvers.problem import MaximinSolver, Solver
 from .._solvers.soft_refits import soft_refits
@@ -61,13 +62,17 @@ class LeftOutFits:
 
     def _learn_from_whole(self, solver: Solver, start: Solution | None) -> None:
         for point, estimator in enumerate(self.estimators):
-            if not isinstance(solver, MaximinSolver | FamilyLoop) or isinstance(estimator.lam, str):
+            if not isinstance(solver, MaximinSolver | FamilyLoop | CoordinateDescent) or isinstance(
+                estimator.lam, str
+            ):
                 return
             start = self._starts[point] = estimator.run(solver, self.sample, start)
-            losses = solver.losses if isinstance(solver, MaximinSolver) else solver.local_losses
+            losses = solver.local_losses if isinstance(solver, FamilyLoop) else solver.losses
             betas = None
             if estimator.method == "pooled":
-                betas = self._pooled_steps(estimator, losses)
+                betas = (
+                    None if isinstance(solver, CoordinateDescent) else self._pooled_steps(estimator, losses)
+                )
             elif not losses.soft:
                 # A group that does not bind has no part in the certificate, unless it helped to break a tie.
                 if start.converged(estimator.tol) and not start.ties:

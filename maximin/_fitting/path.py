@@ -8,6 +8,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import one_thread
 from .._memory import require_room
+from .._solvers.certificate import Solution
 from .options import check_strengths
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import check_fit_count, progress_bar
@@ -25,6 +26,14 @@ class SolvedPath:
     effects: list[Effects]
     gaps: Array
     converged: Array
+
+
+def _effects(prepared: PreparedFit, solution: Solution) -> Effects:
+    """A point's scores. A path does not show the groups' own intercepts."""
+    sample = prepared.sample
+    if solution.explained is None or sample.set_aside.any():
+        return Effects.of(prepared, solution.beta)
+    return Effects(solution.beta, sample.means(solution.beta), np.zeros(0), solution.explained)
 
 
 def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> SolvedPath:
@@ -52,7 +61,7 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
                 else:
                     solution = solver.solve(float(lam), solution)
                 solutions.append(solution)
-                effects.append(Effects.of(prepared, solution.beta))
+                effects.append(_effects(prepared, solution))
                 bar.update()
     converged = np.array([solution.converged(options.tol) for solution in solutions])
     if not converged.all():

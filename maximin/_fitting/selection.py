@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._moments.cell_space import in_cell_space
 from .._moments.implicit import RowMoments
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
+from .._solvers.coordinate_descent import CoordinateDescent
 from .._solvers.penalty import Penalty
 from .._solvers.problem import Solver
 from .leaving_out import LeftOutFits
@@ -38,6 +40,7 @@ _PAST_SHARE = 0.1
 _EQUAL_SCORES = 1e-12
 #: A large search's held-out fits need no more, as their scores' noise is far above this.
 _WIDE_TOL = 1e-4
+_MOST_KEPT_TASKS = 20
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
 _ZETAS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
@@ -162,10 +165,26 @@ class _CandidateSearch:
             return [0.0]
         return lam_grid(lam_max, _LAMS_ALONE if len(self.options.searched) == 1 else _LAMS_CROSSED).tolist()
 
+    @cached_property
+    def _descends(self) -> bool:
+        """Whether the fits are ones for coordinate descent, whether or not its kernel is installed."""
+        prepared = next(iter(self.prepared_fits.values())).at(zeta=self.zetas[-1])
+        if self.options.penalty is None or self.options.lam == "max" or self.options.kappa is not None:
+            return False
+        with naming_groups(prepared.active_labels):
+            return isinstance(prepared.estimator.solver(prepared.sample), CoordinateDescent)
+
+    @cached_property
+    def _keeps_tasks(self) -> bool:
+        """Whether all splits' samples and solvers are held at once."""
+        few = len(self.prepared_fits) * split_count(self.source, self.options) <= _MOST_KEPT_TASKS
+        return self.options.one_of_many or (few and self._descends)
+
     @property
     def _tol(self) -> float:
         """The tolerance of the held-out fits."""
-        large = self.source.design.names.count > max(self.source.nobs, DENSE_SIDE) or self.options.one_of_many
+        columns = self.source.design.names.count
+        large = self.options.one_of_many or (columns > DENSE_SIDE and (columns > self.source.nobs or self._descends))
         return max(self.options.tol, _WIDE_TOL) if large and self.options.lam != "max" else self.options.tol
 
     @property
@@ -205,7 +224,7 @@ class _CandidateSearch:
                 solver = self._solvers.get((number, zeta)) or replace(estimator, zeta=zeta).solver(
                     train, warm=True
                 )
-                if self.options.one_of_many:
+                if self._keeps_tasks:
                     self._solvers[number, zeta] = solver
                 for column, point in enumerate(points):
                     start = replace(estimator, lam=self.lams[point]).run(solver, train, start)
@@ -283,7 +302,7 @@ class _CandidateSearch:
         by_task = scores.reshape(-1, *scores.shape[2:])
         notes = list(splits.notes)
         with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
-            kept = list(self._tasks(splits, kernels)) if self.options.one_of_many else None
+            kept = list(self._tasks(splits, kernels)) if self._keeps_tasks else None
             for points in self._rounds():
                 if points.start and _past_best(scores[..., : points.start], len(self.lams)):
                     notes.append(

@@ -126,6 +126,12 @@ class SparseRows(Rows):
             (picked.data * weighted_rows.weight.repeat(counts), places, picked.indptr), shape
         )
 
+    def picked(self, index: Array, columns: Array) -> SparseMatrix:
+        """Some rows and columns as a new matrix by column, with sorted and distinct entries."""
+        matrix = self._by_row[index].tocsc()[:, columns]
+        matrix.sum_duplicates()
+        return matrix
+
     def gram_of(self, weights: Array, means: Array) -> SparseGram:
         """The weighted Gram matrix less means' means."""
         return SparseGram(self._canonical, weights, means)

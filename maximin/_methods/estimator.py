@@ -13,6 +13,7 @@ from .._moments.gram import GramQuadratics
 from .._regressions.groupwise import GroupError, best_explained
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
+from .._solvers.coordinate_descent import with_kernel
 from .._solvers.losses import Losses, evening
 from .._solvers.penalty import Penalty
 from .._solvers.problem import MaximinSolver, Solver
@@ -171,8 +172,12 @@ class Estimator:
             pooled = None if sample.family is None else self.pooled.fit(sample.with_shared_held).beta
             return Shrunk(sample, penalty, self.criterion, self.noise, self.seed, warm, pooled)
         if isinstance(sample.groups, FamilyCells):
-            return FamilyLoop(sample.groups, losses, self._quadratic_solver, penalty, self.tol, warm)
-        return self._quadratic_solver(losses, penalty, self.tol, warm)
+            newton: Solver = FamilyLoop(
+                sample.groups, losses, self._quadratic_solver, penalty, self.tol, warm
+            )
+        else:
+            newton = self._quadratic_solver(losses, penalty, self.tol, warm)
+        return with_kernel(newton, sample, losses, penalty, self.tol, warm)
 
     def run(self, solver: Solver, sample: Sample, start: Solution | None = None) -> Solution:
         """Solve at this estimator's `lam` or `kappa`."""

@@ -302,6 +302,22 @@ class FamilyLoop(Solver):
                 self._last = None
                 return replace(opening, loss_scale=self.shape.average_scale)
             weights = opening.weights
+        aim = _AIMED_PROMISE if start is None else _WARM_SHARE * self.tol
+        return self._from(iterate, lam, weights, aim, opening)
+
+    def first_point(self, lam: float) -> tuple[Array, Array]:
+        return self._first.first_point(lam)
+
+    def improve(self, lam: float, beta: Array, weights: Array) -> Solution:
+        iterate = self._evaluate(self.cells.profile(beta).point, LEAST_CAUTION)
+        return self._from(
+            iterate, lam, weights, _WARM_SHARE * self.tol if self.warm else _AIMED_PROMISE, None
+        )
+
+    def _from(
+        self, iterate: _Iterate, lam: float, weights: Array, aim: float, opening: Solution | None
+    ) -> Solution:
+        """Descend from an iterate. `opening` is the solution of the model at the onset, if it is known."""
 
         def propose(model: Losses, beta: Array, tol: float) -> Solution:
             nonlocal weights
@@ -311,9 +327,7 @@ class FamilyLoop(Solver):
             weights = found.weights
             return found
 
-        solution = self._descend(
-            iterate, lam, propose, _AIMED_PROMISE if start is None else _WARM_SHARE * self.tol
-        )
+        solution = self._descend(iterate, lam, propose, aim)
         self._check_finite(solution, self.penalty.free if lam else self.penalty.live)
         return solution
 

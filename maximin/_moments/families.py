@@ -83,7 +83,8 @@ _EDGE = 1e-11
 
 
 def _entropy(mean: Array) -> Array:
-    return special.entr(np.where(mean < -_EDGE, mean, mean.clip(min=0)))
+    inside = np.maximum(mean, TINY)
+    return np.where(mean < -_EDGE, -np.inf, -inside * np.log(inside))
 
 
 class Binomial(Family):

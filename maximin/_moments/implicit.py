@@ -149,8 +149,9 @@ class RowQuadratics:
         self.rows = groups.data.rows
         self.weighted_rows = groups.weighted_rows
         self.share = groups.mass / groups.mass.sum()
-        self._response = self._centre(groups.data.response)
-        self.mean_square = self.weighted_rows.sums(self._response**2)
+        #: The centred response, a value for each of the `weighted_rows`.
+        self.response = self._centre(groups.data.response)
+        self.mean_square = self.weighted_rows.sums(self.response**2)
         self._last: tuple[Array, Array, Array] | None = None
         self._subset: tuple[Array, Rows, Array] | None = None
         self._fits: tuple[tuple[Array, Array], ...] = ()
@@ -187,11 +188,12 @@ class RowQuadratics:
     def _all_residuals(self, beta: Array) -> Array:
         last = self._gradients
         if last is None or last[0] is not beta:
-            last = self._gradients = (beta, self._cross(self.rows, self._response - self._fitted(beta)))
+            last = self._gradients = (beta, self._cross(self.rows, self.response - self._fitted(beta)))
         return last[1]
 
     @cached_property
-    def _all_centres(self) -> Array:
+    def centres(self) -> Array:
+        """What the centring subtracts from each column, a row per group."""
         return self._centres(self.rows)
 
     def _centres(self, rows: Rows) -> Array:
@@ -220,7 +222,7 @@ class RowQuadratics:
             subset = self._subset = (
                 columns,
                 rows,
-                self._all_centres[:, columns] if self._is_short else self._centres(rows),
+                self.centres[:, columns] if self._is_short else self._centres(rows),
             )
         return subset[1:]
 
@@ -229,7 +231,7 @@ class RowQuadratics:
 
     @cached_property
     def cross(self) -> Array:
-        return self._cross(self.rows, self._response)
+        return self._cross(self.rows, self.response)
 
     @cached_property
     def diagonal(self) -> Array:
@@ -258,7 +260,7 @@ class RowQuadratics:
 
     def along(self, beta: Array) -> tuple[Array, Array]:
         fitted = self._fitted(beta)
-        return self.weighted_rows.sums(fitted * self._response), self.weighted_rows.sums(fitted**2)
+        return self.weighted_rows.sums(fitted * self.response), self.weighted_rows.sums(fitted**2)
 
     def stretch(self, direction: Array, length: float) -> Array:
         return self.groups.predict.stretch(direction, length)
@@ -271,7 +273,7 @@ class RowQuadratics:
             return weights @ self._all_residuals(beta)
         last = self._last  # a certificate and the next step ask for the same one
         if last is None or last[0] is not beta or not np.array_equal(last[1], weights):
-            errors = self._response - self._fitted(beta)
+            errors = self.response - self._fitted(beta)
             last = self._last = (beta, weights, self._mixed_cross(errors, weights))
         return last[2]
 
@@ -286,7 +288,7 @@ class RowQuadratics:
     def residuals(self, beta: Array, columns: Array) -> Array:
         if self._is_short:
             return self._all_residuals(beta)[:, columns]
-        errors = self._response - self._fitted(beta)
+        errors = self.response - self._fitted(beta)
         return self._cross(self._columns(columns)[0], errors)
 
     def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
@@ -295,6 +297,17 @@ class RowQuadratics:
         if 0 < len(used) < len(weights):
             return rows.scatter(self.weighted_rows.of_groups(used, weights[used]), centres[used], first)
         return rows.scatter(self._mixed(weights), centres, first)
+
+    @property
+    def is_plain_sparse(self) -> bool:
+        """Whether the rows are sparse, and nothing but means is taken out of them."""
+        data = self.groups.data
+        return isinstance(self.rows, SparseRows) and data.controls is None and data.effects is None
+
+    def sparse_rows(self, columns: Array) -> SparseMatrix:
+        """Some columns of the groups' rows, one group after another, without repeated entries."""
+        assert isinstance(self.rows, SparseRows)
+        return self.rows.picked(self.weighted_rows.index, columns)
 
     @property
     def has_sparse_gram(self) -> bool:

@@ -34,6 +34,8 @@ class Solution:
     settled: bool | None = None
     #: For a posterior mean, the coefficients of each draw.
     draws: Array | None = None
+    #: Each group's explained variance, where the solver has it at hand.
+    explained: Array | None = None
 
     def converged(self, tol: float) -> bool:
         """Whether the method did what it set out to do."""

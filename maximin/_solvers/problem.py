@@ -70,6 +70,10 @@ class Solver(ABC):
         """Solve from coefficients that are near the answer, and weights on the losses that go with them."""
         return self.solve(lam)
 
+    def first_point(self, lam: float) -> tuple[Array, Array]:
+        """Coefficients along the path's first direction that beat the null fit, and the losses' weights."""
+        raise NotImplementedError
+
     def maximal(self, judge: Losses | None = None) -> Solution:
         """The path's limit at `lam_max`, at the length that is best for `judge` or else for us."""
         raise NotImplementedError
@@ -170,23 +174,22 @@ class MaximinSolver(Solver):
             self.lam_max,
         )
 
-    def _first_point(self, lam: float) -> Array:
-        """A point along the path's first direction that beats the null fit."""
+    def first_point(self, lam: float) -> tuple[Array, Array]:
         losses = self.losses
         beta = self.onset.beta
         direction = self.onset.point.direction
+        weights = self.onset.point.weights
         if not direction.any():
-            return beta
+            return beta, weights
         values = losses.values(beta)
         cross, quadratic = losses.along(direction)
         if beta.any():
             cross = losses.residuals(beta, np.arange(self.size)) @ direction
         linear = -2 * cross
-        weights = self.onset.point.weights
         lengths = (self.lam_max - lam) / max(2 * weights @ quadratic, TINY) * _FIRST_LENGTHS
         values = values - values.max()
         levels = [losses.join(values + t * linear + t * t * quadratic) + lam * t for t in lengths]
-        return beta + lengths[np.argmin(levels)] * direction
+        return beta + lengths[np.argmin(levels)] * direction, weights
 
     def _warm_start(self, lam: float, start: Solution) -> tuple[Array, Array]:
         """Coefficients and weights to begin with, from the solution of a similar problem."""
@@ -268,7 +271,7 @@ class MaximinSolver(Solver):
                 solution = self._descend(lam, start.beta, start.weights, cold=False)
                 if not lam or solution.converged(self.tol):
                     return solution
-        beta = self._first_point(lam) if lam else onset.beta
+        beta = self.first_point(lam)[0] if lam else onset.beta
         return self._descend(lam, beta, onset.point.weights, cold=not self.warm)
 
     def _descend(self, lam: float, beta: Array, weights: Array, cold: bool) -> Solution:

@@ -1,7 +1,8 @@
-"""Proportional columns, between which the lasso cannot choose.
+"""Proportional columns, which a lasso or a ridge need not tell apart.
 
 Real text has many: all the words that occur in one document only. The problem is solved with one
-column of each such set, and the columns that cost the least penalty then share its effect equally.
+column of each such set. Under the lasso, the columns that cost the least penalty then share its effect
+equally; under the ridge, each takes a share in proportion to its squared effect per unit of penalty.
 """
 
 from dataclasses import dataclass, replace
@@ -24,11 +25,13 @@ class Twins:
     leader: Array
     ratios: Array
     shares: Array
+    #: The inverse scale at which a leader alone costs as much as its set.
+    inverse_scale: Array
 
     def without_followers(self, penalty: Penalty) -> Penalty:
         """The penalty that holds all but the leaders at zero."""
         inverse_scale = penalty.inverse_scale.copy()
-        inverse_scale[self.columns[self.columns != self.leader]] = 0.0
+        inverse_scale[self.columns] = self.inverse_scale * (self.columns == self.leader)
         return replace(penalty, inverse_scale=inverse_scale)
 
     def merge(self, beta: Array) -> Array:
@@ -65,5 +68,9 @@ def find_twins(quadratics: Quadratics, penalty: Penalty) -> Twins | None:
     reach = np.abs(lengths[columns]) * penalty.inverse_scale[columns]  # the effect of a unit of penalty
     cheapest = reach >= (1 - _EQUAL) * np.maximum.reduceat(reach, starts)[sets]
     leader = np.minimum.reduceat(np.where(cheapest, columns, len(lengths)), starts)[sets]
-    shares = cheapest / np.bincount(sets, cheapest)[sets]
-    return Twins(columns, leader, lengths[columns] / lengths[leader], shares)
+    parts = 1.0 * cheapest if penalty.sparse else reach**2
+    totals = np.bincount(sets, parts)[sets]
+    inverse_scale = (
+        penalty.inverse_scale[leader] if penalty.sparse else np.sqrt(totals) / np.abs(lengths[leader])
+    )
+    return Twins(columns, leader, lengths[columns] / lengths[leader], parts / totals, inverse_scale)

@@ -1,0 +1,257 @@
+"""Lasso and ridge paths on sparse rows, by the compiled kernel.
+
+The kernel descends on a working set of columns, under a family on a quadratic model of the losses. The
+certificate in `sparse_problem` judges each answer on all columns. Whatever fails goes to Newton's method.
+"""
+
+import threading
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from .._common import Array, warn
+from .._moments.base import Sample
+from .._moments.family_cells import FamilyCells
+from .._moments.implicit import RowQuadratics
+from .certificate import SAFETY, Solution
+from .losses import Losses
+from .penalty import Penalty
+from .problem import AT_LAM_MAX, Solver
+from .sparse_problem import Point, SparseProblem
+
+kernel: Any = None
+with suppress(ImportError):  # the package was installed without a C compiler
+    from . import descent_kernel as kernel  # type: ignore[attr-defined, no-redef]
+
+#: With fewer penalised columns, Newton's method is as fast.
+FEWEST_COLUMNS = 300
+#: The certificate holds the unpenalised columns as a dense matrix, so they must be few.
+_MOST_UNPENALISED = 100
+#: Without the kernel, a fit with at least so many stored values says that it is slow.
+_WORTH_A_WARNING = 10_000
+#: A column joins the working set if its gradient reaches this share of its penalty.
+_NEARLY_ENTERING = 0.98
+#: On the way to a distant lam, each point has this share of the last one's, and is solved to this tolerance.
+_STRIDE = 0.7
+_STRIDE_TOL = 1e-3
+#: The calls of the kernel for one lam, and the stalled ones among them, before Newton's method takes over.
+_MOST_CALLS = 40
+_MOST_STALLS = 6
+#: The halvings of a family's step that raises the objective.
+_MOST_CUTS = 10
+#: A single lasso with up to so many non-zeros ends with Newton's method, which adds digits and breaks ties.
+_MOST_POLISHED = 500
+
+#: In a worker thread, `stop` is an event that is set when the caller has been interrupted.
+cancellation = threading.local()
+
+
+def _checkpoint() -> None:
+    """Let Python handle Ctrl-C; in a worker thread, end if the main one has done so."""
+    if getattr(cancellation, "stop", None) is not None and cancellation.stop.is_set():
+        raise KeyboardInterrupt
+
+
+@cache
+def _warn_of_missing_kernel() -> None:
+    warn(
+        "maximin was installed without its compiled kernel, so this sparse fit takes several times as long. "
+        "Install a C compiler, and then install maximin again."
+    )
+
+
+def with_kernel(
+    newton: Solver, sample: Sample, losses: Losses, penalty: Penalty, tol: float, warm: bool
+) -> Solver:
+    """Coordinate descent if it suits the problem that `newton` solves, and else that solver."""
+    quadratics = sample.quadratics
+    family = sample.family
+    if not (
+        isinstance(quadratics, RowQuadratics)
+        and quadratics.is_plain_sparse
+        and (family is None or family.name in ("binomial", "poisson"))
+        and type(losses) is Losses
+        and not losses.soft
+        and penalty.q in (1, 2)
+        and len(penalty.penalised) >= FEWEST_COLUMNS
+        and len(penalty.free) <= _MOST_UNPENALISED
+    ):
+        return newton
+    return CoordinateDescent(newton, sample, losses, penalty, tol, warm)
+
+
+class CoordinateDescent(Solver):
+    """Follows the path from its onset. `newton` finds that onset, and solves whatever the kernel does not."""
+
+    def __init__(
+        self, newton: Solver, sample: Sample, losses: Losses, penalty: Penalty, tol: float, warm: bool
+    ) -> None:
+        self.newton = newton
+        self.sample = sample
+        self.losses = losses
+        self.penalty = penalty
+        self.tol = tol
+        self.warm = warm
+        #: The last two points of the path.
+        self._trail: list[Point] = []
+        self._rho = 1.0
+        #: The kernel aims at this multiple of the tolerance, which is learnt from the certificates.
+        self._aim_factor = 1.0
+
+    @property
+    def lam_max(self) -> float:
+        return self.newton.lam_max
+
+    def constrain(self, kappa: float) -> Solution:
+        return self.newton.constrain(kappa)
+
+    def maximal(self, judge: Losses | None = None) -> Solution:
+        return self.newton.maximal(judge)
+
+    @cached_property
+    def _problem(self) -> SparseProblem:
+        sample = self.sample
+        assert isinstance(sample.quadratics, RowQuadratics)
+        return SparseProblem(sample.quadratics, self.losses, sample.mean_square, self.penalty, sample.family)
+
+    @cached_property
+    def _matrix(self) -> tuple[Array, Array, Array]:
+        matrix = self._problem.matrix
+        return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intc), matrix.data
+
+    def _loss_weights(self, point: Point) -> Array:
+        return point.weights if self._problem.mixture is None else np.ones(1)
+
+    def _scale(self, point: Point) -> float:
+        """The size of the losses that bind, in the problem's units."""
+        return self.losses.loss_scale(self._loss_weights(point)) / self._problem.loss_unit
+
+    def _start(self, lam: float) -> Point:
+        """Where the line through the last two points leads; or else a point on the path's first direction."""
+        problem = self._problem
+        if not self._trail:
+            beta, weights = self.newton.first_point(lam * problem.lam_unit)
+            coefficients = problem.reduced(beta)
+            cells = self.sample.groups
+            intercepts = cells.null.point.own[:, 0] if isinstance(cells, FamilyCells) else np.zeros(0)
+            weights = weights if problem.mixture is None else problem.mixture
+            return problem.certified(
+                problem.point(lam, coefficients, intercepts, weights, problem.fitted(coefficients))
+            )
+        earlier, last = self._trail[0], self._trail[-1]
+        ahead = min((lam - last.lam) / (last.lam - earlier.lam), 1.0) if lam < last.lam < earlier.lam else 0.0
+        coefficients, intercepts, weights, descent = (
+            (1 + ahead) * getattr(last, name) - ahead * getattr(earlier, name)
+            for name in ("coefficients", "intercepts", "weights", "descent")
+        )
+        if self.penalty.sparse:
+            coefficients[(coefficients * last.coefficients <= 0) & (problem.costs > 0)] = 0.0
+        point = problem.point(
+            lam, coefficients, intercepts, weights.clip(min=0.0), problem.fitted(coefficients)
+        )
+        return replace(point, descent=descent)
+
+    def _descended(self, point: Point, working: Array, aim: float, patient: bool) -> tuple[Point, bool]:
+        """The point after one call of the kernel, and whether that has reached its `aim`."""
+        problem = self._problem
+        columns = np.flatnonzero(working)
+        model = kernel.Problem(
+            self._matrix,
+            columns,
+            problem.bounds,
+            *problem.least_squares(point),
+            problem.centres,
+            problem.costs,
+            not self.penalty.sparse,
+        )
+        rho = self._rho if problem.mixture is None else 0.0
+        descent = kernel.Descent(model, point.coefficients[columns], point.weights, point.lam, rho, patient)
+        reached = descent.run(aim, _checkpoint)
+        self._rho = descent.rho
+        coefficients = np.zeros(len(working))
+        coefficients[columns] = descent.coefficients
+        weights = descent.multipliers
+        fitted = problem.fitted(coefficients)
+        intercepts = problem.intercepts_after(point, fitted)
+        for _ in range(_MOST_CUTS):
+            found = problem.point(point.lam, coefficients, intercepts, weights, fitted)
+            if problem.family is None or found.objective <= point.objective + 10 * aim:
+                break
+            coefficients, fitted, intercepts = (
+                (new + old) / 2
+                for new, old in (
+                    (coefficients, point.coefficients),
+                    (fitted, point.fitted),
+                    (intercepts, point.intercepts),
+                )
+            )
+        return problem.certified(found), reached
+
+    def _solved(self, lam: float, tol: float) -> tuple[Point, bool]:
+        """The best point at a lam near the last, and whether it is certified."""
+        costs = self._problem.costs
+        best = point = self._start(lam)
+        working = (point.coefficients != 0) | (not self.penalty.sparse)
+        stalls = 0
+        for call in range(_MOST_CALLS):
+            _checkpoint()
+            scale = self._scale(point)
+            if point.gap <= tol * scale:
+                self._aim_factor = min(1.15 * self._aim_factor, 4.0)
+                self._trail = [*self._trail[-1:], point]
+                return point, True
+            working |= np.abs(point.descent) >= _NEARLY_ENTERING * lam * costs
+            aim = final = self._aim_factor * tol * scale
+            if self._problem.family is not None:  # its model is good only to about this
+                gap = min(point.gap / scale, 1e-2) if call else 1e-2 if not self._trail else 1e-4
+                aim = max(final, scale * min(gap / 10, gap**1.5))
+            point, reached = self._descended(point, working, aim, patient=stalls > 0)
+            stalls += not reached
+            if not np.isfinite(point.objective) or stalls > _MOST_STALLS:
+                break
+            best = point if point.objective <= best.objective else best
+            missed = (~working & (np.abs(point.descent) > lam * costs)).any()
+            if point.gap > tol * scale and reached and aim == final and not missed:
+                self._aim_factor = max(0.6 * self._aim_factor, 0.01)
+        return best, False
+
+    def solve(self, lam: float, start: Solution | None = None) -> Solution:
+        if not 0 < lam < AT_LAM_MAX * self.lam_max:
+            return self.newton.solve(lam)
+        if kernel is None:
+            assert isinstance(self.sample.quadratics, RowQuadratics)
+            if self.sample.quadratics.rows.stored >= _WORTH_A_WARNING:
+                _warn_of_missing_kernel()
+            return self.newton.solve(lam, start)
+        problem = self._problem
+        target = lam / problem.lam_unit
+        single = start is None and not self.warm
+        with np.errstate(all="ignore"):
+            above = self._trail[-1].lam if self._trail else self.lam_max / problem.lam_unit
+            while (above := above * _STRIDE) > target and self._solved(above, max(self.tol, _STRIDE_TOL))[1]:
+                pass
+            point, certified = self._solved(target, SAFETY * self.tol if single else self.tol)
+        beta = problem.expanded(point.coefficients)
+        weights = self._loss_weights(point)
+        solution = Solution(
+            beta,
+            weights,
+            np.maximum(point.gap, 0.0) * problem.loss_unit,
+            self.losses.loss_scale(weights),
+            lam,
+        )
+        if self.losses.offset_error is not None:
+            solution = replace(solution, gap=solution.gap + 2 * float(weights @ self.losses.offset_error))
+        polished = single and self.penalty.sparse and np.count_nonzero(point.coefficients) <= _MOST_POLISHED
+        if solution.converged(self.tol) and not polished:
+            return replace(solution, explained=problem.explained(point))
+        solution = self.newton.improve(lam, beta, weights)
+        if not certified:
+            coefficients = problem.reduced(solution.beta)
+            weights = solution.weights if problem.mixture is None else problem.mixture
+            self._trail = [replace(point, coefficients=coefficients, weights=weights)]
+            self._rho = self._aim_factor = 1.0
+        return solution
