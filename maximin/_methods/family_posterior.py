@@ -72,12 +72,21 @@ class FamilyPosterior:
         at = self._at(self._pooled)
         groups = self._near_likely_slopes(at.groups, seed)
         pilot = list(self._slopes(groups, _PILOT_DRAWS, seed))
+        gram = groups.pooled_gram
+        earlier, earlier_move = at.point.beta, np.zeros(len(self._columns))
+        step_size = 1.0
         for _ in range(_MOST_EXPANSIONS):
             betas = self._solved(at, groups, criterion, pilot).betas
+            move = betas.mean(axis=0) - at.point.beta[self._columns]
+            before, now = (np.sqrt(max(part @ gram @ part, 0.0)) for part in (earlier_move, move))
+            if move @ gram @ earlier_move < 0 and now > before:  # it swings ever wider, so go back part of the way
+                step_size *= before / (before + now)
+                move = earlier_move
+            else:
+                earlier, earlier_move = at.point.beta, move
             beta = np.zeros(len(self._pooled))
-            beta[self._columns] = betas.mean(axis=0)
-            moved = np.abs(beta - at.point.beta)[self._columns]
+            beta[self._columns] = earlier[self._columns] + step_size * move
             at = self._at(beta)
-            if (moved <= _SETTLED * betas.std(axis=0)).all():
+            if (np.abs(move) <= _SETTLED * betas.std(axis=0)).all():
                 break
         return self._solved(at, groups, criterion, self._slopes(groups, count, seed))
