@@ -7,7 +7,14 @@ from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
 
 # Sums may be reordered, so that they use vector instructions. Infinite values and NaN keep their meaning.
-FLAGS = ["-O3", "-fno-math-errno", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+FLAGS = [
+    "-O3",
+    "-funroll-loops",
+    "-fno-math-errno",
+    "-fassociative-math",
+    "-fno-signed-zeros",
+    "-fno-trapping-math",
+]
 CHECKED = bool(os.environ.get("MAXIMIN_BOUNDS_CHECKS"))
 
 kernel = Extension(

@@ -44,6 +44,11 @@ class _OneThread:
                 self._limit = self._pools.limit(limits=1)
             self._users += 1
 
+    @property
+    def allowed_outside(self) -> int:
+        """Within the context: how many threads BLAS may use outside it."""
+        return int(self._limit.get_original_num_threads()["blas"] or 1)
+
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1

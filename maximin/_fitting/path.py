@@ -1,13 +1,15 @@
 """Warm-started fits along a sequence of penalties."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from .._common import Array
 from .._linalg import one_thread
 from .._memory import require_room
+from .._moments.implicit import RowMoments
 from .._solvers.certificate import Solution
 from .options import check_strengths
 from .preparation import FitPreparer, PreparedFit, naming_groups
@@ -28,12 +30,25 @@ class SolvedPath:
     converged: Array
 
 
-def _effects(prepared: PreparedFit, solution: Solution) -> Effects:
-    """A point's scores. A path does not show the groups' own intercepts."""
+def _scorer(prepared: PreparedFit) -> Callable[[Solution], Effects]:
+    """What scores a point of a path, which needs no groups' intercepts. The solver may have done it."""
     sample = prepared.sample
-    if solution.explained is None or sample.set_aside.any():
-        return Effects.of(prepared, solution.beta)
-    return Effects(solution.beta, sample.means(solution.beta), np.zeros(0), solution.explained)
+
+    @cache
+    def linear_means() -> tuple[float, Array]:
+        assert isinstance(sample.whole, RowMoments)
+        return sample.means(np.zeros(prepared.source.design.names.count))[0], sample.whole.column_means[0]
+
+    def effects(solution: Solution) -> Effects:
+        beta = solution.beta
+        if solution.explained is None or sample.set_aside.any():
+            return Effects.of(prepared, beta)
+        if sample.family is not None or sample.center == "none":
+            return Effects(beta, sample.means(beta), np.zeros(0), solution.explained)
+        response, columns = linear_means()
+        return Effects(beta, (response, float(columns @ beta)), np.zeros(0), solution.explained)
+
+    return effects
 
 
 def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> SolvedPath:
@@ -47,6 +62,7 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
     )
     prepared = choose(preparer).prepared
     options = preparer.options
+    score = _scorer(prepared)
     effects = []
     solutions = []
     with naming_groups(prepared.active_labels), one_thread:
@@ -61,7 +77,7 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
                 else:
                     solution = solver.solve(float(lam), solution)
                 solutions.append(solution)
-                effects.append(_effects(prepared, solution))
+                effects.append(score(solution))
                 bar.update()
     converged = np.array([solution.converged(options.tol) for solution in solutions])
     if not converged.all():

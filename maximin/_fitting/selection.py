@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from .._moments.cell_space import in_cell_space
 from .._moments.implicit import RowMoments
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .._solvers.coordinate_descent import CoordinateDescent
+from .._solvers.coordinate_descent import CoordinateDescent, has_kernel
 from .._solvers.penalty import Penalty
 from .._solvers.problem import Solver
 from .leaving_out import LeftOutFits
@@ -29,6 +29,7 @@ from .options import is_open
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import check_fit_count, progress_bar
 from .splits import SplitSchedule, split_count, splitting, training_rows
+from .threads import in_threads
 
 #: The points of the default grid for lam, when it is searched alone and with something else.
 _LAMS_ALONE = 50
@@ -40,6 +41,7 @@ _PAST_SHARE = 0.1
 _EQUAL_SCORES = 1e-12
 #: A large search's held-out fits need no more, as their scores' noise is far above this.
 _WIDE_TOL = 1e-4
+#: Coordinate descent keeps the solvers of so many splits at once.
 _MOST_KEPT_TASKS = 20
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
@@ -184,7 +186,9 @@ class _CandidateSearch:
     def _tol(self) -> float:
         """The tolerance of the held-out fits."""
         columns = self.source.design.names.count
-        large = self.options.one_of_many or (columns > DENSE_SIDE and (columns > self.source.nobs or self._descends))
+        large = self.options.one_of_many or (
+            columns > DENSE_SIDE and (columns > self.source.nobs or self._descends)
+        )
         return max(self.options.tol, _WIDE_TOL) if large and self.options.lam != "max" else self.options.tol
 
     @property
@@ -211,6 +215,23 @@ class _CandidateSearch:
         beta[columns] = solution.beta
         return replace(solution, beta=beta)
 
+    def _solver(self, number: int, task: _Task, zeta: Any) -> Solver:
+        solver = self._solvers.get((number, zeta)) or replace(task.estimator, zeta=zeta).solver(
+            task.train, warm=True
+        )
+        if self._keeps_tasks:
+            self._solvers[number, zeta] = solver
+        return solver
+
+    def _workers(self, tasks: Sequence[_Task] | None) -> int:
+        """How many threads the splits get. Only the kernel runs without the interpreter's lock."""
+        if not (tasks and self._descends and has_kernel() and len(self.zetas) == 1):
+            return 1
+        for number, task in enumerate(tasks):  # HiGHS finds the paths' onsets, and is kept to this thread
+            with self._noting_failure():
+                _ = self._solver(number, task, self.zetas[0]).lam_max
+        return min(len(tasks), one_thread.allowed_outside)
+
     def _scores(self, number: int, task: _Task, points: range) -> Array:
         """The worst test group's explained variance, for each zeta and the lams at `points`."""
         count, estimator, train, test = task
@@ -221,11 +242,7 @@ class _CandidateSearch:
         for row, zeta in enumerate(self.zetas):
             start = self._start(number, count, zeta, len(estimator.penalty.inverse_scale))
             with self._noting_failure():
-                solver = self._solvers.get((number, zeta)) or replace(estimator, zeta=zeta).solver(
-                    train, warm=True
-                )
-                if self._keeps_tasks:
-                    self._solvers[number, zeta] = solver
+                solver = self._solver(number, task, zeta)
                 for column, point in enumerate(points):
                     start = replace(estimator, lam=self.lams[point]).run(solver, train, start)
                     if not point and self.lams[point] != "max":
@@ -303,6 +320,7 @@ class _CandidateSearch:
         notes = list(splits.notes)
         with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
             kept = list(self._tasks(splits, kernels)) if self._keeps_tasks else None
+            workers = self._workers(kept)
             for points in self._rounds():
                 if points.start and _past_best(scores[..., : points.start], len(self.lams)):
                     notes.append(
@@ -311,8 +329,10 @@ class _CandidateSearch:
                         f"{len(self.lams) - points.start} smaller values. A list given as lam is run in full."
                     )
                     break
-                for number, task in enumerate(kept or self._tasks(splits, kernels)):
-                    by_task[number][:, points] = self._scores(number, task, points)
+                tasks = enumerate(kept or self._tasks(splits, kernels))
+                scoring = (partial(self._scores, number, task, points) for number, task in tasks)
+                for number, found in enumerate(in_threads(scoring, workers)):
+                    by_task[number][:, points] = found
                     bar.update(len(self.zetas) * len(points))
         return scores, notes
 

@@ -79,6 +79,11 @@ class RowMoments:
         """The rows of each set, with weights that sum to one in it."""
         return replace(self._weighted, weight=self._weighted.weight / self.spread(self.mass))
 
+    @property
+    def column_means(self) -> Array:
+        """A row for each set."""
+        return self.data.rows.combine(self.weighted_rows.matrix(self.data.rows.shape[0]))
+
     def spread(self, values: Array) -> Array:
         """Repeat a value per set for each of its rows."""
         return np.repeat(values, self.counts)

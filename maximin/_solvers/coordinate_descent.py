@@ -40,6 +40,8 @@ _STRIDE_TOL = 1e-3
 #: The calls of the kernel for one lam, and the stalled ones among them, before Newton's method takes over.
 _MOST_CALLS = 40
 _MOST_STALLS = 6
+#: A start on the line through the last two points is taken to have this gap.
+_START_GAP = 1e-4
 #: The halvings of a family's step that raises the objective.
 _MOST_CUTS = 10
 #: A single lasso with up to so many non-zeros ends with Newton's method, which adds digits and breaks ties.
@@ -47,6 +49,11 @@ _MOST_POLISHED = 500
 
 #: In a worker thread, `stop` is an event that is set when the caller has been interrupted.
 cancellation = threading.local()
+
+
+def has_kernel() -> bool:
+    """Whether the package was compiled."""
+    return kernel is not None
 
 
 def _checkpoint() -> None:
@@ -206,7 +213,7 @@ class CoordinateDescent(Solver):
             working |= np.abs(point.descent) >= _NEARLY_ENTERING * lam * costs
             aim = final = self._aim_factor * tol * scale
             if self._problem.family is not None:  # its model is good only to about this
-                gap = min(point.gap / scale, 1e-2) if call else 1e-2 if not self._trail else 1e-4
+                gap = _START_GAP if np.isinf(point.gap) and not call else min(point.gap / scale, 1e-2)
                 aim = max(final, scale * min(gap / 10, gap**1.5))
             point, reached = self._descended(point, working, aim, patient=stalls > 0)
             stalls += not reached
@@ -221,7 +228,7 @@ class CoordinateDescent(Solver):
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         if not 0 < lam < AT_LAM_MAX * self.lam_max:
             return self.newton.solve(lam)
-        if kernel is None:
+        if not has_kernel():
             assert isinstance(self.sample.quadratics, RowQuadratics)
             if self.sample.quadratics.rows.stored >= _WORTH_A_WARNING:
                 _warn_of_missing_kernel()

@@ -123,7 +123,7 @@ cdef class Problem:
         if indptr.min() < 0 or indptr.max() > min(len(indices), len(data)) or np.min(chosen, initial=0) < 0:
             raise ValueError("The columns' pointers must lie within their values.")
         lengths = np.diff(indptr).take(chosen)
-        most_runs = lengths.sum() if self.own_means else self.groups * np.count_nonzero(self.centres) + lengths.sum()
+        most_runs = np.where(np.asarray(self.centres) != 0, self.groups, np.minimum(lengths, self.groups)).sum()
         if lengths.min(initial=0) < 0:
             raise ValueError("The columns' pointers must rise.")
         self.first_run, self.first_value = np.zeros(self.columns + 1, np.intp), np.zeros(most_runs + 1, np.intp)

@@ -7,7 +7,6 @@ active-set solve give the step exactly: zeros are exact and convergence is quadr
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,11 +29,6 @@ _OSQP_COLUMNS = 300
 _OPENING_ROOM = 50
 _STEP_ROOM = 30
 _MOST_ITERATED_LOSSES = 20
-_MOST_STALLS = 3
-#: Up to this many columns, a factor is quicker than iterations.
-_FEW_COLUMNS = 100
-#: A lasso that needs more iterative steps than this goes on with a factor.
-_MOST_ITERATED_STEPS = 10
 
 # Damping is the weight of the plain average of the losses in the Hessian. It bounds steps in
 # directions that the binding groups leave open, as a trust region would.
@@ -103,15 +97,13 @@ class FactorStore:
     """The last subproblem's factor, which may serve later steps and later strengths of the penalty."""
 
     subproblem: Subproblem | None = None
-    #: How many iterative steps have stalled in a row. After a few, factors are used alone.
-    stalls: int = 0
 
 
 def can_iterate(losses: Losses, penalty: Penalty) -> bool:
-    """Whether large penalised steps can be taken by conjugate gradients."""
+    """Whether a large ridge's steps can be taken by conjugate gradients."""
     quadratics = losses.quadratics
     sparse = isinstance(quadratics, RowQuadratics) and quadratics.has_sparse_gram
-    suited = penalty.sparse or (penalty.q == 2 and len(penalty.live) > DENSE_SIDE)
+    suited = penalty.q == 2 and len(penalty.live) > DENSE_SIDE
     return sparse and suited and not losses.soft and len(losses.uniform) <= _MOST_ITERATED_LOSSES
 
 
@@ -141,12 +133,10 @@ class _Descent:
         weights: Array,
         store: FactorStore,
         iterate: bool,
-        tol: float,
     ) -> None:
         self.losses = losses
         self.penalty = penalty
         self.lam = lam
-        self._tol = tol
         if np.count_nonzero(beta[penalty.live]) < np.count_nonzero(beta):  # a column has dropped out
             beta = np.where(np.isin(np.arange(len(beta)), penalty.live), beta, 0.0)
         self.beta = beta
@@ -160,9 +150,7 @@ class _Descent:
             store.subproblem = None
         #: After a step that went nowhere its columns stay, so that the working set cannot cycle.
         self.recent = np.zeros(0, int)
-        self._iterates = iterate and bool(lam) and can_iterate(losses, penalty)
-        #: How many steps were taken by conjugate gradients.
-        self.iterated = 0
+        self._iterates = iterate
 
     @property
     def magnitude(self) -> float:
@@ -200,7 +188,7 @@ class _Descent:
         if self.lam and penalty.entry_slope:
             pull = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
             stay = self.recent if self.store.subproblem is None else self.store.subproblem.columns
-            columns, signs = working_set(penalty, self.lam, beta, pull, stay, room, self._iterates)
+            columns, signs = working_set(penalty, self.lam, beta, pull, stay, room)
             guards = signs * (penalty.inverse_scale[columns] > 0)
         else:
             columns = penalty.live
@@ -309,30 +297,13 @@ class _Descent:
         subproblem.aim(model, gradients, min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely))
         return subproblem
 
-    def _iterative_step(
-        self, model: LocalModel, values: Array, gradients: Array
-    ) -> tuple[IterativeSubproblem, Array, Array] | None:
-        """The subproblem, its step and its multipliers, unless a dense factor serves better."""
+    def _iterative_subproblem(self, model: LocalModel, gradients: Array) -> IterativeSubproblem:
         quadratics = self.losses.quadratics
-        if not self._iterates or len(model.columns) <= _FEW_COLUMNS:
-            return None
-        if self.penalty.sparse and (
-            self.store.stalls >= _MOST_STALLS or self.iterated >= _MOST_ITERATED_STEPS
-        ):
-            return None
         assert isinstance(quadratics, RowQuadratics)
         gram = quadratics.sparse_gram(self.losses.to_groups(2 * self._damped(self.damping)), model.columns)
-        self.store.stalls += 1
-        with suppress(StalledError):
-            if gram.is_accurate:
-                subproblem = IterativeSubproblem(gram, model, gradients, self.weights, self.lam, self._tol)
-                step, multipliers = subproblem.solve(values)
-                self.store.stalls = 0
-                return subproblem, step, multipliers
-        if not self.penalty.sparse:  # its factor would have a side of all columns
+        if not gram.is_accurate:
             raise StalledError
-        self.iterated = _MOST_ITERATED_STEPS
-        return None
+        return IterativeSubproblem(gram, model, gradients, self.weights, self.lam)
 
     def _line_search(self, model: LocalModel, step: Array, multipliers: Array, enough: float) -> _Trial:
         """Take the full step if it changes the objective by at most `enough`, and else the best part."""
@@ -387,13 +358,8 @@ class _Descent:
         if not len(model.columns):
             return 0.0, self.weights
         values, gradients = self._linearised(model)
-        subproblem: Subproblem | IterativeSubproblem
-        if iterative := self._iterative_step(model, values, gradients):
-            subproblem, step, multipliers = iterative
-        else:
-            subproblem = self._subproblem(model, gradients)
-            step, multipliers = subproblem.solve(values)
-        self.iterated += iterative is not None
+        subproblem = (self._iterative_subproblem if self._iterates else self._subproblem)(model, gradients)
+        step, multipliers = subproblem.solve(values)
         promised = max(-float((values + gradients @ step).max()), 0.0)
 
         terms = float(np.abs(self.weights @ model.gradients) @ np.abs(model.point))
@@ -427,10 +393,10 @@ def minimise(
 ) -> Solution:
     """Descend from `beta` until the gap is far below `tol`, or rounding stops all progress.
 
-    A smooth penalty needs a start with a penalised coefficient that is not zero. With `iterate`, large
-    steps on sparse rows go by conjugate gradients, and a ridge raises StalledError if those fail.
+    A smooth penalty needs a start with a penalised coefficient that is not zero. With `iterate`, a
+    ridge's steps go by conjugate gradients, and StalledError is raised if those fail.
     """
-    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore(), iterate, tol)
+    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore(), iterate)
     if cold:
         descent.open_step()
     best = None
@@ -438,8 +404,7 @@ def minimise(
     for _ in range(_MAX_STEPS):
         promised, multipliers = descent.step()
         rounding = _ROUNDING * descent.loss_scale
-        # More digits come almost free, except in an iterated lasso or far from a loose tolerance.
-        aims_at_tol = tol > _TIGHT or (descent.iterated > 0 and penalty.sparse)
+        aims_at_tol = tol > _TIGHT  # near a tight one, more digits come almost free
         worth = _WORTH_CERTIFYING * descent.magnitude
         if promised > max(worth, rounding, aims_at_tol * _WORTH_OVER_TOL * tol * descent.loss_scale):
             continue

@@ -299,15 +299,7 @@ class MaximinSolver(Solver):
         if self._screened is not None:
             return self._screened.descend(lam, beta, weights, cold)
         return minimise(
-            self.losses,
-            self._distinct,
-            lam,
-            beta,
-            weights,
-            cold=cold,
-            tol=self.tol,
-            store=self._store,
-            iterate=True,
+            self.losses, self._distinct, lam, beta, weights, cold=cold, tol=self.tol, store=self._store
         )
 
     def _finished(self, solution: Solution) -> Solution:

@@ -59,7 +59,7 @@ class ScreenedLasso:
             theirs = short.losses.quadratics
             assert isinstance(ours, RowQuadratics) and isinstance(theirs, RowQuadratics)
             losses = self.losses.on(ours.on_rows(theirs.rows))
-            self._shortlist = replace(short, losses=losses, store=FactorStore(stalls=short.store.stalls))
+            self._shortlist = replace(short, losses=losses, store=FactorStore())
 
     def _measure(self, beta: Array, weights: Array) -> Array:
         self._pull = np.abs(2 * self.losses.residual(beta, weights) * self.penalty.inverse_scale)
@@ -97,7 +97,6 @@ class ScreenedLasso:
                 cold=cold,
                 tol=self.tol,
                 store=short.store,
-                iterate=True,
             )
             beta = np.zeros(len(beta))
             weights = found.weights

@@ -14,15 +14,14 @@ _NEARLY_ENTERING = 0.99
 _ORDERED_COLUMNS = 100
 #: The set grows by at most this share a step, since most violators stop violating once a few enter.
 _GROWTH = 1 / 8
-_ITERATED_GROWTH = 1 / 3
 
 
 def working_set(
-    penalty: Penalty, lam: float, beta: Array, pull: Array, stay: Array, room: int, iterates: bool
+    penalty: Penalty, lam: float, beta: Array, pull: Array, stay: Array, room: int
 ) -> tuple[Array, Array]:
     """The columns `stay` in their order, the non-zeros, and about `room` violators; and the sign of each.
 
-    `pull` is minus the gradient of the loss, in the penalty's scale. A step that `iterates` has no factor.
+    `pull` is minus the gradient of the loss, in the penalty's scale.
     """
     chosen = beta != 0
     chosen[penalty.free] = True
@@ -32,11 +31,9 @@ def working_set(
     threshold = lam * penalty.entry_slope
     sizes[held] = sizes[stay] = 0.0
     entering = np.flatnonzero(sizes > threshold)
-    if len(entering) and len(held) > LARGE_FACTOR and not iterates:
+    if len(entering) and len(held) > LARGE_FACTOR:
         entering = np.flatnonzero(sizes > _NEARLY_ENTERING * threshold)
-    room = min(
-        room + int((_ITERATED_GROWTH if iterates else _GROWTH) * len(held)), max(MAX_SIDE - len(held), 1)
-    )
+    room = min(room + int(_GROWTH * len(held)), max(MAX_SIDE - len(held), 1))
     if penalty.sparse and len(entering) > room:
         entering = entering[np.argpartition(sizes[entering], -room)[-room:]]
     chosen[entering] = True
