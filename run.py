@@ -13,10 +13,20 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-PROBE = (
-    "import maximin as mm; assert 'Licence' in mm.datasets.describe('star'); "
-    "print(mm.maximin('invest ~ value + capital', mm.datasets.load('grunfeld'), 'firm').summary())"
-)
+KERNEL = "maximin/_solvers/descent_kernel.pyx"
+#: Uses an installed package. Its argument says whether that must have the kernel.
+PROBE = """
+import sys, warnings
+import maximin as mm, numpy as np
+from scipy import sparse
+assert "Licence" in mm.datasets.describe("star")
+print(mm.maximin("invest ~ value + capital", mm.datasets.load("grunfeld"), "firm").params)
+x = sparse.random_array((600, 3000), density=0.01, rng=np.random.default_rng(0))
+with warnings.catch_warnings(record=True) as caught:
+    model = mm.Maximin(x @ np.ones(3000), x, np.arange(600) % 2, center="group")
+    assert model.fit(penalty="lasso", lam=0.1).converged
+assert len([w for w in caught if "kernel" in str(w.message)]) == (sys.argv[1] != "compiled")
+"""
 
 
 def call(*command, cwd=ROOT, **environment):
@@ -32,18 +42,19 @@ def interpreter(folder):
     return python
 
 
-def pip(python, *arguments):
-    call(python, "-m", "pip", "--disable-pip-version-check", "--quiet", *arguments)
+def pip(python, *arguments, **environment):
+    call(python, "-m", "pip", "--disable-pip-version-check", "--quiet", *arguments, **environment)
 
 
 def prepared(extra=""):
     """The project's Python, with the package and one of its extras installed."""
     folder = Path(os.environ.get("MAXIMIN_VENV", ROOT / ".venv")).resolve()
-    python, stamp, wanted = interpreter(folder), folder / f"maximin-{extra}", (ROOT / "setup.cfg").read_text()
-    if not stamp.exists() or stamp.read_text() != wanted:
+    python, stamp = interpreter(folder), folder / f"maximin-{extra}"
+    wanted = "".join((ROOT / name).read_text(encoding="utf-8") for name in ("setup.cfg", "setup.py", KERNEL))
+    if not stamp.exists() or stamp.read_text(encoding="utf-8") != wanted:
         print(f"Installing into {folder} ...", flush=True)
         pip(python, "install", "--editable", f".[{extra}]" if extra else ".")
-        stamp.write_text(wanted)
+        stamp.write_text(wanted, encoding="utf-8")
     return python
 
 
@@ -58,10 +69,11 @@ def test(arguments):
 
 
 def lint(arguments):
-    """Check style with ruff, the package's types with mypy, and the order of its imports."""
+    """Check style with ruff and cython-lint, the package's types with mypy, and the order of its imports."""
     python = prepared("lint")
     for command in (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]):
         call(python, "-m", *command)
+    call(python.with_name("cython-lint"), KERNEL, PATH=f"{python.parent}{os.pathsep}{os.environ['PATH']}")
     call(python.with_name("lint-imports"), "--no-cache")
 
 
@@ -115,16 +127,38 @@ def releases(arguments):
     call(prepared("test"), "-m", "crossings.releases", *arguments, cwd=ROOT / "tests")
 
 
+def committed(folder):
+    """A fresh clone of the last commit, which holds nothing that was built."""
+    call("git", "clone", "--quiet", ROOT, clone := Path(folder, "clone"))
+    return clone
+
+
+def kernel(arguments):
+    """Check the last commit's kernel on 500 random problems, against CVXPY and with bounds checks on."""
+    python = prepared("test")
+    with tempfile.TemporaryDirectory() as folder:
+        site = Path(folder, "site")
+        pip(python, "install", "--no-deps", "--target", site, committed(folder), MAXIMIN_BOUNDS_CHECKS="1")
+        call(python, "tests/sparse_cases.py", *arguments, PYTHONPATH=str(site))
+
+
 def installs(arguments):
-    """Install the last commit by its git URL, and a wheel, and use each outside the checkout."""
+    """Install the last commit by its git URL, without a compiler, and as a wheel from its source archive."""
     with tempfile.TemporaryDirectory() as folder:
         python = interpreter(Path(folder, "environment"))
-        pip(python, "install", f"git+{ROOT.as_uri()}")
-        call(python, "-c", PROBE, cwd=folder)
-        pip(python, "uninstall", "--yes", "maximin-effects")
-        pip(python, "wheel", "--no-deps", "--wheel-dir", folder, ".")
-        pip(python, "install", *Path(folder).glob("*.whl"))
-        call(python, "-c", PROBE, cwd=folder)
+
+        def use(source, kind, **environment):
+            pip(python, "install", source, **environment)
+            call(python, "-c", PROBE, kind, cwd=folder)
+            pip(python, "uninstall", "--yes", "maximin-effects")
+
+        use(f"git+{ROOT.as_uri()}", "compiled")
+        clone = committed(folder)
+        if os.name != "nt":  # where CC does not choose the compiler
+            use(clone, "uncompiled", CC="no-such-compiler")
+        pip(python, "install", "build")
+        call(python, "-m", "build", "--quiet", "--outdir", folder, clone)
+        use(*Path(folder).glob("*.whl"), "compiled")
 
 
 def lowest(arguments):
@@ -154,6 +188,7 @@ COMMANDS = {
         claims,
         crossings,
         releases,
+        kernel,
         installs,
         lowest,
     )

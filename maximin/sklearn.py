@@ -18,6 +18,7 @@ except ImportError as error:
 
 from . import _common
 from ._fitting.options import Options as _Options
+from ._frames.conversion import check_indices as _check_indices
 from ._groups.rules import Blocks as _Blocks
 from ._learners.stacking_regressor import NO_GROUPS as _NO_GROUPS
 from ._learners.stacking_regressor import MaximinStackingRegressor
@@ -30,6 +31,12 @@ __all__ = ["MaximinClassifier", "MaximinRegressor", "MaximinStackingRegressor"]
 
 #: The ridge that keeps a classifier finite where the classes are separated.
 _SEPARATED_LAM = 1e-3
+
+
+def _checked(X: Any) -> Any:
+    if _sparse.issparse(X):
+        _check_indices(X)
+    return X
 
 
 def _named(X: Any, names: Any) -> _pd.DataFrame:
@@ -73,7 +80,7 @@ class _MaximinEstimator(BaseEstimator):
 
     def _linear(self, X: Any) -> _common.Array:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
+        X = validate_data(self, _checked(X), accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
         return X @ self.coef_.ravel() + self.intercept_
 
 
@@ -172,7 +179,9 @@ class MaximinRegressor(RegressorMixin, _MaximinEstimator):
             This estimator.
         """
         self.__dict__.pop("coef_", None)
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), y_numeric=True, ensure_min_samples=2)
+        X, y = validate_data(
+            self, _checked(X), y, accept_sparse=("csr", "csc"), y_numeric=True, ensure_min_samples=2
+        )
         model, options = self._model_and_options(X, y, groups, sample_weight, "gaussian")
         self.results_: _MaximinResults = model.fit(**options)
         self.coef_ = self.results_._effects.beta.copy()
@@ -277,7 +286,7 @@ class MaximinClassifier(ClassifierMixin, _MaximinEstimator):
             This estimator.
         """
         self.__dict__.pop("coef_", None)
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), ensure_min_samples=2)
+        X, y = validate_data(self, _checked(X), y, accept_sparse=("csr", "csc"), ensure_min_samples=2)
         check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y")) != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")

@@ -143,6 +143,27 @@ def is_sparse(value: Any) -> bool:
     return bool(sparse.issparse(value)) or _library(value) == "sparse"
 
 
+def check_indices(matrix: Any) -> None:
+    """Raise for a SciPy matrix whose indices point outside it, which SciPy would follow until it crashes."""
+    valid = True
+    if matrix.format == "coo":
+        limits = list(zip(matrix.coords, matrix.shape, strict=True))
+    elif matrix.format in ("csr", "csc"):
+        shape = (1, *matrix.shape)[-2:]
+        outer, inner = shape if matrix.format == "csr" else shape[::-1]
+        pointers = matrix.indptr
+        valid = len(pointers) == outer + 1 and pointers[0] == 0 and (pointers[1:] >= pointers[:-1]).all()
+        valid = valid and pointers[-1] <= min(len(matrix.indices), len(matrix.data))
+        limits = [(matrix.indices[: pointers[-1]], inner)] if valid else []
+    else:
+        return
+    if not valid or any(len(found) and not 0 <= found.min() <= found.max() < size for found, size in limits):
+        raise ValueError(
+            f"A sparse matrix has indices outside its shape {matrix.shape}, or pointers that do not rise. "
+            "Build it again, with a shape that holds them."
+        )
+
+
 def compressed(matrix: Any) -> SparseMatrix:
     """Any sparse matrix or vector as SciPy's CSR or CSC; a vector becomes one column."""
     if not sparse.issparse(matrix):
@@ -150,6 +171,7 @@ def compressed(matrix: Any) -> SparseMatrix:
             raise ValueError("A sparse array must have zero as its fill value. Pass it dense instead.")
         matrix = matrix.asformat("coo")
         matrix = sparse.coo_array((matrix.data, tuple(matrix.coords)), shape=matrix.shape)
+    check_indices(matrix)
     if matrix.ndim == 1:
         matrix = sparse.coo_array(matrix).reshape((matrix.shape[0], 1))
     if matrix.ndim != 2:

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._common import Array, check_choice, check_count, listing, renamed_in_errors, warn
 from .._fitting.preparation import naming_groups
 from .._fitting.progress import progress_bar
+from .._frames.conversion import check_indices
 from .._frames.labels import CodedLabels, RowAttributes, check_labels
 from .._frames.table import Table
 from .._groups.rules import Rule
@@ -166,6 +167,8 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
 
     def _features(self, X: Any, reset: bool) -> Any:
         """A frame, texts or dicts as they are, for the learner to read; else an array or a sparse matrix."""
+        if sparse.issparse(X):
+            check_indices(X)
         if not sparse.issparse(X) and _is_not_a_matrix(X):
             X = X if isinstance(X, pd.Series) else list(X)
         elif not hasattr(X, "columns"):

@@ -42,6 +42,8 @@ _MOST_CALLS = 40
 _MOST_STALLS = 6
 #: A start on the line through the last two points is taken to have this gap.
 _START_GAP = 1e-4
+#: An aim within this factor of the final one is replaced by it.
+_NEAR = 30
 #: The halvings of a family's step that raises the objective.
 _MOST_CUTS = 10
 #: A single lasso with up to so many non-zeros ends with Newton's method, which adds digits and breaks ties.
@@ -214,7 +216,8 @@ class CoordinateDescent(Solver):
             aim = final = self._aim_factor * tol * scale
             if self._problem.family is not None:  # its model is good only to about this
                 gap = _START_GAP if np.isinf(point.gap) and not call else min(point.gap / scale, 1e-2)
-                aim = max(final, scale * min(gap / 10, gap**1.5))
+                aim = scale * min(gap / 10, gap**1.5)
+                aim = final if aim < _NEAR * final else aim  # a further call would cost more
             point, reached = self._descended(point, working, aim, patient=stalls > 0)
             stalls += not reached
             if not np.isfinite(point.objective) or stalls > _MOST_STALLS:

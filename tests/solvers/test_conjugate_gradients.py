@@ -1,4 +1,4 @@
-"""Large sparse fits by conjugate gradients equal those by dense factors."""
+"""Without the kernel, large sparse ridges by conjugate gradients equal those by dense factors."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import maximin as mm
-from maximin._solvers import conjugate_gradients, newton
+from maximin._solvers import conjugate_gradients, coordinate_descent, newton
 
 
 def words(seed, family):
@@ -19,15 +19,15 @@ def words(seed, family):
     return (1.0 * (y > 0) if family == "binomial" else y), x, group, rng.uniform(0.5, 2, 900)
 
 
+@pytest.fixture(autouse=True)
+def without_coordinate_descent(monkeypatch):
+    monkeypatch.setattr(coordinate_descent, "FEWEST_COLUMNS", 10**9)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize(
-    ("family", "options"),
-    [
-        ("gaussian", {"penalty": "lasso"}),
-        ("gaussian", {"penalty": "lasso", "criterion": "r2", "penalty_factor": [0] * 3 + [1] * 1147}),
-        ("gaussian", {"penalty": "ridge"}),
-        ("binomial", {"penalty": "lasso"}),
-        ("binomial", {"penalty": "ridge"}),
-    ],
+    "options",
+    [{"penalty": "ridge"}, {"penalty": "ridge", "criterion": "r2", "penalty_factor": [0] * 3 + [1] * 1147}],
 )
 def test_iterative_steps_reach_the_same_fit(family, options, monkeypatch):
     y, x, group, weights = words(0, family)
@@ -44,13 +44,12 @@ def test_iterative_steps_reach_the_same_fit(family, options, monkeypatch):
     assert_allclose(x @ iterated.params, x @ factored.params, atol=1e-4)
 
 
-@pytest.mark.parametrize("penalty", ["lasso", "ridge"])
-def test_a_stall_falls_back_on_a_factor(penalty, monkeypatch):
+def test_a_stall_falls_back_on_a_factor(monkeypatch):
     def stall(*arguments):
         raise conjugate_gradients.StalledError
 
     monkeypatch.setattr(conjugate_gradients.IterativeSubproblem, "solve", stall)
-    assert mm.Maximin(*words(1, "gaussian")[:3], center="group").fit(penalty=penalty, lam=0.005).converged
+    assert mm.Maximin(*words(1, "gaussian")[:3], center="group").fit(penalty="ridge", lam=0.005).converged
 
 
 def test_a_loose_tolerance_saves_steps_and_is_kept(monkeypatch):
