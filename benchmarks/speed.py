@@ -8,18 +8,22 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from inputs import (
     artworks,
     dense_data,
+    film_ratings,
     fit,
     flights,
     genes,
+    jobs,
     lectures,
     panel_data,
     path,
@@ -30,12 +34,16 @@ from inputs import (
 from measuring import glmnet, peak_bytes, report, timed
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
+from sklearn.linear_model import LinearRegression
 from threadpoolctl import threadpool_limits
 
 import maximin as mm
+from maximin.sklearn import MaximinStackingRegressor
 
 #: Sentences on memory, printed after the table.
 REMARKS = []
+#: The table of real sparse inputs.
+SPARSE_ROWS = []
 
 
 def clarabel(y, x, group, lam):
@@ -198,7 +206,6 @@ def against_cv_glmnet():
 
 def wide():
     for name, (y, x, group) in (
-        ("real text, 3,000 × 106,165", reviews()),
         ("sparse 3,000 × 100,000", sparse_data(100_000, 1_000_000)),
         ("dense 600 × 20,000", dense_data(600, 20_000, 3)),
     ):
@@ -218,7 +225,6 @@ def wide():
 
 def default_lasso():
     for name, (y, x, group) in (
-        ("real text, 3,000 × 106,165", reviews()),
         ("dense 600 × 20,000", dense_data(600, 20_000, 3)),
         ("20 groups × 2,000 rows, p = 500", dense_data(40_000, 500, 20)),
     ):
@@ -236,45 +242,91 @@ def _on_one_thread(work, repeats):
         return timed(work, repeats, time.process_time)[0]
 
 
-def _sparse_path(name, y, x, group, family="gaussian", tight=False):
+def _against_glmnet(y, x, group, family):
+    """Our times over glmnet's: a path, at a loose tolerance, beside a tight glmnet; and the searches."""
     lams = fit(y, x, group, family, penalty="lasso", lam="max").lam_max * np.geomspace(1, 0.01, 100)
-    ours = _on_one_thread(partial(path, y, x, group, family, lams=lams), 2)
-    call = f'glmnet(x, y, family = "{family}", lambda.min.ratio = 0.01'
-    report(f"lasso path, {name}", ours, glmnet(f"{call})", y, x, 3), "`glmnet`")
-    if tight:
-        report(
-            "the same",
-            ours,
-            glmnet(f"{call}, thresh = 1e-12, maxit = 1e7)", y, x),
-            "`glmnet`, `thresh = 1e-12`",
-        )
-
-
-def _sparse_search(name, y, x, group, family="gaussian", penalty="lasso"):
-    ours = _on_one_thread(partial(fit, y, x, group, family, penalty=penalty), 1)
-    peer = glmnet(
-        f'cv.glmnet(x, y, family = "{family}", nfolds = 5, alpha = {int(penalty == "lasso")})', y, x
+    tight, loose = (
+        _on_one_thread(partial(path, y, x, group, family, lams=lams, tol=tol), 3) for tol in (1e-8, 1e-4)
     )
-    report(f'`fit(penalty="{penalty}")`, {name}', ours, peer, "`cv.glmnet`, 5 folds")
+    call = f'glmnet(x, y, family = "{family}", lambda.min.ratio = 0.01'
+    usual = glmnet(f"{call})", y, x, 5)
+    pairs = [(tight, usual), (loose, usual), (tight, glmnet(f"{call}, thresh = 1e-11, maxit = 1e7)", y, x))]
+    for penalty, alpha in (("lasso", 1), ("ridge", 0)):
+        ours = _on_one_thread(partial(fit, y, x, group, family, penalty=penalty), 2)
+        pairs.append(
+            (ours, glmnet(f'cv.glmnet(x, y, family = "{family}", nfolds = 5, alpha = {alpha})', y, x))
+        )
+    return tight, [ours / (peer or np.nan) for ours, peer in pairs]
 
 
 def real_sparse():
-    y, x, group = artworks()
-    recent = 1.0 * (y > np.median(y))
-    _sparse_path("Tate texts, 3,000 × 12,498", y, x, group, tight=True)
-    _sparse_path("Tate texts, binomial", recent, x, group, "binomial")
-    _sparse_search("Tate texts", y, x, group)
-    _sparse_search("Tate texts, binomial", recent, x, group, "binomial")
-    _sparse_search("Tate texts", y, x, group, penalty="ridge")
-    _sparse_path("InstEval dummies, 20,000 × 1,928", *lectures())
-    _sparse_search("NCI60, dense 64 × 6,829", *genes())
+    """Its own table, after the others."""
+    inputs = {
+        "Tate texts": artworks,
+        "food reviews": reviews,
+        "film titles": titles,
+        "InstEval": lectures,
+        "flights": flights,
+    }
+    inputs |= {"MovieLens": film_ratings, "job titles": jobs}
+    SPARSE_ROWS.append(
+        "| Input | Family | Path | Ratio | At `tol=1e-4` | Beside `thresh=1e-11` | Lasso search | Ridge "
+        "search |"
+    )
+    SPARSE_ROWS.append("|" + " --- |" * 8)
+    for name, read in inputs.items():
+        y, x, group = read()
+        for family, response in (
+            ("gaussian", y),
+            ("binomial", 1.0 * (y > np.quantile(y, 0.5 if len(set(y)) > 2 else 0))),
+        ):
+            seconds, ratios = _against_glmnet(response, x, group, family)
+            cells = [
+                f"{name}, {x.shape[0]:,} × {x.shape[1]:,}",
+                family.capitalize(),
+                f"{seconds:.2f} s",
+                *(f"{ratio:.2g}" for ratio in ratios),
+            ]
+            SPARSE_ROWS.append(f"| {' | '.join(cells)} |")
 
 
-def untuned_sparse():
-    for name, (y, x, group) in (("film titles", titles()), ("flight dummies", flights())):
-        name = f"{name}, {x.shape[0]:,} × {x.shape[1]:,}"
-        _sparse_path(name, y, x, group)
-        _sparse_search(name, y, x, group)
+def wide_dense():
+    y, x, group = genes()
+    ours = _on_one_thread(partial(fit, y, x, group, penalty="lasso"), 2)
+    report(
+        '`fit(penalty="lasso")`, NCI60, dense 64 × 6,829',
+        ours,
+        glmnet("cv.glmnet(x, y, nfolds = 5)", y, x),
+        "`cv.glmnet`, 5 folds",
+    )
+
+
+def summaries():
+    for rows, columns, groups in ((10_000, 10, 50), (4_000, 90, 4)):
+        y, x, group = dense_data(rows, columns, groups)
+        ours, _ = timed(lambda y=y, x=x, group=group: fit(y, x, group).summary(), 5)
+        peer, _ = timed(lambda y=y, x=x: sm.OLS(y, x).fit(cov_type="HC1").summary(), 5)
+        report(
+            f"fit and default summary, {rows:,} × {columns}, {groups} groups", ours, peer, "statsmodels' OLS"
+        )
+    y, x, group = dense_data(40_000, 101, 4)
+    model = mm.Maximin(y, x[:, 0], group, controls=x[:, 1:])
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(len(y)) // 4}}
+    ours, _ = timed(lambda: model.fit(**options).replicability(), 3)
+    peer, _ = timed(lambda: sm.OLS(y, x).fit(**options).bse, 3)
+    report("`replicability()`, 10,000 clusters, 100 controls", ours, peer, "one clustered OLS")
+
+
+def many_groups_in_a_stack():
+    y, x, _ = dense_data(20_000, 2, 1)
+    with warnings.catch_warnings(action="ignore"):  # with so many small groups the stack is a constant
+        ours, peer = (
+            _on_one_thread(
+                partial(MaximinStackingRegressor(LinearRegression()).fit, x, y, np.arange(len(y)) % count), 3
+            )
+            for count in (1000, 10)
+        )
+    report("a linear stack, 20,000 rows in 1,000 groups", ours, peer, "in 10 groups")
 
 
 def graph():
@@ -361,7 +413,9 @@ CASES = {
         wide,
         default_lasso,
         real_sparse,
-        untuned_sparse,
+        wide_dense,
+        summaries,
+        many_groups_in_a_stack,
         graph,
         ties,
         beside_a_busy_process,
@@ -375,4 +429,4 @@ if __name__ == "__main__":
     print("| Work | maximin | Peer | Ratio |\n| --- | --- | --- | --- |")
     for case in parser.parse_args().cases or CASES:
         CASES[case]()
-    print("", *(f"- {remark}" for remark in REMARKS), sep="\n")
+    print("", *(f"- {remark}" for remark in REMARKS), "", *SPARSE_ROWS, sep="\n")

@@ -35,19 +35,17 @@ class _OneThread:
         self._lock = threading.Lock()
         self._users = 0
         self._pools: Any = None
+        #: Within the context: how many threads BLAS may use outside it.
+        self.allowed_outside = 1
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
                 if self._pools is None:  # not `or`: a controller that found no BLAS is falsy
                     self._pools = ThreadpoolController().select(user_api="blas")
+                self.allowed_outside = min((pool["num_threads"] for pool in self._pools.info()), default=1)
                 self._limit = self._pools.limit(limits=1)
             self._users += 1
-
-    @property
-    def allowed_outside(self) -> int:
-        """Within the context: how many threads BLAS may use outside it."""
-        return int(self._limit.get_original_num_threads()["blas"] or 1)
 
     def __exit__(self, *error: object) -> None:
         with self._lock:

@@ -142,7 +142,7 @@ def _columns(
     if intervals and not intervals.with_errors and intervals.maximin is not None:
         columns += zip(intervals.headers("Maximin "), intervals.maximin[1:], strict=True)
     if intervals and intervals.pooled is not None:
-        of_pooled = zip(["Pooled std err", *intervals.headers("Pooled ")], intervals.pooled, strict=True)
+        of_pooled = zip(["Pooled s.e.", *intervals.headers("Pooled ")], intervals.pooled, strict=True)
         columns += list(of_pooled)[not intervals.with_errors :]
     return columns
 

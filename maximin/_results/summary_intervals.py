@@ -44,7 +44,8 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
         if scope.has_pooled and (asked or scope.own_slopes is None):
             covariance = analysis.pooled_covariance()
             pooled = _errors_and_limits(covariance, analysis.pooled().parameters(record.constant), alpha)
-            notes += on_doubtful_errors(covariance, record.design.names)
+            doubts = on_doubtful_errors(covariance, record.design.names)
+            notes += [doubt.partition(" Use finer")[0] for doubt in doubts]  # .pooled gives the remedies
     except NotAvailable as error:
         lacking.append(str(error))
     return Intervals(ours, pooled, alpha, asked, [*lacking[:1], *notes])
