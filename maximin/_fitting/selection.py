@@ -383,7 +383,7 @@ class _CandidateSearch:
         return CVScores(table, str(self.options.scheme), splits, rounding), notes
 
 
-def _edges(selection: CVScores) -> list[str]:
+def _edges(selection: CVScores, from_lam_max: bool) -> list[str]:
     """Notes on what a choice does not show, and on choices beyond which better candidates may lie."""
     notes = []
     best = selection.best
@@ -406,6 +406,8 @@ def _edges(selection: CVScores) -> list[str]:
                 ("zeta", np.inf): "That is the exact maximin fit.",
                 ("lam", 0): "That is the unpenalised fit.",
             }.get((name, chosen), "A better value may lie beyond it: pass a wider list.")
+            if name == "lam" and side == "largest" and from_lam_max:
+                meaning = "No penalised column helped on held-out rows."
             notes.append(
                 f"The chosen {name} = {chosen:.4g} is at the edge of the candidates, the {side}. {meaning}"
             )
@@ -430,5 +432,5 @@ def choose(preparer: FitPreparer) -> Choice:
     return Choice(
         prepared.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best}),
         selection,
-        notes + _edges(selection),
+        notes + _edges(selection, options.lam == "cv"),
     )

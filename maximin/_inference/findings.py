@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, counted, listing
-from .._fitting.record import FitRecord
+from .._fitting.record import Effects, FitRecord
 from .._groups.status import Reason, tally
 from .._matrices.observations import ColumnNames
 from .replicability import SlopeEvidence, holm
@@ -82,7 +82,11 @@ def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
     text = f"The {subject} is {' and '.join(shown)} of {groups:,} groups{which}, with {confidence}."
     if evidence.conflict_pvalue < alpha:
         return f"{text} Its sign differs between groups ({conflict})."
-    return text if len(shown) > 1 else f"{text} There is no evidence of opposite signs ({conflict})."
+    return (
+        text
+        if len(shown) > 1
+        else f"{text} There is no evidence of opposite signs ({conflict}), though they are possible."
+    )
 
 
 def sentence(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
@@ -90,7 +94,7 @@ def sentence(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
     return claim(subject, evidence, alpha) + (_on_other_groups(evidence) if evidence.groups else "")
 
 
-def _on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> str:
+def _on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any], alpha: float) -> str:
     """The counts of the first few slopes in one sentence. The most striking would need a stricter level."""
     places = np.argsort(~np.isin(slopes.columns, record.design.numeric_columns), kind="stable")[
         :_MOST_SENTENCES
@@ -99,17 +103,19 @@ def _on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> str
     conflicts, silent = [], []
     for place in places:
         evidence = SlopeEvidence.of(slopes, place)
-        if shown := _signs_shown(evidence, LEVEL):
+        if shown := _signs_shown(evidence, alpha):
             parts.append(
                 f"{names[place]} is {' and '.join(shown)} of {evidence.groups:,}{' groups' * (not parts)}"
             )
-        if evidence.conflict_pvalue < LEVEL:
+        if evidence.conflict_pvalue < alpha:
             conflicts.append(
                 f"The sign of {names[place]} differs between groups ({p_text(evidence.conflict_pvalue)})."
             )
         elif not shown:
             silent.append(str(names[place]))
-    sentences = [f"With 95% confidence each, {'; '.join(parts)}."] * bool(parts) + conflicts
+    sentences = [f"With {100 * (1 - alpha):g}% confidence each, {'; '.join(parts)}."] * bool(
+        parts
+    ) + conflicts
     if silent:
         sentences.append(f"No group shows the sign of {' or '.join(silent)}.")
     if len(names) > len(places):
@@ -123,9 +129,8 @@ def _beyond_weakest(name: Any, coefficient: float, evidence: SlopeEvidence) -> l
     if not 0 < bound < abs(coefficient):
         return []
     return [
-        f"The coefficient, {coefficient:.4g}, is stronger than the weakest group's slope, which is at "
-        f"{'most' if sign > 0 else 'least'} {sign * bound:.4g} with 95% confidence. Do not report it as the "
-        "effect in every group."
+        "The maximin coefficient is stronger than the weakest group's slope, which is at "
+        f"{'most' if sign > 0 else 'least'} {sign * bound:.4g} with 95% confidence."
     ]
 
 
@@ -179,20 +184,39 @@ def shows_conflict(slopes: GroupSlopes | None) -> bool:
     )
 
 
-def on_tiny_group(record: FitRecord) -> list[str]:
+def on_tiny_group(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     """A sentence if groups that are far smaller than most have much of the fit's weight."""
     median = np.median(record.counts)
-    weights = record.weights * (record.binds & (record.counts <= _TINY_SIZE * median))
+    tiny = record.counts <= _TINY_SIZE * median
+    weights = record.weights * (record.binds & tiny)
     if weights.sum() < _DECIDING_WEIGHT:
         return []
+    if record.vanishes and slopes is not None and len(slopes.columns) == 1 and record.center != "pooled":
+        others = slopes.estimates[~tiny, 0]
+        if (others <= 0).any() and (others >= 0).any():  # the fit is zero without the tiny groups too
+            return []
     group = int(weights.argmax())
     return [
         f"The tiny group {listing(record.labels[[group]])} ({counted(int(record.counts[group]), 'row')}; the "
-        f"median is {median:,.0f}) has {weights[group]:.0%} of the fit's weight. Try the fit without it."
+        f"median is {median:,.0f}) has {weights[group]:.0%} of the fit's weight, so its noise can decide the "
+        "fit."
     ]
 
 
-def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
+def reversed_by_pooling(record: FitRecord, slopes: GroupSlopes | None, pooled: Effects | None) -> list[Any]:
+    """Under the pooled centring, the columns whose pooled slope has the opposite sign of most groups' own."""
+    if record.center != "pooled" or slopes is None or pooled is None:
+        return []
+    evidence = [SlopeEvidence.of(slopes, place) for place in range(len(slopes.columns))]
+    signs = -np.sign(pooled.beta[slopes.columns]).astype(int)
+    most = [
+        bool(sign) and 2 * found.count(sign, LEVEL) > found.groups
+        for found, sign in zip(evidence, signs, strict=True)
+    ]
+    return record.design.names.of(slopes.columns[np.array(most, bool)])
+
+
+def findings(record: FitRecord, slopes: GroupSlopes | None, alpha: float = LEVEL) -> list[str]:
     """What a summary leads with: the answer for one predictor or a fit that vanishes, or opposed signs."""
     if slopes is None or len(record.labels) == 1 or not len(slopes.columns):
         return []
@@ -200,9 +224,9 @@ def findings(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     if len(names) > 1 and not record.vanishes:
         return _opposed(record, slopes, names)
     notes = [
-        _on_several(record, slopes, names)
+        _on_several(record, slopes, names, alpha)
         if len(names) > 1
-        else claim(f"slope of {names[0]}", SlopeEvidence.of(slopes, 0, record.dropped_groups), LEVEL)
+        else claim(f"slope of {names[0]}", SlopeEvidence.of(slopes, 0, record.dropped_groups), alpha)
     ]
     if record.center == "pooled":  # the fit is then not bound to the signs of the groups' own slopes
         notes += _opposed(record, slopes, names)

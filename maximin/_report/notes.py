@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._common import counted
+from .._common import counted, listing
 from .._fitting.record import NO_EVIDENCE, VANISHES, Effects, FitRecord
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
-from .._inference.findings import findings, on_tiny_group, shows_conflict
+from .._inference.findings import findings, on_tiny_group, reversed_by_pooling, shows_conflict
 from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import Verdict, differ, verdict
 from .._methods.share import worst_mean
@@ -28,7 +28,7 @@ def _verdict(record: FitRecord, answers: Answers) -> Verdict:
         f"Whether the groups really differ has not been tested{f', as {scope.draws}' * bool(scope.draws)}."
     )
     if not record.overlaps:
-        evidence += " Given the rows, heterogeneity() tests it."
+        evidence += " heterogeneity() tests it, or says why it cannot."
         if scope.own_slopes is not None:
             evidence += " Nor were the groups checked for opposite signs; replicability() does that."
     return Verdict("Report both fits, since noise alone can move this one from the pooled one.", evidence)
@@ -85,10 +85,15 @@ def _choice(record: FitRecord) -> list[str]:
     ]
 
 
-def summary_notes(record: FitRecord, answers: Answers) -> list[str]:
-    """The notes that do not concern the layout of a table."""
+def summary_notes(record: FitRecord, answers: Answers, alpha: float) -> list[str]:
+    """The notes that do not concern the layout of a table. The counts are at the level `alpha`."""
     advice, evidence = _verdict(record, answers)
-    counts = findings(record, answers.group_slopes)
+    counts = findings(record, answers.group_slopes, alpha)
+    if columns := reversed_by_pooling(record, answers.group_slopes, answers.pooled):
+        advice = (
+            "Report a fit with center='group': differences between the groups' means reverse the pooled "
+            f"slope of {listing(columns, 3)}."
+        )
     if counts and answers.group_slopes is not None and len(answers.group_slopes.columns) == 1:
         opening = [f"{counts.pop(0)} {advice}", evidence]
     else:
@@ -104,7 +109,7 @@ def summary_notes(record: FitRecord, answers: Answers) -> list[str]:
         *(record.spoilt[answer] for answer in ("counts", "tests") if answer in record.spoilt),
         *counts,
         *vanishing,
-        *on_tiny_group(record),
+        *on_tiny_group(record, answers.group_slopes),
         *_on_pooled(record, answers.pooled),
         *_choice(record),
         *(note for note in record.notes if note not in said),

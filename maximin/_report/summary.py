@@ -246,12 +246,12 @@ def _groups(record: FitRecord, answers: Answers, intervals: Intervals | None) ->
     return TextTable(list(zip(*columns.values(), strict=True)), list(columns), fold=7), notes
 
 
-def summarise(record: FitRecord, answers: Answers, intervals: Intervals | None) -> Report:
+def summarise(record: FitRecord, answers: Answers, intervals: Intervals | None, alpha: float) -> Report:
     """The report, with `intervals` or without."""
     coefficients, on_coefficients = _coefficients(record, answers.pooled, intervals)
     groups, on_groups = _groups(record, answers, intervals)
     notes = [
-        *summary_notes(record, answers),
+        *summary_notes(record, answers, alpha),
         *(intervals.notes if intervals else ()),
         *on_coefficients,
         *on_groups,

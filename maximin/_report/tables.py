@@ -30,6 +30,8 @@ _TABLE_STYLE = (
     "border-collapse: collapse; border-top: 2px solid; border-bottom: 2px solid; margin: 0 0 1.5em; "
     "font-variant-numeric: tabular-nums; white-space: nowrap;"
 )
+#: Beyond so many characters, a LaTeX table gets this size of type, and this many points beside each cell.
+_LATEX_SIZES = ((80, "scriptsize", 2), (64, "footnotesize", 3))
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%#_{}"}
     | {LONG_MARK: "\\dag{}"}
@@ -220,6 +222,15 @@ class _Table(SimpleTable):
         return str(SimpleTable.as_latex_tabular(_from_table(self).render(_for_latex), center, **options))
 
 
+def _latex_table(table: TextTable) -> str:
+    """A table in type that is small enough for a page."""
+    tabular = table.render().as_latex_tabular()
+    for width, size, gap in _LATEX_SIZES:
+        if table.width > width:
+            return f"{{\\{size}\\setlength{{\\tabcolsep}}{{{gap}pt}}\n{tabular}}}"
+    return tabular
+
+
 def _html_table(table: TextTable) -> str:
     """A table with numbers on the right. Styles are inline, as notebooks strip style sheets."""
 
@@ -279,9 +290,7 @@ class Report(Summary):
 
     def as_latex(self) -> str:
         """The tables and notes as LaTeX, for a document that uses the booktabs package."""
-        tables = [
-            block.render().as_latex_tabular() for table in self.tables for block in _from_table(table).blocks
-        ]
+        tables = [_latex_table(block) for table in self.tables for block in _from_table(table).blocks]
         return "\n\n".join([*tables, *(f"\\noindent {_for_latex(note)}" for note in self._notes)])
 
     def as_csv(self) -> str:

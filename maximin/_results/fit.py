@@ -89,11 +89,8 @@ class MaximinResults(LinearFit):
     @property
     def notes(self) -> list[str]:
         """Plain sentences on anything that you should know about this fit."""
-        return [
-            *self._record.notes,
-            *on_tiny_group(self._record),
-            *findings(self._record, self._analysis.leading_slopes()),
-        ]
+        record, slopes = self._record, self._analysis.leading_slopes()
+        return [*record.notes, *on_tiny_group(record, slopes), *findings(record, slopes)]
 
     @cached_property
     def pooled(self) -> PooledResults:
@@ -305,7 +302,7 @@ class MaximinResults(LinearFit):
             if with_errors or intervals is None
             else None
         )
-        return summarise(self._record, answers, shown)
+        return summarise(self._record, answers, shown, alpha)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

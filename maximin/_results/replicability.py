@@ -191,6 +191,8 @@ class Replicability(Readable):
             ColumnSlopes(self._subjects[place], values[0, place], {}, values[1:, place])
             for place in map(known.index, wanted)
         ]
+        if all(np.isnan(column.values).all() for column in columns):
+            raise ValueError(f"No group has an estimate for {listing(wanted)}. Name another with slope=.")
         binds = np.zeros(len(self._labels), bool)
         ratios = check_flag("exponentiate", exponentiate)
         return forest(ax, group_names(self._labels, None), binds, columns, ratios, self.alpha)
