@@ -148,9 +148,12 @@ def check_indices(matrix: Any) -> None:
     valid = True
     if matrix.format == "coo":
         limits = list(zip(matrix.coords, matrix.shape, strict=True))
-    elif matrix.format in ("csr", "csc"):
-        shape = (1, *matrix.shape)[-2:]
-        outer, inner = shape if matrix.format == "csr" else shape[::-1]
+    elif matrix.format == "lil":
+        valid = list(map(len, matrix.rows)) == list(map(len, matrix.data))
+        limits = [(matrix.tocsr().indices, matrix.shape[1])] if valid else []
+    elif matrix.format in ("csr", "csc", "bsr"):
+        shape = np.array((1, *matrix.shape)[-2:]) // getattr(matrix, "blocksize", 1)
+        outer, inner = shape[::-1] if matrix.format == "csc" else shape
         pointers = matrix.indptr
         valid = len(pointers) == outer + 1 and pointers[0] == 0 and (pointers[1:] >= pointers[:-1]).all()
         valid = valid and pointers[-1] <= min(len(matrix.indices), len(matrix.data))

@@ -39,7 +39,7 @@ class SparseGram:
 
 
 class SparseRows(Rows):
-    """A CSR or CSC array that may share the caller's buffers, and so is never changed in place."""
+    """A CSR or CSC array whose buffers other objects share, and so is never changed in place."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self.matrix = matrix

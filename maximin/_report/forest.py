@@ -195,10 +195,7 @@ def forest(
     order = np.argsort(columns[0].values, kind="stable")
     order = order[np.any([~np.isnan(column.values[order]) for column in columns], axis=0)]
     if not len(order):
-        raise ValueError(
-            "No group determines these slopes. Name others, with columns= for a fit and slope= for its "
-            "counts."
-        )
+        raise ValueError("No group determines these slopes. Name others with columns=.")
     longest = max(len(plain_text(names[g], 60)) for g in order)
     if ax is None:
         size = (2.2 + 0.08 * longest + 4.6 * len(columns), rows_height(len(order)) + 0.5)

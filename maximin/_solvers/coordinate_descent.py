@@ -37,8 +37,11 @@ _NEARLY_ENTERING = 0.98
 #: On the way to a distant lam, each point has this share of the last one's, and is solved to this tolerance.
 _STRIDE = 0.7
 _STRIDE_TOL = 1e-3
-#: The calls of the kernel for one lam, and the stalled ones among them, before Newton's method takes over.
+#: Rounding keeps the kernel from a smaller tolerance. Newton's method adds what digits it can.
+_LEAST_TOL = 1e-13
+#: The calls of the kernel for one lam before Newton's method takes over.
 _MOST_CALLS = 40
+#: The stalled calls that are borne while Newton's method would be slow.
 _MOST_STALLS = 6
 #: A start on the line through the last two points is taken to have this gap.
 _START_GAP = 1e-4
@@ -46,8 +49,9 @@ _START_GAP = 1e-4
 _NEAR = 30
 #: The halvings of a family's step that raises the objective.
 _MOST_CUTS = 10
-#: A single lasso with up to so many non-zeros ends with Newton's method, which adds digits and breaks ties.
-_MOST_POLISHED = 500
+#: Up to so many non-zeros Newton's method is quick. It then ends a single lasso, to add digits and break
+#: ties.
+_FEW_NONZEROS = 500
 
 #: In a worker thread, `stop` is an event that is set when the caller has been interrupted.
 cancellation = threading.local()
@@ -220,9 +224,10 @@ class CoordinateDescent(Solver):
                 aim = final if aim < _NEAR * final else aim  # a further call would cost more
             point, reached = self._descended(point, working, aim, patient=stalls > 0)
             stalls += not reached
-            if not np.isfinite(point.objective) or stalls > _MOST_STALLS:
-                break
             best = point if point.objective <= best.objective else best
+            most_stalls = _MOST_STALLS if np.count_nonzero(point.coefficients) > _FEW_NONZEROS else 1
+            if not np.isfinite(point.objective) or (stalls > most_stalls and point.gap > tol * scale):
+                break
             missed = (~working & (np.abs(point.descent) > lam * costs)).any()
             if point.gap > tol * scale and reached and aim == final and not missed:
                 self._aim_factor = max(0.6 * self._aim_factor, 0.01)
@@ -243,19 +248,21 @@ class CoordinateDescent(Solver):
             above = self._trail[-1].lam if self._trail else self.lam_max / problem.lam_unit
             while (above := above * _STRIDE) > target and self._solved(above, max(self.tol, _STRIDE_TOL))[1]:
                 pass
-            point, certified = self._solved(target, SAFETY * self.tol if single else self.tol)
+            point, certified = self._solved(
+                target, max(SAFETY * self.tol if single else self.tol, _LEAST_TOL)
+            )
         beta = problem.expanded(point.coefficients)
         weights = self._loss_weights(point)
         solution = Solution(
             beta,
             weights,
-            np.maximum(point.gap, 0.0) * problem.loss_unit,
+            point.gap * problem.loss_unit,
             self.losses.loss_scale(weights),
             lam,
         )
         if self.losses.offset_error is not None:
             solution = replace(solution, gap=solution.gap + 2 * float(weights @ self.losses.offset_error))
-        polished = single and self.penalty.sparse and np.count_nonzero(point.coefficients) <= _MOST_POLISHED
+        polished = single and self.penalty.sparse and np.count_nonzero(point.coefficients) <= _FEW_NONZEROS
         if solution.converged(self.tol) and not polished:
             return replace(solution, explained=problem.explained(point))
         solution = self.newton.improve(lam, beta, weights)

@@ -20,6 +20,8 @@ from .twins import find_twins
 #: A row's curvature is at least this share of its residual, which bounds a Newton step.
 _DAMPING = 1e-3
 _LEAST_CURVATURE = 1e-12
+#: A column whose mean square is so many times its variance is centred in memory, or its digits would cancel.
+_FAR_FROM_ZERO = 1e4
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,11 @@ class SparseProblem:
         varies[quadratics.flat_columns] = False
         live = distinct.live[varies[distinct.live]]
         matrix = quadratics.sparse_rows(live)
+        row_shares = quadratics.weighted_rows.weight * self._spread(quadratics.share)
+        far = matrix.power(2).T @ row_shares > _FAR_FROM_ZERO * quadratics.diagonal[live]
+        if far.any():
+            subtracted = sparse.csr_array(quadratics.centres[:, live] * far)
+            matrix = (matrix - subtracted[quadratics.weighted_rows.label]).tocsc()
         # Short columns first: the descent then needs fewer sweeps.
         order = np.argsort(np.diff(matrix.indptr), kind="stable")
         self._columns = live[order]
@@ -97,7 +104,7 @@ class SparseProblem:
         #: What is subtracted from each column; None for each group's own means.
         self.centres = None
         if quadratics.center != "group":
-            self.centres = quadratics.centres[0, self._columns] * inverse_spreads
+            self.centres = quadratics.centres[0, self._columns] * inverse_spreads * ~far[order]
         self._free = self.matrix[:, costs == 0].toarray() - (
             0.0 if self.centres is None else self.centres[costs == 0]
         )
@@ -192,7 +199,8 @@ class SparseProblem:
             residual *= mixed > 0
             conjugates = self.family.conjugate(self.y, residual) - 2 * residual * self.offset
         bound = float(point.weights @ self.levels + mixed @ conjugates)
-        return replace(point, descent=descent, gap=point.objective - bound)
+        # A bound above the objective shows rounding error of that size.
+        return replace(point, descent=descent, gap=abs(point.objective - bound))
 
     def explained(self, point: Point) -> Array:
         """Each group's explained variance or deviance, in the data's units."""

@@ -9,7 +9,7 @@ from .._common import Array
 from .._linalg import pivoted_cholesky, unit_diagonal
 from .._memory import require_room
 from .._moments.gram import GramQuadratics
-from .certificate import Solution, certify
+from .certificate import Solution, certify, objective
 from .losses import Losses, evening
 from .newton import minimise
 from .penalty import Penalty
@@ -29,7 +29,8 @@ def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Arra
         return penalty.live, np.zeros(len(penalty.live))
     if penalty.sparse:
         pull = 2 * losses.residual(solution.beta, solution.weights) * penalty.inverse_scale
-        level = np.flatnonzero(np.abs(pull) >= solution.lam * (1 - 1e-9))
+        # A non-zero's gradient equals lam too, though rounding can hide that in a column of large values.
+        level = np.flatnonzero((np.abs(pull) >= solution.lam * (1 - 1e-9)) | (solution.beta * pull > 0))
         if len(level) <= _MOST_LASSO_COLUMNS:
             columns = np.union1d(level, penalty.free)
             return columns, np.sign(pull[columns])
@@ -148,6 +149,9 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     moved[columns] += basis @ move
     moved[columns[guarded[spreads * moved[columns[guarded]] < 1e-12]]] = 0.0
     result = certify(losses, penalty, solution.lam, moved, solution.weights)
-    if result.gap > solution.gap + 1e-10 * loss_scale:
+    # The lower bound from before the move still holds, and rounding can leave it the better one.
+    rise = objective(losses, penalty, solution.lam, moved) - objective(losses, penalty, solution.lam, beta)
+    gap = min(result.gap, solution.gap + abs(rise))
+    if gap > solution.gap + 1e-10 * loss_scale:
         return solution
-    return replace(result, ties=size)
+    return replace(result, gap=gap, ties=size)

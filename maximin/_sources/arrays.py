@@ -64,7 +64,10 @@ def _floats(matrix: Any) -> Array | SparseMatrix:
     if matrix.dtype.kind == "c":
         raise ValueError("exog is complex; pass its real and imaginary parts as columns.")
     if sparse.issparse(matrix):
-        return (sparse.csc_array if matrix.format == "csc" else sparse.csr_array)(matrix, dtype=float)
+        # A copy, since SciPy's own methods rearrange a matrix in place, and stale indices crash the
+        # interpreter.
+        layout = sparse.csc_array if matrix.format == "csc" else sparse.csr_array
+        return layout(matrix, dtype=float, copy=True)
     if matrix.dtype.kind in "fiub":
         return np.asarray(matrix, dtype=float)
     return np.column_stack([_numeric(pd.Series(c, name=f"x{j + 1}"), "exog") for j, c in enumerate(matrix.T)])

@@ -110,11 +110,63 @@ def test_ctrl_c_ends_a_search_and_its_threads(threads, monkeypatch):
     assert threading.active_count() <= before + 1  # tqdm may start its monitor
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+@pytest.mark.parametrize("center", ["group", "pooled"])
+@pytest.mark.parametrize(
+    ("penalty", "family"), [("ridge", "gaussian"), ("lasso", "gaussian"), ("ridge", "binomial")]
+)
+def test_a_column_far_from_zero_gives_the_fit_of_the_centred_one(penalty, family, center, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = sparse.random_array((400, 1500), density=0.01, rng=rng)
+    column = rng.integers(-2000, 2000, 400) / 1024
+    y = column + rng.normal(size=400)
+    center = "group" if family == "binomial" else center
+    far, near = (
+        mm.Maximin(
+            y > 0 if family == "binomial" else y,
+            sparse.hstack([x, column[:, None] + shift], "csr"),
+            np.arange(400) % 4,
+            center=center,
+            family=family,
+        )
+        for shift in (1e8, 0.0)
+    )
+    lams = near.fit(penalty=penalty, lam="max").lam_max * np.geomspace(0.8, 0.2, 6)
+    expected = near.fit_path(penalty=penalty, lams=lams)
+    if coordinate_descent.has_kernel() and penalty == "ridge":  # it needs no help from Newton's method
+        monkeypatch.setattr("maximin._solvers.problem.MaximinSolver.improve", None)
+    assert_allclose(far.fit_path(penalty=penalty, lams=lams).params, expected.params, atol=1e-5)
+
+
+def test_a_tie_is_broken_beside_an_unscaled_time_stamp():
+    """Two words are the same in the worst group. The other group has use for the second alone."""
+    rng = np.random.default_rng(4)
+    group = np.arange(600) % 2
+    words = 1.0 * (rng.random((600, 2)) < 0.3)
+    words[group == 0, 1] = words[group == 0, 0]
+    days = rng.random(600)
+    y = words[:, 1] * (1 + 2 * group) + days + rng.normal(size=600) / 4
+    rare = sparse.random_array((600, 1500), density=0.003, rng=rng) / 30
+    x = sparse.hstack([words, 1.5e9 + 1e8 * days[:, None], rare], "csr")
+    params = mm.Maximin(y, x, group, center="group").fit(penalty="lasso", lam=0.002, standardize=False).params
+    assert params[0] == 0
+    assert params[1] > 0.9
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_the_caller_may_prune_its_matrix_afterwards(layout):
+    x = sparse.random_array((100, 500), density=0.05, rng=np.random.default_rng(0), format=layout)
+    y, group = x.sum(axis=1), np.arange(100) % 2
+    model, expected = (mm.Maximin(y, matrix, group, center="group") for matrix in (x, x.copy()))
+    x.data[x.data < 0.5] = 0
+    x.eliminate_zeros()
+    assert_array_equal(*(each.fit(penalty="lasso", lam=0.1).params for each in (model, expected)))
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "lil"])
 @pytest.mark.parametrize("index", [-1, 10**6])
 def test_an_index_out_of_range_is_refused(layout, index):
     x = sparse.random_array((40, 500), density=0.05, rng=np.random.default_rng(0), format=layout)
-    (x.coords[0] if layout == "coo" else x.indices)[7] = index
+    (x.coords[0] if layout == "coo" else x.rows[3] if layout == "lil" else x.indices)[7] = index
     for fit in (mm.Maximin, lambda y, x, groups: MaximinRegressor(penalty="lasso").fit(x, y, groups)):
         with pytest.raises(ValueError, match="indices outside its shape"):
             fit(np.arange(40.0), x, np.arange(40) % 2)
