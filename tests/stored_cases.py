@@ -70,10 +70,14 @@ def format_3_results():
     return fits
 
 
+def all_results():
+    return results() | later_results() | format_3_results()
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
-    for name, res in (results() | later_results() | format_3_results()).items():
+    for name, res in all_results().items():
         res.save(folder / f"{name}.maximin")
         res.predict(data()).iloc[::10].to_csv(folder / f"{name}.csv")
     frame = data()

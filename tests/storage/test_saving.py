@@ -39,11 +39,25 @@ def test_a_new_process_gives_the_same_summary_and_predictions(tmp_path):
     assert_series_equal(pd.read_pickle(tmp_path / "out"), res.fittedvalues)
 
 
+def test_format_4_opens_whole():
+    folder, data = FORMAT_1.with_name("format4"), stored_cases.data()
+    for name, new in stored_cases.all_results().items():
+        old, expected = mm.load(folder / f"{name}.maximin"), pd.read_csv(folder / f"{name}.csv", index_col=0)
+        assert_allclose(old.predict(data)[expected.index], expected.iloc[:, 0], rtol=1e-10, err_msg=name)
+        assert_series_equal(old.params, new.params, rtol=1e-4, obj=name)
+        before, after = old.replicability(), new.replicability()
+        for part in ("table", "groups", "status"):
+            assert_frame_equal(getattr(before, part), getattr(after, part), rtol=1e-3, obj=name)
+        assert len(old.notes) == len(new.notes)
+        assert "saved by" not in str(old.summary())
+        if name not in ("lasso", "share"):
+            assert_allclose(old.bse, new.bse, rtol=0.05, err_msg=name)
+    assert mm.load(folder / "moments.maximin").nobs == len(data)
+
+
 def test_format_3_opens_whole():
     folder, data = FORMAT_1.with_name("format3"), stored_cases.data()
-    for name, new in (
-        stored_cases.results() | stored_cases.later_results() | stored_cases.format_3_results()
-    ).items():
+    for name, new in stored_cases.all_results().items():
         old, expected = mm.load(folder / f"{name}.maximin"), pd.read_csv(folder / f"{name}.csv", index_col=0)
         assert_allclose(old.predict(data)[expected.index], expected.iloc[:, 0], rtol=1e-10, err_msg=name)
         assert_series_equal(old.params, new.params, rtol=1e-4, obj=name)
