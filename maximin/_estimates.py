@@ -10,8 +10,8 @@ from ._common import Array, check_flag, check_probability, is_number, listing
 from ._frames.checks import as_floats
 from ._frames.conversion import foreign_column, foreign_frame, is_foreign_column
 from ._groups.status import DroppedGroups, Reason
-from ._inference.small_groups import GroupSlopes
 from ._results.replicability import Replicability
+from ._standard_errors.group_slopes import GroupSlopes
 
 
 class _Given(NamedTuple):

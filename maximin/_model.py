@@ -16,7 +16,6 @@ from ._formula.patsy_bridge import caller_variables
 from ._group_moments import GroupMoments
 from ._groups.rules import Rule
 from ._inference.analysis import Analysis, measure_noise
-from ._inference.dependence import RowDependence
 from ._moments.base import CENTRINGS
 from ._moments.families import Binomial, read_family
 from ._results.diagnostics import MaximinPath
@@ -25,6 +24,7 @@ from ._sources import reading
 from ._sources.arguments import ModelArguments
 from ._sources.base import Source
 from ._sources.trials import ON_SHARES
+from ._standard_errors.dependence import RowDependence
 
 #: With fewer rows of shares in the average group, their errors are poorly measured.
 _FEW_ROWS_OF_SHARES = 30

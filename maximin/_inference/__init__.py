@@ -1,1 +1,1 @@
-"""What is asked of a finished fit."""
+"""What is claimed from the standard errors: counts, tests, intervals, and their wording."""

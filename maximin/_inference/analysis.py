@@ -21,22 +21,23 @@ from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
 from .._sources.absorbed import AbsorbedSource
 from .._sources.base import NeedsRows
-from .dependence import RowDependence
-from .deviance import DevianceModel
+from .._standard_errors.dependence import RowDependence
+from .._standard_errors.deviance import DevianceModel
+from .._standard_errors.extra_noise import extra_noise
+from .._standard_errors.group_slopes import GroupSlopes, group_slopes
+from .._standard_errors.influence import JOINT_SIDE, ON_OVERLAP
+from .._standard_errors.least_squares import LeastSquaresModel
+from .._standard_errors.local_model import LocalModel
+from .._standard_errors.own_slopes import OwnSlopes, own_slopes
+from .._standard_errors.pooled import pooled_covariance
+from .._standard_errors.uncertainty import PerturbedFits, PooledCovariance, Uncertainty
 from .equal_slopes import ScoreTest
-from .errors import OwnSlopes, own_slopes, pooled_covariance
 from .exact_intervals import ExactIntervals
-from .extra_noise import extra_noise
 from .findings import LEVEL
 from .heterogeneity import SlopeTests, compare_slopes, objection_to_tests
-from .influence import JOINT_SIDE, ON_OVERLAP
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
-from .least_squares import LeastSquaresModel
-from .local_model import LocalModel
 from .replicability import SlopeEvidence
-from .small_groups import GroupSlopes, group_slopes
 from .summary_scope import SAVING_SIZE, SummaryScope, problem_size, summary_scope
-from .uncertainty import PerturbedFits, PooledCovariance, Uncertainty
 from .verdict import differ
 
 

@@ -13,13 +13,13 @@ from scipy import linalg, special
 from .._common import Array
 from .._linalg import TINY, generalised_inverse, inverse_root, times_by_group
 from .._regressions.stacked import times
-from . import corrections, guard
-from .dependence import RowBlock, sampling_units
-from .errors import cautious_errors
-from .influence import Influence, ScoreCovariance, sums_by_code
-from .local_model import LocalModel, TermsOfRows
-from .sandwich import Scores, totals
-from .small_groups import GroupSlopes
+from .._standard_errors import corrections, guard
+from .._standard_errors.dependence import RowBlock, sampling_units
+from .._standard_errors.group_slopes import GroupSlopes
+from .._standard_errors.influence import Influence, ScoreCovariance, sums_by_code
+from .._standard_errors.local_model import LocalModel, TermsOfRows
+from .._standard_errors.own_slopes import cautious_errors
+from .._standard_errors.sandwich import Scores, totals
 
 #: A sum can miss one odd group among many, so the largest term gets this share of the level.
 _SHARE_FOR_LARGEST = 0.1

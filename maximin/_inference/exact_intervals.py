@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 
 from .._common import Array
+from .._standard_errors.group_slopes import Blanked, GroupSlopes
+from .._standard_errors.uncertainty import PerturbedFits, least_excluding_level
 from .replicability import SlopeEvidence, holm
-from .small_groups import Blanked, GroupSlopes
-from .uncertainty import PerturbedFits, least_excluding_level
 
 #: Where groups may tie, intervals are taken at this share of alpha. It is the level, too, at which a
 #: group's slopes are told from the fit's. It was chosen by simulation.

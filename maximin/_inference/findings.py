@@ -8,9 +8,9 @@ from .._common import Array, counted, listing
 from .._fitting.record import Effects, FitRecord
 from .._groups.status import Reason, tally
 from .._matrices.observations import ColumnNames
+from .._standard_errors.group_slopes import GroupSlopes
+from .._standard_errors.uncertainty import PooledCovariance
 from .replicability import SlopeEvidence, holm
-from .small_groups import GroupSlopes
-from .uncertainty import PooledCovariance
 
 #: The level of every claim in a summary.
 LEVEL = 0.05

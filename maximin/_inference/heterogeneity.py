@@ -18,9 +18,9 @@ from .._moments.gram import GramMoments
 from .._regressions.groupwise import GroupError
 from .._regressions.stacked import times
 from .._solvers.batch import LossDraws, solve_all
+from .._standard_errors.group_slopes import GroupSlopes
 from .equal_slopes import ScoreTest, each_slope
 from .findings import LEVEL
-from .small_groups import GroupSlopes
 
 #: The most refits, and the most while none has lain as far away as the fit does.
 _REFITS = 399

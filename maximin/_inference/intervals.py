@@ -21,11 +21,11 @@ from .._regressions.stacked import GroupRegressions
 from .._solvers.batch import LossDraws, solve_all
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
-from .extra_noise import extra_noise
-from .influence import Influence
-from .local_model import Expansion, LocalModel
-from .loss_noise import LossNoise, loss_errors
-from .uncertainty import PerturbedFits, as_parameters
+from .._standard_errors.extra_noise import extra_noise
+from .._standard_errors.influence import Influence
+from .._standard_errors.local_model import Expansion, LocalModel
+from .._standard_errors.loss_noise import LossNoise, loss_errors
+from .._standard_errors.uncertainty import PerturbedFits, as_parameters
 
 _DRAWS = 300
 _POSTERIOR_DRAWS = 1000

@@ -8,9 +8,9 @@ from scipy import special, stats
 
 from .._common import Array
 from .._groups.status import DroppedGroups, has_slope
-from . import guard
-from .separation import ExactTests
-from .small_groups import GroupSlopes
+from .._standard_errors import guard
+from .._standard_errors.exact_tests import ExactTests
+from .._standard_errors.group_slopes import GroupSlopes
 
 
 def partial_conjunction(log_pvalues: Array, level: float) -> int:

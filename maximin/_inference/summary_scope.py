@@ -11,7 +11,7 @@ from .._linalg import MAX_SIDE
 from .._moments.gram import GramQuadratics
 from .._sources.absorbed import AbsorbedSource
 from .._sources.base import MemorySource
-from .local_model import too_large
+from .._standard_errors.local_model import too_large
 
 #: The largest `problem_size` at which a summary looks at the groups' own slopes.
 SUMMARY_SIZE = 200_000_000

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from .._common import Array
-from .._inference.influence import sums_by_code
 from .._linalg import inverse_root
 from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows, varies
@@ -15,6 +14,7 @@ from .._moments.implicit import RowMoments
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
 from .._solvers.problem import MaximinSolver
+from .._standard_errors.influence import sums_by_code
 
 #: The published constants: the margin over the noise, and the chance, times log(n), that noise wins.
 _MARGIN = 1.1

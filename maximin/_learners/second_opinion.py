@@ -4,10 +4,10 @@ import numpy as np
 from scipy import optimize
 
 from .._common import Array
-from .._inference.influence import sums_by_code
 from .._linalg import inverse_root
 from .._matrices.rows import varies
 from .._moments.controls import EXPLAINED_AWAY
+from .._standard_errors.influence import sums_by_code
 
 #: Each control that has more than two values gets a bump at each of these quantiles.
 _BUMP_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)

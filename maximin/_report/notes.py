@@ -7,9 +7,9 @@ from .._fitting.record import NO_EVIDENCE, VANISHES, Effects, FitRecord
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
 from .._inference.findings import findings, on_tiny_group, reversed_by_pooling, shows_conflict
-from .._inference.uncertainty import PerturbedFits
 from .._inference.verdict import Verdict, differ, verdict
 from .._methods.share import worst_mean
+from .._standard_errors.uncertainty import PerturbedFits
 from .tables import number
 
 

@@ -12,8 +12,8 @@ from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
 from .._inference.replicability import SlopeEvidence
-from .._inference.small_groups import GroupSlopes
 from .._moments.families import Huber
+from .._standard_errors.group_slopes import GroupSlopes
 from .notes import summary_notes
 from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, group_names, label, number
 

@@ -10,16 +10,16 @@ import pandas as pd
 
 from .._common import Array, Labelled, check_flag, check_probability
 from .._compatibility import BOUNDS, require_compatible
+from .._diagnostics.bounds import paper_bounds
+from .._diagnostics.forecast_errors import errors_left_out
+from .._diagnostics.holdout import held_out_scores, holdout_verdict, on_lone_columns
+from .._diagnostics.worst_case import worst_case_lower
 from .._inference.analysis import Analysis
-from .._inference.bounds import paper_bounds
 from .._inference.findings import findings, on_tiny_group
-from .._inference.forecast_errors import errors_left_out
-from .._inference.holdout import held_out_scores, holdout_verdict, on_lone_columns
-from .._inference.uncertainty import Uncertainty
-from .._inference.worst_case import worst_case_lower
 from .._matrices.predictor import reported_intercepts
 from .._moments.families import Huber
 from .._sources.base import NeedsRows
+from .._standard_errors.uncertainty import Uncertainty
 from .._storage import results as _storage
 from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
 from .linear import LinearFit, PooledResults

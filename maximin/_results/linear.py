@@ -13,9 +13,9 @@ from .._fitting.record import Effects
 from .._frames.table import is_dask
 from .._inference.analysis import Analysis
 from .._inference.findings import on_doubtful_errors
-from .._inference.uncertainty import Uncertainty
 from .._matrices.predictor import reported_intercepts
 from .._report.ratios import as_ratios
+from .._standard_errors.uncertainty import Uncertainty
 from .contrasts import contrast_matrix
 from .prediction import for_new_rows, predict_rows
 from .wald import WaldTest

@@ -7,14 +7,14 @@ import numpy as np
 
 from .._common import Array, NotAvailable, as_list, check_choice, check_count
 from .._compatibility import require_compatible, setting
+from .._diagnostics.cross_products import cross_products, subset_sums
 from .._groups.rules import Blocks
-from .._inference.cross_products import cross_products, subset_sums
-from .._inference.errors import OwnSlopes
 from .._inference.replicability import SlopeEvidence
 from .._matrices.observations import ColumnNames
 from .._sources.arguments import ModelArguments
 from .._sources.base import Source
 from .._sources.reading import like_training
+from .._standard_errors.own_slopes import OwnSlopes
 from .prediction import for_new_rows
 
 if TYPE_CHECKING:

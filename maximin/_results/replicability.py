@@ -10,7 +10,7 @@ from .._common import Copied, as_list, check_flag, listing
 from .._groups.status import DroppedGroups, Reason
 from .._inference.findings import sentence
 from .._inference.replicability import SlopeEvidence
-from .._inference.small_groups import GroupSlopes
+from .._standard_errors.group_slopes import GroupSlopes
 from .diagnostics import Readable, table_report
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing, warn
+from .._diagnostics.forecast_errors import errors_in_new_rows
 from .._fitting.preparation import group_labels
 from .._frames.labels import CodedLabels
 from .._groups.rules import Grouping, Rule
 from .._groups.status import Reason
 from .._inference.analysis import Analysis
-from .._inference.forecast_errors import errors_in_new_rows
 from .._matrices.predictor import LinearPredictor, RowPredictor, reported_intercepts
 from .._sources.arguments import ModelArguments
 from .._sources.base import Source

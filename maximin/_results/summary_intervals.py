@@ -6,9 +6,9 @@ from .._common import Array, NotAvailable
 from .._compatibility import INTERVALS, objection
 from .._inference.analysis import Analysis
 from .._inference.findings import on_doubtful_errors
-from .._inference.uncertainty import Uncertainty
 from .._report.notes import on_intervals
 from .._report.summary import Intervals
+from .._standard_errors.uncertainty import Uncertainty
 
 
 def _errors_and_limits(uncertainty: Uncertainty, estimates: Array, alpha: float) -> Array:

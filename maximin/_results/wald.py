@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from .._common import Array, NotAvailable, as_texts, counted, warn
-from .._inference.reliability import WORST_LEVEL
-from .._inference.uncertainty import PooledCovariance
 from .._linalg import generalised_inverses, inverse_root
 from .._matrices.observations import ColumnNames
+from .._standard_errors.reliability import WORST_LEVEL
+from .._standard_errors.uncertainty import PooledCovariance
 from .contrasts import contrast_matrix
 from .diagnostics import Readable, table_report
 

@@ -12,13 +12,8 @@ from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
 from .._groups.status import DroppedGroups
 from .._inference.analysis import Analysis, Answers
-from .._inference.errors import OwnSlopes
 from .._inference.heterogeneity import SlopeTests
-from .._inference.reliability import Reliability
-from .._inference.separation import ExactTests
-from .._inference.small_groups import GroupSlopes
 from .._inference.summary_scope import SummaryScope
-from .._inference.uncertainty import PerturbedFits, PooledCovariance
 from .._matrices.predictor import LinearPredictor
 from .._methods.estimator import Estimator
 from .._moments.families import FAMILIES, Family, Huber
@@ -26,6 +21,11 @@ from .._moments.gram import GramMoments
 from .._regressions.posterior import ExtraNoise
 from .._solvers.penalty import Penalty
 from .._sources.base import Source
+from .._standard_errors.exact_tests import ExactTests
+from .._standard_errors.group_slopes import GroupSlopes
+from .._standard_errors.own_slopes import OwnSlopes
+from .._standard_errors.reliability import Reliability
+from .._standard_errors.uncertainty import PerturbedFits, PooledCovariance
 from . import archive
 from .consistency import check_answers, check_record, require_shapes
 from .parts import (

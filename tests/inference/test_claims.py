@@ -14,8 +14,8 @@ from pandas.testing import assert_frame_equal
 from scipy import linalg, special, stats
 
 import maximin as mm
-from maximin._inference import guard
 from maximin._inference.equal_slopes import ScoreTest
+from maximin._standard_errors import guard
 
 GROUP, PLACE = np.divmod(np.arange(80 * 50), 50)
 

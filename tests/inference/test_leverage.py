@@ -11,8 +11,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import maximin as mm
-from maximin._inference import absorbed_leverage, bell_mccaffrey, hat_matrix
 from maximin._matrices import block_bases
+from maximin._standard_errors import absorbed_leverage, bell_mccaffrey, hat_matrix
 
 
 def trade(countries=6, years=3, sectors=2, seed=0):

@@ -93,7 +93,7 @@ def test_errors_equal_their_definition(family, others, options, dependence):
 
 
 def test_many_nested_levels_and_no_lags_give_hc2(monkeypatch):
-    monkeypatch.setattr("maximin._inference.hat_matrix.MOST_NESTED_COLUMNS", 1)
+    monkeypatch.setattr("maximin._standard_errors.hat_matrix.MOST_NESTED_COLUMNS", 1)
     peer = smf.ols("y ~ x + C(c)", DATA.query("g == 'east'")).fit(cov_type="HC2").bse["x"]
     for options in ({}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 0}}):
         found = mm.maximin("y ~ x | g^c", DATA, "g", **options).replicability()
@@ -109,7 +109,7 @@ def test_shared_effects_give_hc2_with_dummies():
 @pytest.mark.parametrize("dependent", [False, True])
 def test_the_table_follows_from_the_groups(dependent, monkeypatch):
     """Without the guard, which has a test of its own."""
-    monkeypatch.setattr("maximin._inference.guard.mean_over_groups", lambda values, used: 0 * values[0])
+    monkeypatch.setattr("maximin._standard_errors.guard.mean_over_groups", lambda values, used: 0 * values[0])
     data = trial([0.9, 0.5, 0.4, 0.35, 0.1, -0.5, -0.6]).assign(day=lambda d: d.index % 25)
     found = mm.maximin("y ~ t", data, "site", **(clustered("day") if dependent else {})).replicability(0.1)
     own = found.groups.loc["t"]

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import maximin as mm
-from maximin._inference.uncertainty import PerturbedFits
+from maximin._standard_errors.uncertainty import PerturbedFits
 
 
 def test_intervals_cover_the_pooled_fits_unless_the_slopes_differ():

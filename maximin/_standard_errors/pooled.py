@@ -1,99 +1,22 @@
-"""Standard errors of the groups' own slopes, and of the pooled fit."""
+"""The sandwich covariance of the pooled fit."""
 
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .._common import Array
-from .._groups.status import Reason
-from .._linalg import generalised_inverse, inverse_root, times_by_group
+from .._linalg import generalised_inverse, inverse_root
 from . import corrections, guard
 from .dependence import RowBlock
-from .influence import Influence, ScoreCovariance
+from .influence import Influence
 from .local_model import Expansion, LocalModel, TermsOfRows
 from .reliability import Reliability, reliability
 from .sandwich import Scores, totals
 from .shared_effects import SharedEffects
 from .uncertainty import PooledCovariance, as_parameters
 
-#: However far out a row lies, its residual is taken to keep this share of its error's variance.
-_LEAST_SHARE_LEFT = 0.05
 #: The degrees of freedom that stand for a parameter whose error is not judged.
 _EXACT_DF = 1e6
-
-
-@dataclass(frozen=True)
-class OwnSlopes:
-    """Each group's own slopes on `columns`, NaN where it does not determine one."""
-
-    columns: Array
-    values: Array
-    #: Their standard errors and each group's degrees of freedom; None where there are no rows.
-    errors: Array | None = None
-    df: Array | None = None
-
-
-@dataclass(frozen=True)
-class SlopeErrors:
-    """The covariance of the groups' own slopes, and each group's degrees of freedom; 0 if it has none."""
-
-    covariance: ScoreCovariance
-    df: Array
-
-    @classmethod
-    def of(cls, model: LocalModel, covariance: ScoreCovariance) -> "SlopeErrors":
-        return cls(covariance, np.minimum(covariance.counts - 1, model.own.df))
-
-    def standard_errors(self) -> Array:
-        """Each group's standard errors; NaN where it does not measure them."""
-        variances = self.covariance.variances()
-        return np.sqrt(np.where((self.df > 0)[:, None] & (variances >= 0), variances, np.nan))
-
-
-def _slope_scores(terms: TermsOfRows, inverses: Array, leverage: bool, block: RowBlock) -> Array:
-    """Each row's effect on its group's own slopes; with `leverage`, undoing how a fit hugs its rows (HC2)."""
-    found = terms(block)
-    effects = times_by_group(found.x, inverses, block.group)
-    residual = found.residual
-    if leverage:
-        left = 1 - found.curvature / block.frequency * np.einsum("ij,ij->i", effects, found.x)
-        residual = residual / np.sqrt(np.maximum(left, _LEAST_SHARE_LEFT))
-    return effects * residual[:, None]
-
-
-def _slope_covariance(model: LocalModel, leverage: bool) -> ScoreCovariance:
-    own = model.own
-    of_rows = partial(_slope_scores, model.own_terms, own.inverses / own.mass[:, None, None], leverage)
-    scores = Scores.within(of_rows, *own.cross.shape)
-    return model.covariance(model.with_spillover(scores, np.eye(scores.size)))
-
-
-def cautious_errors(model: LocalModel) -> SlopeErrors:
-    """The own slopes' errors for claims about small groups. They allow for each row's leverage."""
-    leverage = model.shared is None  # otherwise a row's leverage is not its group's affair alone
-    slopes = 0 * model.own.ranks if leverage else model.own.ranks
-    return SlopeErrors.of(model, corrections.for_inference(model, _slope_covariance(model, leverage), slopes))
-
-
-def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
-    """The groups' own slopes as users get them. The `errors` are those of the regression that gave them."""
-    model = model.as_reported
-    slopes = OwnSlopes(model.columns, model.own_slopes)
-    if not errors:
-        return slopes
-    if not len(model.columns):
-        return replace(slopes, errors=slopes.values, df=model.own.df)
-    covariance = _slope_covariance(model, leverage=False)
-    if model.shared is not None:
-        covariance = corrections.as_one_regression(model, covariance, int(model.own.ranks.sum()))
-    elif corrections.is_customary(model):
-        covariance = corrections.for_inference(model, covariance, model.own.ranks)
-    found = SlopeErrors.of(model, covariance)
-    known = np.isin(model.reasons, (Reason.MEASURED, Reason.CONSTANT_RESPONSE))
-    values = found.standard_errors()
-    values *= model.beyond_rounding(values**2)
-    return replace(slopes, errors=np.where(known, values, np.nan), df=found.df)
 
 
 def _pooled_scores(

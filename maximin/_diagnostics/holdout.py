@@ -13,13 +13,13 @@ from .._fitting.leaving_out import LeftOutFits
 from .._fitting.preparation import PreparedFit
 from .._fitting.progress import progress_bar
 from .._fitting.record import FitRecord
+from .._inference.findings import LEVEL
 from .._linalg import one_thread, whitening
 from .._methods.estimator import identified
 from .._methods.share import worst_mean
 from .._moments.gram import GramQuadratics
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .findings import LEVEL
 
 #: A difference below this share of the response's variance is called small.
 SMALL = 0.01

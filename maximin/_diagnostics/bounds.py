@@ -17,8 +17,8 @@ from .._methods.estimator import Estimator, identified
 from .._moments.gram import Centring, centring_of
 from .._regressions.groupwise import own_fits
 from .._solvers.penalty import Penalty
-from .dependence import grouped_rows, row_blocks
-from .local_model import too_large
+from .._standard_errors.dependence import grouped_rows, row_blocks
+from .._standard_errors.local_model import too_large
 
 _COLUMNS = ["shortfall", "level", "vacuous", "coefficient_error", "D", "kappa", "sigma", "noise"]
 

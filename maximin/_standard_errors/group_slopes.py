@@ -14,10 +14,10 @@ from . import guard
 from .absorbed_leverage import beside_effects
 from .bell_mccaffrey import AdjustedSandwich, within_groups
 from .dependence import RowBlock, SamplingUnits, clusters, crossed_codes, sampling_units
+from .exact_tests import ExactTests, exact_tests
 from .hat_matrix import AbsorbedHat, GroupBasis
 from .local_model import LocalModel, TermsOfRows
 from .sandwich import Scores
-from .separation import ExactTests, exact_tests
 
 
 class Blanked(NamedTuple):

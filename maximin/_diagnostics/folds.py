@@ -13,7 +13,7 @@ from .._fitting.preparation import PreparedFit
 from .._groups.ranges import RowLayout, RowRange
 from .._groups.rules import Grouping
 from .._matrices.observations import Observations
-from .dependence import (
+from .._standard_errors.dependence import (
     GroupedRows,
     RowBlock,
     RowDependence,

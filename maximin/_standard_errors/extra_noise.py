@@ -12,9 +12,9 @@ from .._linalg import generalised_inverse, symmetric_root
 from .._regressions.posterior import ExtraNoise
 from . import corrections
 from .dependence import RowBlock
-from .errors import cautious_errors
 from .influence import Influence
 from .local_model import Expansion, LocalModel
+from .own_slopes import cautious_errors
 from .sandwich import Scores
 
 

@@ -17,8 +17,8 @@ from .._matrices.observations import Observations
 from .._moments.base import GroupScores, Sample
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
-from . import corrections
-from .dependence import (
+from .._standard_errors import corrections
+from .._standard_errors.dependence import (
     FEWEST_UNITS,
     GroupedRows,
     RowBlock,
@@ -27,9 +27,9 @@ from .dependence import (
     row_blocks,
     sampling_units,
 )
+from .._standard_errors.influence import ScoreCovariance
+from .._standard_errors.sandwich import Scores, sandwich
 from .folds import FOLDS, assign_folds
-from .influence import ScoreCovariance
-from .sandwich import Scores, sandwich
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""How well a fit does in its worst group: bounds, and errors on held-out rows and groups."""

@@ -1,0 +1,1 @@
+"""How sampling error is measured: scores, sandwich covariances, leverages and degrees of freedom."""
