@@ -256,50 +256,44 @@ class _CandidateSearch:
                     self._reached[number, zeta] = replace(start, beta=start.beta[columns]), columns
         return scores
 
-    def _kernels(self) -> dict[int, Array]:
-        """For the ridge at its maximal penalty, each count's kernel, where that saves time."""
-        kernels: dict[int, Array] = {}
-        last = None
-        for count, prepared in self.prepared_fits.items():
-            moments = prepared.sample.groups
-            penalty = prepared.estimator.penalty
-            if self.options.lam != "max" or penalty.q != 2 or type(moments) is not RowMoments:
-                return {}
-            size, width = moments.data.rows.shape
-            cost = len(self.prepared_fits) * (moments.data.rows.stored + 3 * max(self.prepared_fits) * width)
-            if size > min(width, MAX_SIDE) or size**2 > cost:
-                return {}
-            if last is None or not np.array_equal(last, penalty.inverse_scale):
-                if len(kernels) * size**2 > MAX_SIDE**2:
-                    break
-                last = penalty.inverse_scale
-                kernel = moments.data.rows.kernel(np.arange(size), last, prepared.sample.center != "none")
-            kernels[count] = kernel
-        return kernels
+    def _row_products(self) -> Array | None:
+        """The rows' inner products, where they speed up a search for the ridge at its maximal penalty.
 
-    def _tasks(self, splits: SplitSchedule, kernels: dict[int, Array]) -> Iterator[_Task]:
+        That takes one scaling of the columns for all numbers of groups, which standardising does not give.
+        """
+        first, *others = self.prepared_fits.values()
+        moments, penalty = first.sample.groups, first.estimator.penalty
+        if self.options.lam != "max" or penalty.q != 2 or type(moments) is not RowMoments:
+            return None
+        rows = moments.data.rows
+        size, width = rows.shape
+        cost = len(self.prepared_fits) * (rows.stored + 3 * max(self.prepared_fits) * width)
+        same = all(
+            np.array_equal(fit.estimator.penalty.inverse_scale, penalty.inverse_scale) for fit in others
+        )
+        if not same or len(penalty.free) or size > min(width, MAX_SIDE) or size**2 > cost:
+            return None
+        return rows.kernel(np.arange(size), penalty.inverse_scale, first.sample.center != "none")
+
+    def _tasks(self, splits: SplitSchedule, row_products: Array | None) -> Iterator[_Task]:
         """What to fit and test, for each split and count."""
         for cells, split in splits.over(self.source, self.preparer.grams):
-            spaces: dict[int, RowMoments] = {}  # counts with one kernel share the coordinates
+            plain = None
+            if row_products is not None and isinstance(cells, RowMoments):
+                cells = in_cell_space(row_products, cells, split.training_cells)
+                plain = Penalty(2.0, np.ones(cells.data.rows.shape[1]), np.zeros(0, int))
             for count, prepared in self.prepared_fits.items():
-                estimator = replace(prepared.estimator, tol=self._tol)
-                moved = cells
-                if count in kernels and isinstance(cells, RowMoments):
-                    if id(kernels[count]) not in spaces:
-                        spaces[id(kernels[count])] = in_cell_space(
-                            kernels[count], cells, split.training_cells
-                        )
-                    moved = spaces[id(kernels[count])]
-                    plain = Penalty(2.0, np.ones(moved.data.rows.shape[1]), estimator.penalty.free)
-                    estimator = replace(estimator, penalty=plain)
-                train = split.sample(moved, count, prepared.sample.center)
+                estimator = replace(
+                    prepared.estimator, tol=self._tol, penalty=plain or prepared.estimator.penalty
+                )
+                train = split.sample(cells, count, prepared.sample.center)
                 if not (filled := train.groups.counts > 0).all():  # a small overlapping group
                     train = replace(train, groups=train.only(np.flatnonzero(filled)).groups)
                 yield _Task(
                     count,
                     estimator,
                     self.source.for_fitting(train, self.preparer.grams),
-                    moved.merge(split.test),
+                    cells.merge(split.test),
                 )
 
     def _rounds(self) -> list[range]:
@@ -314,12 +308,12 @@ class _CandidateSearch:
     def _holding_out_rows(self) -> tuple[Array, list[str]]:
         """The scores by split, count, zeta and lam; and notes."""
         splits = splitting(self.source, list(self.prepared_fits), self.options)
-        kernels = self._kernels()
+        row_products = self._row_products()
         scores = np.full((len(splits), len(self.prepared_fits), len(self.zetas), len(self.lams)), np.nan)
         by_task = scores.reshape(-1, *scores.shape[2:])
         notes = list(splits.notes)
         with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
-            kept = list(self._tasks(splits, kernels)) if self._keeps_tasks else None
+            kept = list(self._tasks(splits, row_products)) if self._keeps_tasks else None
             workers = self._workers(kept)
             for points in self._rounds():
                 if points.start and _past_best(scores[..., : points.start], len(self.lams)):
@@ -329,7 +323,7 @@ class _CandidateSearch:
                         f"{len(self.lams) - points.start} smaller values. A list given as lam is run in full."
                     )
                     break
-                tasks = enumerate(kept or self._tasks(splits, kernels))
+                tasks = enumerate(kept or self._tasks(splits, row_products))
                 scoring = (partial(self._scores, number, task, points) for number, task in tasks)
                 for number, found in enumerate(in_threads(scoring, workers)):
                     by_task[number][:, points] = found

@@ -147,11 +147,11 @@ class Rows(ABC):
             block *= np.sqrt(weighted_rows.weight[span])[:, None]
             yield block
 
-    def scatter(self, weighted_rows: WeightedRows, centres: Array, first: int = 0) -> Array:
-        """The weighted sum of outer products of the rows about their groups' centres, from row `first` on."""
-        out = np.zeros((self.shape[1] - first, self.shape[1]))
+    def scatter(self, weighted_rows: WeightedRows, centres: Array) -> Array:
+        """The weighted sum of outer products of the rows about their groups' centres."""
+        out = np.zeros((self.shape[1], self.shape[1]))
         for block in self._deviations(weighted_rows, centres):
-            out += block[:, first:].T @ block
+            out += block.T @ block
         return out
 
     def squares(self, weighted_rows: WeightedRows, centres: Array) -> Array:

@@ -154,23 +154,23 @@ class SparseRows(Rows):
             picked = picked - sparse.csr_array(centres)[weighted_rows.label]
         return _with_data(picked, picked.data * np.sqrt(weighted_rows.weight).repeat(np.diff(picked.indptr)))
 
-    def scatter(self, weighted_rows: WeightedRows, centres: Array, first: int = 0) -> Array:
+    def scatter(self, weighted_rows: WeightedRows, centres: Array) -> Array:
         mass = weighted_rows.sums(np.ones(1))
         picked = self._centred(weighted_rows, np.zeros((len(mass), self.shape[1])))
         explicit = mass @ centres**2 > 0.5 * picked.multiply(picked).sum(axis=0)
         if explicit.any():
             picked = self._centred(weighted_rows, centres * explicit)
         if picked.nnz > 0.2 * picked.shape[0] * picked.shape[1]:
-            return super().scatter(weighted_rows, centres, first)
+            return super().scatter(weighted_rows, centres)
         rest = centres * ~explicit
         root = WeightedRows(
             np.arange(len(weighted_rows.index)), weighted_rows.bounds, np.sqrt(weighted_rows.weight)
         )
         half = (root.matrix(len(root.index)) @ picked).toarray() - mass[:, None] * rest / 2
-        out = (picked.T @ (picked[:, first:] if first else picked)).toarray(order="F")
+        out = (picked.T @ picked).toarray(order="F")
         left = np.vstack([half, rest]).T
         right = np.vstack([rest, half]).T
-        return linalg.blas.dgemm(-1.0, left, right[first:], 1.0, out, trans_b=1, overwrite_c=1).T
+        return linalg.blas.dgemm(-1.0, left, right, 1.0, out, trans_b=1, overwrite_c=1).T
 
     def squares(self, weighted_rows: WeightedRows, centres: Array) -> Array:
         picked = self._centred(weighted_rows, centres)

@@ -64,8 +64,8 @@ class Quadratics(Protocol):
     def residuals(self, beta: Array, columns: Array) -> Array:
         """c_g - S_g beta on `columns`, which hold every non-zero of beta; a row per group."""
 
-    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
-        """S_w on `columns`, from its row `first` on, as a new array."""
+    def gram(self, weights: Array, columns: Array) -> Array:
+        """S_w on `columns`, as a new array."""
 
     def row_space(self, inverse_scale: Array, free: Array) -> "RowSpace | None":
         """Fewer coordinates for a ridge penalty, if the rows are at hand and fewer than the columns."""

@@ -132,12 +132,12 @@ class _ControlledQuadratics(RowQuadratics):
         explained = np.flatnonzero((self.diagonal == 0) & (self._diagonals[0] > 0))
         return np.union1d(self.rows.constant_columns(self.weighted_rows), explained)
 
-    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
-        gram = super().gram(weights, columns, first)
-        before = gram.diagonal(first).copy()
+    def gram(self, weights: Array, columns: Array) -> Array:
+        gram = super().gram(weights, columns)
+        before = gram.diagonal().copy()
         for part in self._explained(self._columns(columns)[0], weights):
-            gram -= part[:, first:].T @ part
-        gone = np.flatnonzero(gram.diagonal(first) <= EXPLAINED_AWAY * before)
+            gram -= part.T @ part
+        gone = np.flatnonzero(gram.diagonal() <= EXPLAINED_AWAY * before)
         gram[gone] = 0.0
-        gram[:, first + gone] = 0.0
+        gram[:, gone] = 0.0
         return gram

@@ -70,17 +70,16 @@ class GramQuadratics:
     def residuals(self, beta: Array, columns: Array) -> Array:
         return (self.cross - self._products(beta)).take(columns, axis=1)
 
-    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
+    def gram(self, weights: Array, columns: Array) -> Array:
         size = self.cross.shape[1]
-        rows = columns[first:]
-        if 16 * len(rows) * len(columns) < size**2:
-            return np.tensordot(weights, self.grams[:, rows[:, None], columns], 1)
+        if 16 * len(columns) ** 2 < size**2:
+            return np.tensordot(weights, self.grams[:, columns[:, None], columns], 1)
         used = np.flatnonzero(weights)
         if 4 * len(used) < len(weights):
             mixed = np.tensordot(weights[used], self.grams[used], 1)
         else:
             mixed = (weights @ self.grams.reshape(len(weights), size * size)).reshape(size, size)
-        return mixed.take(rows, axis=0).take(columns, axis=1)
+        return mixed.take(columns, axis=0).take(columns, axis=1)
 
     def row_space(self, inverse_scale: Array, free: Array) -> None:
         return None

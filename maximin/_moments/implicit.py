@@ -296,12 +296,12 @@ class RowQuadratics:
         errors = self.response - self._fitted(beta)
         return self._cross(self._columns(columns)[0], errors)
 
-    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
+    def gram(self, weights: Array, columns: Array) -> Array:
         rows, centres = self._columns(columns)
         used = np.flatnonzero(weights)
         if 0 < len(used) < len(weights):
-            return rows.scatter(self.weighted_rows.of_groups(used, weights[used]), centres[used], first)
-        return rows.scatter(self._mixed(weights), centres, first)
+            return rows.scatter(self.weighted_rows.of_groups(used, weights[used]), centres[used])
+        return rows.scatter(self._mixed(weights), centres)
 
     @property
     def is_plain_sparse(self) -> bool:

@@ -132,9 +132,9 @@ class Losses:
         """Minus half of each loss's gradient on `columns`."""
         return self.from_groups(self.quadratics.residuals(beta, columns))
 
-    def gram(self, weights: Array, columns: Array, first: int = 0) -> Array:
-        """Half of the Hessian of a mixture of the losses on `columns`, from its row `first` on."""
-        return self.quadratics.gram(self.to_groups(weights), columns, first)
+    def gram(self, weights: Array, columns: Array) -> Array:
+        """Half of the Hessian of a mixture of the losses on `columns`."""
+        return self.quadratics.gram(self.to_groups(weights), columns)
 
     def join(self, values: Array) -> float:
         """The maximum of the losses; or a soft one minus log(G) / zeta, to stay exact for small zeta."""

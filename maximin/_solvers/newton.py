@@ -20,7 +20,7 @@ from .losses import Losses, evening
 from .penalty import Penalty
 from .quadratic_programs import epigraph_step
 from .subproblem import LocalModel, Subproblem
-from .working_set import LARGE_FACTOR, working_set
+from .working_set import working_set
 
 _MAX_STEPS = 400
 #: Beyond this many columns a dense Cholesky factor outruns OSQP's sparse one many times.
@@ -48,12 +48,6 @@ _HALVINGS = 0.5 ** np.arange(40)
 #: The subproblem's `reach` must exceed any decrease that is possible or likely, by these factors.
 _REACH_OVER_POSSIBLE = 100
 _REACH_OVER_LIKELY = 1e3
-#: An old factor serves while each step promises at most this share of the last, and of the objective.
-_KEPT_CONTRACTION = 0.3
-_KEPT_NEARNESS = 1e-2
-#: A factor serves another strength while so little weight has moved, and this share of its columns is zero.
-_MOST_DRIFT = 0.2
-_MOST_ZEROS = 0.1
 
 # Shares of the objective's magnitude, from the largest down.
 #: A certificate costs as much as a step, so none is tried while a step promises more than this.
@@ -92,13 +86,6 @@ class _Trial:
     curvatures: Array
 
 
-@dataclass
-class FactorStore:
-    """The last subproblem's factor, which may serve later steps and later strengths of the penalty."""
-
-    subproblem: Subproblem | None = None
-
-
 def can_iterate(losses: Losses, penalty: Penalty) -> bool:
     """Whether a large ridge's steps can be taken by conjugate gradients."""
     quadratics = losses.quadratics
@@ -131,7 +118,6 @@ class _Descent:
         lam: float,
         beta: Array,
         weights: Array,
-        store: FactorStore,
         iterate: bool,
     ) -> None:
         self.losses = losses
@@ -145,9 +131,6 @@ class _Descent:
         self.damping = _FIRST_DAMPING
         #: The decrease that the last step's model promised.
         self.promised = np.inf
-        self.store = store
-        if store.subproblem is not None and not self._is_fresh(store.subproblem):
-            store.subproblem = None
         #: After a step that went nowhere its columns stay, so that the working set cannot cycle.
         self.recent = np.zeros(0, int)
         self._iterates = iterate
@@ -169,26 +152,12 @@ class _Descent:
             self.losses.mean_square, self.loss_scale
         )
 
-    @property
-    def _has_fixed_hessians(self) -> bool:
-        """Whether a mixture's Hessian is the same at every point, so that a factor can be extended."""
-        return not self.losses.soft and (self.penalty.sparse or not self.lam)
-
-    def _is_fresh(self, kept: Subproblem) -> bool:
-        """Whether a factor from another strength has nearly our mixture, and few columns that are zero."""
-        drift = float(np.abs(self.weights - kept.mixture).sum())
-        zeros = np.count_nonzero(self.beta[kept.columns] == 0)
-        return (
-            self._has_fixed_hessians and drift < _MOST_DRIFT and bool(zeros < _MOST_ZEROS * len(kept.columns))
-        )
-
     def _model(self, room: int) -> LocalModel:
         penalty = self.penalty
         beta = self.beta
         if self.lam and penalty.entry_slope:
             pull = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
-            stay = self.recent if self.store.subproblem is None else self.store.subproblem.columns
-            columns, signs = working_set(penalty, self.lam, beta, pull, stay, room)
+            columns, signs = working_set(penalty, self.lam, beta, pull, self.recent, room)
             guards = signs * (penalty.inverse_scale[columns] > 0)
         else:
             columns = penalty.live
@@ -273,29 +242,11 @@ class _Descent:
             return np.zeros(1), (self.weights @ gradients)[None, :]
         return self.values - self.values.max(), gradients
 
-    def _reuses(self, kept: Subproblem, columns: Array) -> bool:
-        """Make a kept factor fit `columns`, if they begin with its own."""
-        old = len(kept.columns)
-        if not np.array_equal(kept.columns, columns[:old]):
-            return False
-        if old == len(columns):
-            return True
-        return self._has_fixed_hessians and kept.extend(
-            columns, self.losses.gram(2 * kept.mixture, columns, old)
-        )
-
     def _subproblem(self, model: LocalModel, gradients: Array) -> Subproblem:
-        """The subproblem at the current point, with the kept factor if it can be made to fit."""
-        subproblem = self.store.subproblem
-        damping = self.damping
-        if subproblem is None or not self._reuses(subproblem, model.columns):
-            subproblem = Subproblem(
-                self._hessian(model, damping), model.columns, self._damped(damping), damping
-            )
         possible = max(float(self.weights @ self.losses.mean_square), self.loss_scale)
         likely = max(self.magnitude, self.promised, _LEAST_DECREASE * self.loss_scale)
-        subproblem.aim(model, gradients, min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely))
-        return subproblem
+        reach = min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely)
+        return Subproblem(self._hessian(model, self.damping), self.damping, model, gradients, reach)
 
     def _iterative_subproblem(self, model: LocalModel, gradients: Array) -> IterativeSubproblem:
         quadratics = self.losses.quadratics
@@ -345,11 +296,6 @@ class _Descent:
             rise = min(_DAMPING_RISE / max(trial.size, TINY), _MOST_DAMPING_RISE)
             self.damping = min(self.damping * rise, 1.0)
 
-    def _factor_still_serves(self, model: LocalModel, promised: float) -> bool:
-        """Whether a factor is dear to renew, and the steps that it gives keep shrinking."""
-        shrinking = promised < min(_KEPT_CONTRACTION * self.promised, _KEPT_NEARNESS * self.magnitude)
-        return len(model.columns) > LARGE_FACTOR and shrinking
-
     def step(self) -> tuple[float, Array]:
         """One SQP step. Returns the decrease that its model promised, and the model's multipliers."""
         if self.losses.soft:
@@ -371,9 +317,6 @@ class _Descent:
         mixture = self._mixture(model, trial)
         self._accept(trial, mixture)
 
-        arrived = promised <= rounding < self.promised  # the line search then sees only rounding error
-        keep = (trial.full or arrived) and self._factor_still_serves(model, promised)
-        self.store.subproblem = subproblem if keep and isinstance(subproblem, Subproblem) else None
         self.recent = model.columns if promised <= rounding else model.columns[:0]
         self.promised = promised
         return promised, mixture
@@ -388,7 +331,6 @@ def minimise(
     *,
     cold: bool,
     tol: float,
-    store: FactorStore | None = None,
     iterate: bool = False,
 ) -> Solution:
     """Descend from `beta` until the gap is far below `tol`, or rounding stops all progress.
@@ -396,7 +338,7 @@ def minimise(
     A smooth penalty needs a start with a penalised coefficient that is not zero. With `iterate`, a
     ridge's steps go by conjugate gradients, and StalledError is raised if those fail.
     """
-    descent = _Descent(losses, penalty, lam, beta, weights, store or FactorStore(), iterate)
+    descent = _Descent(losses, penalty, lam, beta, weights, iterate)
     if cold:
         descent.open_step()
     best = None

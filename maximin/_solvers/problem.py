@@ -15,7 +15,7 @@ from .conjugate_gradients import StalledError
 from .constrained import within_norm
 from .hull import levelled
 from .losses import Losses, evening
-from .newton import FactorStore, can_iterate, minimise
+from .newton import can_iterate, minimise
 from .onset import PathOnset, find_onset
 from .penalty import Penalty
 from .screening import ScreenedLasso
@@ -119,7 +119,6 @@ class MaximinSolver(Solver):
         self.size = len(penalty.inverse_scale)
         self._trail: list[Solution] = []
         self._space: tuple[Array, RowSpace | None] | None = None
-        self._store = FactorStore()
 
     @cached_property
     def _twins(self) -> Twins | None:
@@ -298,9 +297,7 @@ class MaximinSolver(Solver):
             beta = self._twins.merge(beta)
         if self._screened is not None:
             return self._screened.descend(lam, beta, weights, cold)
-        return minimise(
-            self.losses, self._distinct, lam, beta, weights, cold=cold, tol=self.tol, store=self._store
-        )
+        return minimise(self.losses, self._distinct, lam, beta, weights, cold=cold, tol=self.tol)
 
     def _finished(self, solution: Solution) -> Solution:
         """Choose among equally good solutions: by the pooled fit, and then by equal shares."""

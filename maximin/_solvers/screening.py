@@ -3,7 +3,7 @@
 A pass over all columns costs more than a step, so it is made once for each strength of the penalty.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._common import Array
 from .._moments.implicit import RowQuadratics
 from .certificate import Solution, certify
 from .losses import Losses
-from .newton import FactorStore, minimise
+from .newton import minimise
 from .penalty import Penalty
 
 #: A shortlist holds the non-zeros, as many other columns again, and this many more.
@@ -31,7 +31,6 @@ class _Shortlist:
     listed: Array
     losses: Losses
     penalty: Penalty
-    store: FactorStore = field(default_factory=FactorStore)
 
 
 class ScreenedLasso:
@@ -59,7 +58,7 @@ class ScreenedLasso:
             theirs = short.losses.quadratics
             assert isinstance(ours, RowQuadratics) and isinstance(theirs, RowQuadratics)
             losses = self.losses.on(ours.on_rows(theirs.rows))
-            self._shortlist = replace(short, losses=losses, store=FactorStore())
+            self._shortlist = replace(short, losses=losses)
 
     def _measure(self, beta: Array, weights: Array) -> Array:
         self._pull = np.abs(2 * self.losses.residual(beta, weights) * self.penalty.inverse_scale)
@@ -89,14 +88,7 @@ class ScreenedLasso:
                 self._shortlist = self._draw_up(beta, pull)
             short = self._shortlist
             found = minimise(
-                short.losses,
-                short.penalty,
-                lam,
-                beta[short.columns],
-                weights,
-                cold=cold,
-                tol=self.tol,
-                store=short.store,
+                short.losses, short.penalty, lam, beta[short.columns], weights, cold=cold, tol=self.tol
             )
             beta = np.zeros(len(beta))
             weights = found.weights

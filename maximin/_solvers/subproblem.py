@@ -8,15 +8,14 @@ from scipy.linalg import lapack
 from .._common import Array
 from .._linalg import least_distance, solve_gram, triangle
 from .penalty import Curvature
-from .working_set import LARGE_FACTOR
 
 #: The first ridge that is tried on the Hessian's diagonal, as a share of the damping.
 _RIDGE_PER_DAMPING = 1e-4
 #: The ridge is never below rounding error, and grows a hundredfold until the factor exists.
 _LEAST_RIDGE = 1e-15
 _RIDGE_GROWTH = 100.0 ** np.arange(12)
-#: Columns that join a factor get at least this ridge, since their corner is a difference.
-_LEAST_BORDER_RIDGE = 1e-12
+#: With more columns than this, a solution gets one step of iterative refinement.
+_REFINED_COLUMNS = 300
 #: Up to this many sign constraints cost less to form at once than to discover by solving again.
 _FEW_CONSTRAINTS = 40
 #: When some sign is violated, coefficients that lose all but this share will probably be next.
@@ -53,50 +52,23 @@ class Subproblem:
     """Minimises max(values + gradients d) + d' H d / 2 over steps d that keep the guarded signs.
 
     A slight curvature 1 / `reach` on the maximum, which vanishes at the optimum, makes this a
-    least-distance problem in the coordinates that whiten H. One factor of H can serve several steps.
+    least-distance problem in the coordinates that whiten H.
     """
 
-    def __init__(self, hessian: Array, columns: Array, mixture: Array, damping: float) -> None:
-        #: `mixture` is that of the losses in the Hessian.
+    def __init__(
+        self, hessian: Array, damping: float, model: LocalModel, gradients: Array, reach: float
+    ) -> None:
         self.factor = _cholesky(hessian, damping)
-        self.columns = columns
-        self.mixture = mixture
-        self.damping = damping
+        self.model = model
+        self.reach = reach
+        self.whitened = self._whiten(gradients.T)
         #: The coefficients whose sign constraints are formed, and their unit vectors, whitened.
         #: Those are zero above the first watched position, and only the rows from there on are held.
         self.watched = np.zeros(0, int)
         self.axes = np.zeros((0, 0))
-
-    def extend(self, columns: Array, border: Array) -> bool:
-        """Take in the columns that follow ours, given their rows of H. Fails if they depend on ours."""
-        old = len(self.factor)
-        loads = self._whiten(border[:, :old].T)
-        ridge = max(_RIDGE_PER_DAMPING * self.damping, _LEAST_BORDER_RIDGE) * np.diag(border.diagonal(old))
-        corner, failed = lapack.dpotrf(border[:, old:] + ridge - loads.T @ loads, lower=1)
-        if failed:
-            return False
-        factor = np.empty((len(columns), len(columns)), order="F")
-        factor[:old, :old] = self.factor
-        factor[old:, :old] = loads.T
-        factor[old:, old:] = corner
-        if len(self.watched):
-            below = lapack.dtrtrs(corner, -loads[old - len(self.axes) :].T @ self.axes, lower=1)[0]
-        else:
-            below = np.zeros((len(corner), 0))
-        self.factor = factor
-        self.columns = columns
-        self.axes = np.vstack([self.axes, below])
-        return True
-
-    def aim(self, model: LocalModel, gradients: Array, reach: float) -> None:
-        """Take the point and the gradients of a model on the factor's columns."""
-        self.model = model
-        self.reach = reach
-        self.whitened = self._whiten(gradients.T)
         likely = model.guards != 0
         if len(likely) > _FEW_CONSTRAINTS:
             likely &= model.point == 0
-        likely[self.watched] = False
         self._watch(np.flatnonzero(likely))
 
     def _whiten(self, columns: Array) -> Array:
@@ -142,7 +114,7 @@ class Subproblem:
 
         whitened = combined(multipliers)
         active = np.flatnonzero(multipliers)
-        if len(point) > LARGE_FACTOR:
+        if len(point) > _REFINED_COLUMNS:
             # Many signs that hold cancel most of the gradient. One refinement restores the lost digits.
             reached = np.append(whitened @ losses + multipliers[:count].sum(), whitened[first:] @ signs)
             change = np.zeros(len(limits))

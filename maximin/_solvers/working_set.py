@@ -6,10 +6,6 @@ from .._common import Array
 from .._linalg import MAX_SIDE
 from .penalty import Penalty
 
-#: Above this many columns a Cholesky factor is dear, and is kept for several steps.
-LARGE_FACTOR = 300
-#: A large factor also takes the columns whose pull is this near to entering, to serve later steps.
-_NEARLY_ENTERING = 0.99
 #: Among more columns than this, those that may reach zero are put last.
 _ORDERED_COLUMNS = 100
 #: The set grows by at most this share a step, since most violators stop violating once a few enter.
@@ -31,8 +27,6 @@ def working_set(
     threshold = lam * penalty.entry_slope
     sizes[held] = sizes[stay] = 0.0
     entering = np.flatnonzero(sizes > threshold)
-    if len(entering) and len(held) > LARGE_FACTOR:
-        entering = np.flatnonzero(sizes > _NEARLY_ENTERING * threshold)
     room = min(room + int(_GROWTH * len(held)), max(MAX_SIDE - len(held), 1))
     if penalty.sparse and len(entering) > room:
         entering = entering[np.argpartition(sizes[entering], -room)[-room:]]

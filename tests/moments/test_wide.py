@@ -80,12 +80,12 @@ def test_a_million_columns_are_never_dense(options):
 
 
 @pytest.mark.parametrize("center", ["group", "pooled", "none"])
-def test_the_kernel_gives_the_same_cross_validation(center, monkeypatch):
+def test_the_rows_inner_products_give_the_same_cross_validation(center, monkeypatch):
     y, x, _ = peers.thin(6, rows=120, columns=900)
     model = mm.Maximin(y, sparse.csr_array(x), mm.Blocks([1, 2, 4]), center=center)
-    options = {"penalty": "ridge", "lam": "max", "cv": mm.CV(splits=3)}
+    options = {"penalty": "ridge", "lam": "max", "cv": mm.CV(splits=3), "standardize": False}
     fast = model.fit(**options).cv.table
-    monkeypatch.setattr("maximin._fitting.selection._CandidateSearch._kernels", lambda self: {})
+    monkeypatch.setattr("maximin._fitting.selection._CandidateSearch._row_products", lambda self: None)
     assert_frame_equal(fast, model.fit(**options).cv.table, rtol=1e-8)
 
 
