@@ -2,6 +2,7 @@
 
 from . import datasets, results, simulate, theory
 from ._api import compare, load, maximin
+from ._common import NotAvailable
 from ._estimates import replicability
 from ._fitting.options import CV
 from ._graph import graph
@@ -19,6 +20,7 @@ __all__ = [
     "GroupMoments",
     "Maximin",
     "MaximinResults",
+    "NotAvailable",
     "RandomGroups",
     "compare",
     "datasets",

@@ -8,6 +8,7 @@ import reprlib
 import warnings
 from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
+from enum import IntEnum, unique
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -26,10 +27,38 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class NotAvailable(ValueError):
-    """What was asked for does not exist for this model or these data. The message says why.
+    """What was asked for does not exist for this model or these data, and the message says why.
 
-    It is the only error that the package catches in order to go on without an answer.
+    Intervals of a penalised fit are an example. Catch it to go on without such an answer; bad input raises a
+    plain ValueError or TypeError.
+
+    Examples
+    --------
+    >>> import maximin as mm
+    >>> res = mm.maximin("invest ~ value", mm.datasets.load("grunfeld"), "firm", penalty="lasso", lam=0.1)
+    >>> try:
+    ...     res.conf_int()
+    ... except mm.NotAvailable as error:
+    ...     print(str(error).split(":")[0])
+    conf_int() does not go with a penalty
     """
+
+    __module__ = "maximin"
+
+
+@unique
+class Stream(IntEnum):
+    """The independent streams of random numbers that one seed gives. Another value would change results."""
+
+    GROUPS = 0
+    SPLITS = 1
+    GROUPS_IN_SPLITS = 2
+    BOUND_FOLDS = 3
+    PERTURBATIONS = 4
+    POSTERIOR = 5
+    BOOTSTRAP = 7
+    PARTIALLING_FOLDS = 9
+    STACK_FOLDS = 10
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> str:

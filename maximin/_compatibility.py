@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ._common import NotAvailable
+from ._criteria import CRITERIA
+from ._families import FAMILIES
 
 ABSORBED = "absorbed effects"
 CONTROLS = "controls"
@@ -47,8 +49,10 @@ class Conflict:
     remedy: str
 
 
-_FAMILIES = _settings("family", "binomial", "poisson", "huber")
-_OFFSET_CRITERIA = _settings("criterion", "regret", "mse")
+_FAMILIES = _settings("family", *(name for name in FAMILIES if name != "gaussian"))
+_OTHER_CRITERIA = _settings("criterion", *(name for name in CRITERIA if name != "explained"))
+_OFFSET_CRITERIA = _settings("criterion", *(name for name, kind in CRITERIA.items() if kind.offset))
+_BEST_FIT_CRITERIA = _settings("criterion", *(name for name, kind in CRITERIA.items() if kind.from_best_fit))
 _AGGREGATES = _settings("method", "magging", "reweighted")
 _OTHER_METHODS = [*_settings("method", "soft", "shrunk"), *_AGGREGATES]
 _SHRUNK = _settings("method", "shrunk")
@@ -68,7 +72,7 @@ CONFLICTS = (
         "{} goes with method='exact'.",
     ),
     Conflict(
-        [*_settings("criterion", "r2"), *_OFFSET_CRITERIA],
+        _OTHER_CRITERIA,
         _AGGREGATES,
         "those methods are defined for the explained variance alone",
         "{} goes with method='exact' or 'soft'.",
@@ -171,7 +175,7 @@ CONFLICTS = (
     ),
     Conflict(
         [INTERVALS],
-        [*_settings("method", "soft"), *_AGGREGATES, "worst_share", *_settings("criterion", "regret")],
+        [*_settings("method", "soft"), *_AGGREGATES, "worst_share", *_BEST_FIT_CRITERIA],
         "no valid confidence intervals have been derived for it",
         "Leave that option out, or use replicability(), which does not depend on it.",
     ),
@@ -195,13 +199,3 @@ def require_compatible(features: Iterable[str]) -> None:
     """Raise unless the features go together."""
     if (reason := objection(features)) is not None:
         raise NotAvailable(reason)
-
-
-def markdown_table() -> str:
-    """The conflicts, as the manual shows them."""
-
-    def cell(features: Sequence[str]) -> str:
-        return ", ".join(name if " " in name else f"`{name}`" for name in features)
-
-    rows = [f"| {cell(c.features)} | {cell(c.others)} | {c.reason} |" for c in CONFLICTS]
-    return "\n".join(["| This | Does not go with | Because |", "| --- | --- | --- |", *rows])

@@ -18,6 +18,8 @@ DENSE_SIDE = 1_000
 LARGE_SIDE = 150
 #: Copying the rows that a product needs pays if they are fewer than one in this many.
 _FEW_USED = 5
+#: A column whose variance is below this share of its squared mean varies by rounding error alone.
+ROUNDING = 1e-26
 #: A floor for divisors that may be zero.
 TINY = 1e-300
 #: The relative error of a sum of products, as measured on cubic trends in calendar years.
@@ -68,6 +70,18 @@ def pivoted_cholesky(matrix: Array, tolerance: float = -1.0) -> tuple[Array, Arr
 def inverse_root(squares: Array) -> Array:
     """One over the square root of each value, and 0 for those that are not positive."""
     return (squares > 0) / np.sqrt(np.where(squares > 0, squares, 1.0))
+
+
+def varies(variances: Array, means: Array) -> Array:
+    """Whether columns vary by more than the rounding error of their raw values."""
+    return variances > ROUNDING * means**2
+
+
+def without_constants(scatter: Array, means: Array, mass: Array | float = 1.0) -> Array:
+    """Each set's sums of centred products, with exact zeros for the columns that do not vary in it."""
+    squares = np.einsum("gii->gi", scatter)
+    kept = varies(squares, means * np.sqrt(np.reshape(mass, (-1, 1))))
+    return scatter * (kept[:, :, None] & kept[:, None, :]) if squares[~kept].any() else scatter
 
 
 def generic_weights(count: int) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._common import check_choice, check_count, counted
 from ._compatibility import require_compatible, setting
+from ._families import Binomial, read_family
 from ._fitting.fit import fit_once
 from ._fitting.options import CV, Options, refuse_unknown
 from ._fitting.path import follow
@@ -17,7 +18,6 @@ from ._group_moments import GroupMoments
 from ._groups.rules import Rule
 from ._inference.analysis import Analysis, measure_noise
 from ._moments.base import CENTRINGS
-from ._moments.families import Binomial, read_family
 from ._results.diagnostics import MaximinPath
 from ._results.fit import MaximinResults
 from ._sources import reading

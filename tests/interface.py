@@ -79,7 +79,7 @@ def current():
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
             value = getattr(module, name)
-            called = callable(value) and name not in ("GroupMoments", *mm.results.__all__)
+            called = callable(value) and name not in ("GroupMoments", "NotAvailable", *mm.results.__all__)
             found[f"{module.__name__}.{name}"] = arguments(value) if called else None
     for name, value in examples().items():
         found |= members(name, value)

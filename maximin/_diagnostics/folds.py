@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, Stream
 from .._fitting.preparation import PreparedFit
 from .._groups.ranges import RowLayout, RowRange
 from .._groups.rules import Grouping
@@ -64,7 +64,7 @@ def assign_folds(
 ) -> Callable[[GroupedRows], Array]:
     """The fold of any rows. `key` tells rows apart, whatever their order and the units of their columns."""
     sizes = prepared.sample.groups.counts
-    generator = np.random.default_rng((dependence.seed, 3))
+    generator = np.random.default_rng((dependence.seed, Stream.BOUND_FOLDS))
     if dependence.kind == "block":
         (units,) = sampling_units(prepared, dependence)
         return partial(_of_units, units, (units.unit - np.searchsorted(units.group, units.group)) % FOLDS)

@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 
 from .._common import Array
+from .._families import Family
 from .._fitting.leaving_out import SHORT_STEP
 from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
-from .._linalg import generalised_inverse
+from .._linalg import ROUNDING, generalised_inverse
 from .._matrices.observations import Observations
 from .._matrices.predictor import RowPredictor
-from .._matrices.rows import ROUNDING, DenseRows
+from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
-from .._moments.families import Family
 from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramMoments
 from .._moments.implicit import RowMoments

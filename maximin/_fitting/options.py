@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._common import Array, check_choice, check_count, is_number, suggestion
 from .._compatibility import HELD_OUT_ROWS, MOMENTS, PENALTY, objection, require_compatible, setting
+from .._criteria import CRITERIA
 from .._groups.rules import Rule
 from .._matrices.observations import ColumnNames
-from .._methods.estimator import CRITERIA
 
 _EXPONENTS = {"lasso": 1.0, "ridge": 2.0}
 _COVARIANCES = {"robust": (), "cluster": ("groups",), "block": ("length",), "HAC": ("maxlags",)}

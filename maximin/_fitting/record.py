@@ -9,10 +9,10 @@ from scipy import optimize
 
 from .._common import Array, counted, listing, warn
 from .._compatibility import OVERLAP, PENALTY, setting
+from .._families import Family
 from .._groups.status import DroppedGroups, Reason
 from .._linalg import inverse_root
 from .._matrices.predictor import LinearPredictor
-from .._moments.families import Family
 from .._moments.gram import GramQuadratics
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, NotAvailable, counted, warn
+from .._criteria import CRITERIA
 from .._linalg import DENSE_SIDE, MAX_SIDE, one_thread
 from .._methods.estimator import Estimator
 from .._methods.family_loop import SeparationError
@@ -150,9 +151,9 @@ class _CandidateSearch:
         zeta = self.options.zeta
         if zeta != "cv":
             return zeta if is_open(zeta) else [zeta]
-        sample = next(iter(self.prepared_fits.values())).sample
-        loss_scale = 1.0 if self.options.criterion == "r2" else sample.variance
-        return (_ZETAS / (loss_scale or 1.0)).tolist()
+        variance = np.array(next(iter(self.prepared_fits.values())).sample.variance or 1.0)
+        denominator = CRITERIA[self.options.criterion].denominator
+        return (_ZETAS / (variance if denominator is None else variance / denominator(variance))).tolist()
 
     def _lams(self) -> Sequence[Any]:
         lam = self.options.lam

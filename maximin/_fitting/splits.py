@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._common import Array, counted, listing
+from .._common import Array, Stream, counted, listing
 from .._groups.ranges import CellPicker, RowLayout, RowRange, Seed, even_bounds
 from .._groups.rules import Grouping, Rule
 from .._moments.base import Moments, Sample
@@ -104,11 +104,12 @@ def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, see
     order = np.arange(parts)
     if scheme == "halves":
         return SplitSchedule(
-            [partial(picker, (seed, 1, s)) for s in range(splits)], [[split(order[:1], 1)]] * splits
+            [partial(picker, (seed, Stream.SPLITS, s)) for s in range(splits)],
+            [[split(order[:1], 1)]] * splits,
         )
     if scheme == "folds":
         return SplitSchedule(
-            [partial(picker, (seed, 1, 0))], [[split(order[order != k], k) for k in order]], notes
+            [partial(picker, (seed, Stream.SPLITS, 0))], [[split(order[order != k], k) for k in order]], notes
         )
     return SplitSchedule([partial(picker, None)], [[split(order[:k], k) for k in order[1:]]], notes)
 
@@ -118,9 +119,9 @@ def _hold_out(
 ) -> tuple[RowRange, RowRange]:
     """The training and the test rows of one split."""
     if scheme == "halves":
-        train, test = _parts(stretch, 2, (seed, 1, number))
+        train, test = _parts(stretch, 2, (seed, Stream.SPLITS, number))
     elif scheme == "folds":
-        test = _parts(stretch, splits, (seed, 1, 0))[number]
+        test = _parts(stretch, splits, (seed, Stream.SPLITS, 0))[number]
         train = stretch.without(test)
     else:
         train, test = stretch.cut(even_bounds(stretch.total, splits + 1)[[0, number + 1, number + 2]])
@@ -194,7 +195,9 @@ def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: 
                 dict(train), list(np.arange(tests)[:, None]), np.array([tests]) if rule._overlaps else None
             )
         splitting.pickers.append(
-            partial(_regrouped, rule, counts, hold_out, tests, (options.seed, 2, number))
+            partial(
+                _regrouped, rule, counts, hold_out, tests, (options.seed, Stream.GROUPS_IN_SPLITS, number)
+            )
         )
         splitting.splits.append([by_total[total]])
     return splitting

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, check_count
+from .._common import Array, Stream, check_count
 from .._compatibility import BLOCKS, OVERLAP, RANDOM_GROUPS, SEARCHED_COUNT
 from .._memory import require_room
 from .ranges import RowLayout, RowRange, Seed, even_bounds, rows_by_code
@@ -192,7 +192,7 @@ class Grouping:
         """The rows of each group."""
         if self.rule is None:
             return layout.labelled
-        return self.rule._cells(layout.everything, [self.count], (self.seed, 0))
+        return self.rule._cells(layout.everything, [self.count], (self.seed, Stream.GROUPS))
 
     def crossed(self, layout: RowLayout, parts: Sequence[RowRange]) -> list[Array]:
         """Each group's rows in each of `parts` of all rows, so that a row is in one part in every group."""

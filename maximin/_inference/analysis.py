@@ -10,6 +10,7 @@ import numpy as np
 
 from .._common import Array, NotAvailable
 from .._compatibility import INTERVALS, PENALTY, POOLED_ERRORS, REPLICABILITY, require_compatible
+from .._criteria import CRITERIA
 from .._fitting.fit import FinishedFit
 from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord, warn_unconverged
@@ -245,7 +246,7 @@ class Analysis:
             slopes = self._slopes_as_fitted() if len(self._slopes_as_fitted().columns) else None
         groups = np.count_nonzero(~np.isnan(record.effects.explained))
         single = None
-        weak_is_worst = record.criterion in ("explained", "r2")
+        weak_is_worst = CRITERIA[record.criterion].offset is None
         if slopes is not None and len(slopes.columns) == 1 and weak_is_worst:
             # Without controls, a group whose predictor is constant is not set aside, and forces a zero.
             single = SlopeEvidence.of(slopes, 0) if slopes.determined.sum() == groups else None

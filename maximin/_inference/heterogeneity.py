@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, Stream
 from .._compatibility import TESTS, objection
 from .._fitting.preparation import PreparedFit
 from .._linalg import TINY, one_thread
@@ -87,7 +87,7 @@ def _noise_pvalue(test: ScoreTest) -> float:
     observed = _distances(test, estimator, test.guarded_scores[None])[0] * (1 - 1e-6)
     hits = np.zeros(0, bool)
     while len(hits) < (_REFITS if hits.any() else _REFITS_WITHOUT_HITS) and hits.sum() < _ENOUGH_HITS:
-        generator = np.random.default_rng((test.model.dependence.seed, 7, 1 + len(hits)))
+        generator = np.random.default_rng((test.model.dependence.seed, Stream.BOOTSTRAP, 1 + len(hits)))
         for scores in test.covariance.flips(min(_ROUND, _REFITS - len(hits)), generator):
             hits = np.append(hits, _distances(test, estimator, test.with_floor(scores)) >= observed)
     return float((1 + hits.sum()) / (1 + len(hits)))

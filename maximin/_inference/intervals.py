@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, Stream
+from .._criteria import CRITERIA
 from .._fitting.preparation import PreparedFit
 from .._linalg import one_thread
 from .._methods.estimator import identified
@@ -44,7 +45,7 @@ def refits(
     def solved(change: LossNoise) -> Array:
         null = expansion.mean_square
         mean_squares = null + change.null
-        if criterion == "r2":  # they must stay positive, and finite in a tiny group that borrows its noise
+        if CRITERIA[criterion].denominator is not None:  # then they must stay positive and finite
             mean_squares = null * np.exp((change.null / np.where(null > 0, null, 1.0)).clip(-20, 20))
         draws = LossDraws.under(criterion, expansion.grams, own.share, cross + change.gradient, mean_squares)
         shift = level + change.gain - 2 * change.gradient @ beta
@@ -82,7 +83,7 @@ def perturbed_fits(model: LocalModel, solution: Solution) -> PerturbedFits:
     columns = model.columns
     seed = model.dependence.seed
     beta = solution.beta[columns]
-    generator = np.random.default_rng((seed, 4))
+    generator = np.random.default_rng((seed, Stream.PERTURBATIONS))
     expansion = model.expansion(beta)
     with one_thread:
         errors = loss_errors(model, expansion, beta)
@@ -109,7 +110,7 @@ def posterior_from_rows(model: LocalModel, beta: Array) -> PerturbedFits:
     expansion = model.expansion(beta[model.columns])
     errors = loss_errors(model, expansion, beta[model.columns])
     spread = np.sqrt(max(errors.covariance.combined(Influence.summed)[-1, -1], 0.0))
-    noise = np.random.default_rng((model.dependence.seed, 4)).standard_normal(len(slopes))
+    noise = np.random.default_rng((model.dependence.seed, Stream.PERTURBATIONS)).standard_normal(len(slopes))
     intercepts = spread * noise - slopes @ expansion.intercept_slopes
     return PerturbedFits(None, np.inf, as_parameters(model.prepared, model.columns, slopes, intercepts))
 
@@ -128,6 +129,8 @@ def posterior_draws(prepared: PreparedFit, beta: Array, draws: Array) -> Perturb
         spread = np.sqrt(estimator.noise.factor * groups.variances @ groups.mass) / groups.mass.sum()
         means = np.array([sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns])
         intercepts = (
-            spread * np.random.default_rng((estimator.seed, 4)).standard_normal(len(slopes)) - slopes @ means
+            spread
+            * np.random.default_rng((estimator.seed, Stream.PERTURBATIONS)).standard_normal(len(slopes))
+            - slopes @ means
         )
     return PerturbedFits(None, np.inf, as_parameters(prepared, columns, slopes, intercepts))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._linalg import inverse_root
-from .._methods.estimator import CRITERIA, Estimator
+from .._methods.estimator import Estimator, criterion_losses
 from .._moments.base import Sample
 from .._solvers.certificate import Solution
 from .._solvers.penalty import Penalty
@@ -15,7 +15,7 @@ _ENTERING = 1e-6
 def nonnegative_fit(sample: Sample, criterion: str) -> Solution:
     """The solution, which is also the unconstrained one on the columns where it is positive."""
     size = sample.quadratics.cross.shape[1]
-    losses = CRITERIA[criterion](sample, sample.quadratics, np.arange(size))
+    losses = criterion_losses(criterion, sample, sample.quadratics, np.arange(size))
     scale = inverse_root(losses.gram(losses.even, np.arange(size)).diagonal() * losses.average_scale)
     scale[sample.quadratics.flat_columns] = 0.0
     best = Solution(np.zeros(size), losses.even, 0.0, 1.0)

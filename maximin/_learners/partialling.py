@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, as_list, check_count, counted, listing, warn
+from .._common import Array, Stream, as_list, check_count, counted, listing, warn
 from .._fitting.preparation import group_labels
 from .._fitting.progress import progress_bar
 from .._formula.expressions import expression
@@ -62,7 +62,9 @@ def _folds(values: Array, clusters: Array, count: int, seed: int) -> Array:
     standard = (values - values.mean(axis=0)) * inverse_root(values.var(axis=0))
     keys = np.bincount(clusters, np.tanh(standard + 1) @ generic_weights(values.shape[1]))
     folds = np.empty(len(keys), int)
-    folds[np.argsort(keys, kind="stable")] = np.random.default_rng((seed, 9)).permutation(len(keys)) % count
+    folds[np.argsort(keys, kind="stable")] = (
+        np.random.default_rng((seed, Stream.PARTIALLING_FOLDS)).permutation(len(keys)) % count
+    )
     return folds[clusters]
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from .._common import Array
-from .._linalg import inverse_root
+from .._linalg import inverse_root, varies
 from .._matrices.observations import Observations
-from .._matrices.rows import DenseRows, varies
+from .._matrices.rows import DenseRows
 from .._moments.implicit import RowMoments
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from .._common import Array
-from .._linalg import inverse_root
-from .._matrices.rows import varies
+from .._linalg import inverse_root, varies
 from .._moments.controls import EXPLAINED_AWAY
 from .._standard_errors.influence import sums_by_code
 

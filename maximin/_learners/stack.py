@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._common import Array
+from .._common import Array, Stream
 from .._groups.ranges import rows_by_code
 from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows
@@ -46,7 +46,7 @@ def scaled_up(weights: Array) -> Array:
 
 def folds_within(group: Array, count: int, seed: int) -> list[tuple[Array, Array]]:
     """The training and test rows of folds that share out each group evenly."""
-    order = np.random.default_rng((seed, 10)).permutation(len(group))
+    order = np.random.default_rng((seed, Stream.STACK_FOLDS)).permutation(len(group))
     fold = np.empty(len(group), int)
     fold[order[np.argsort(group[order], kind="stable")]] = np.arange(len(group)) % count
     return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(min(count, len(group)))]

@@ -13,22 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Array, SparseMatrix
+from .._linalg import ROUNDING
 
-#: A column whose variance is below this share of its mean square varies by rounding error alone.
-ROUNDING = 1e-26
 _BLOCK_VALUES = 2**17  # a block of this many values stays in the processor's cache
-
-
-def varies(variances: Array, means: Array) -> Array:
-    """Whether columns vary by more than the rounding error of their raw values."""
-    return variances > ROUNDING * means**2
-
-
-def without_constants(scatter: Array, means: Array, mass: Array | float = 1.0) -> Array:
-    """Each set's sums of centred products, with exact zeros for the columns that do not vary in it."""
-    squares = np.einsum("gii->gi", scatter)
-    kept = varies(squares, means * np.sqrt(np.reshape(mass, (-1, 1))))
-    return scatter * (kept[:, :, None] & kept[:, None, :]) if squares[~kept].any() else scatter
 
 
 @dataclass(frozen=True)

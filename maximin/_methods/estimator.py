@@ -1,11 +1,11 @@
 """An estimator with every choice made, which can be applied to any sample of groups."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._common import Array
+from .._criteria import CRITERIA
 from .._linalg import dependent_columns, one_thread
 from .._moments.base import Quadratics, Sample
 from .._moments.family_cells import FamilyCells
@@ -27,29 +27,24 @@ from .shrunk import Shrunk
 _SHARPEST = 1e10
 
 
-def _shares_of(mean_square: Array) -> Array:
-    """The factors that turn the groups' explained variances into shares."""
-    if not mean_square.all():
-        raise GroupError(
-            "criterion='r2' is undefined in {}, where the response does not vary. Drop such groups, or use "
-            "the default criterion.",
-            np.flatnonzero(mean_square == 0),
+def criterion_losses(name: str, sample: Sample, quadratics: Quadratics, columns: Array) -> Losses:
+    """The groups' losses under a criterion, for a fit on some columns."""
+    criterion = CRITERIA[name]
+    losses = Losses(quadratics)
+    if criterion.denominator is not None:
+        if not sample.mean_square.all():
+            raise GroupError(
+                f"criterion={name!r} is undefined in {{}}, where the response does not vary. Drop such "
+                "groups, or use the default criterion.",
+                np.flatnonzero(sample.mean_square == 0),
+            )
+        losses = replace(losses, mix=1 / criterion.denominator(sample.mean_square))
+    if criterion.offset is not None:
+        given, errors = (
+            best_explained(sample, columns) if criterion.from_best_fit else (sample.mean_square, None)
         )
-    return 1 / mean_square
-
-
-def _regret(sample: Sample, quadratics: Quadratics, columns: Array) -> Losses:
-    best, errors = best_explained(sample, columns)
-    return Losses(quadratics, offset=best, offset_error=errors)
-
-
-#: Each criterion is a scale and an offset of the groups' explained variances.
-CRITERIA: dict[str, Callable[[Sample, Quadratics, Array], Losses]] = {
-    "explained": lambda sample, quadratics, columns: Losses(quadratics),
-    "r2": lambda sample, quadratics, columns: Losses(quadratics, mix=_shares_of(sample.mean_square)),
-    "regret": _regret,
-    "mse": lambda sample, quadratics, columns: Losses(quadratics, offset=sample.mean_square),
-}
+        losses = replace(losses, offset=criterion.offset(given), offset_error=errors)
+    return losses
 
 
 def _known_quadratics(sample: Sample) -> Quadratics:
@@ -143,7 +138,7 @@ class Estimator:
         """The groups' losses under the criterion, with the way in which the method joins them."""
         if self.method == "pooled":
             return Losses.blend(quadratics, quadratics.share)
-        losses = CRITERIA[self.criterion](sample, quadratics, penalty.live)
+        losses = criterion_losses(self.criterion, sample, quadratics, penalty.live)
         if self.worst_share is not None:
             return ShareLosses(quadratics, losses.mix, losses.offset, share=self.worst_share)
         if (

@@ -13,8 +13,8 @@ from typing import NoReturn, TypeAlias
 import numpy as np
 
 from .._common import Array, NotAvailable
+from .._families import Huber
 from .._linalg import TINY, solve_gram, whitening
-from .._moments.families import Huber
 from .._moments.family_cells import CAUTION_FALL, LEAST_CAUTION, FamilyCells
 from .._moments.gram import GramMoments, GramQuadratics
 from .._moments.passes import PassSums, Point, dual_pass, join_duals, largest_move, working_pass

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, Stream
 from .._linalg import generalised_inverse
 from .._moments.base import Sample
 from .._moments.family_cells import FamilyCells
@@ -44,7 +44,7 @@ class FamilyPosterior:
 
     def _slopes(self, groups: GroupRegressions, count: int, seed: int) -> Iterator[Array]:
         order = groups.canonical_order
-        generator = np.random.default_rng((seed, 5))
+        generator = np.random.default_rng((seed, Stream.POSTERIOR))
         for slopes in posterior_slopes(groups.only(order), self._factor, self._common, count, generator):
             yield slopes[:, np.argsort(order)]
 

@@ -5,7 +5,7 @@ Use it where groups are many or small, so that the worst one in the sample is mo
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, Stream
 from .._moments.base import Sample
 from .._regressions.posterior import MOST_VALUES, ExtraNoise, posterior_slopes
 from .._regressions.stacked import PRIOR_DF, GroupRegressions, times
@@ -29,7 +29,7 @@ def posterior_fits(
     groups: GroupRegressions, criterion: str, factor: float, common: Array | None, count: int, seed: int
 ) -> BatchSolution:
     """The exact fit under a criterion for each draw of the groups' slopes."""
-    generator = np.random.default_rng((seed, 5))
+    generator = np.random.default_rng((seed, Stream.POSTERIOR))
     found = []
     noise = groups.variances * groups.rows / groups.mass
     for slopes in posterior_slopes(groups, factor, common, count, generator):

@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from .._common import Array
+from .._families import Family
 from .._groups.status import Reason
 from .._linalg import generic_weights, inverse_root
-from .families import Family
 
 CENTRINGS = ("group", "pooled", "none")
 #: Columns that are not proportional have proportional products with this many vectors by no real chance.

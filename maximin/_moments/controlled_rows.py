@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Array
-from .._linalg import inverse_roots, times_by_group
+from .._linalg import inverse_roots, times_by_group, without_constants
 from .._matrices.observations import Observations
-from .._matrices.rows import Rows, without_constants
+from .._matrices.rows import Rows
 from .._memory import require_room
 from .base import Moments, PredictionMoments
 from .controls import EXPLAINED_AWAY

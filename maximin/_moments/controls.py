@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Array
-from .._linalg import generalised_inverses, inverse_roots, times_by_group
+from .._linalg import generalised_inverses, inverse_roots, times_by_group, varies, without_constants
 from .._matrices.observations import Observations
-from .._matrices.rows import varies, without_constants
 from .base import Moments, PredictionMoments
 from .gram import Centring, GramMoments, GramQuadratics
 

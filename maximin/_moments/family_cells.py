@@ -9,12 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._common import Array, NotAvailable
+from .._families import Family
 from .._groups.ranges import CellPicker, RowLayout
-from .._linalg import TINY, generalised_inverses
+from .._linalg import TINY, generalised_inverses, without_constants
 from .._matrices.observations import ColumnNames, Observations
-from .._matrices.rows import without_constants
 from .base import GroupScores, Moments, PredictionMoments, Quadratics
-from .families import Family
 from .implicit import ProductCache
 from .passes import PassSums, Point, SetRows, first_effects, own_pass
 

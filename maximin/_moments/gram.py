@@ -8,9 +8,17 @@ from typing import Self
 import numpy as np
 
 from .._common import Array
-from .._linalg import LARGE_SIDE, inverse_root, solve_gram, symmetric_products, unit_diagonal
+from .._linalg import (
+    LARGE_SIDE,
+    ROUNDING,
+    inverse_root,
+    solve_gram,
+    symmetric_products,
+    unit_diagonal,
+    varies,
+    without_constants,
+)
 from .._matrices.observations import Observations
-from .._matrices.rows import ROUNDING, varies, without_constants
 from .base import PROBES, GroupScores, Moments, PredictionMoments, Sample
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from .._common import Array, SparseMatrix
-from .._linalg import DENSE_SIDE, MAX_SIDE, generic_weights, inverse_root, pivoted_cholesky
+from .._linalg import DENSE_SIDE, MAX_SIDE, generic_weights, inverse_root, pivoted_cholesky, varies
 from .._matrices.observations import Observations
-from .._matrices.rows import DenseRows, Rows, WeightedRows, varies
+from .._matrices.rows import DenseRows, Rows, WeightedRows
 from .._matrices.sparse_rows import SparseGram, SparseRows
 from .accumulation import accumulate
 from .base import PROBES, GroupScores, Moments, PredictionMoments

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Array
+from .._families import Family, RowLoss
 from .._linalg import TINY
 from .._matrices.effects import EffectsRegression
 from .._matrices.observations import Observations
@@ -16,7 +17,6 @@ from .._matrices.rows import DenseRows, Rows, WeightedRows
 from .accumulation import accumulate
 from .base import Moments
 from .controlled_rows import row_moments
-from .families import Family, RowLoss
 from .gram import GramMoments
 
 

@@ -7,12 +7,13 @@ from itertools import zip_longest
 import numpy as np
 
 from .._common import Array, counted
+from .._criteria import CRITERIA
+from .._families import Huber
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
 from .._inference.replicability import SlopeEvidence
-from .._moments.families import Huber
 from .._standard_errors.group_slopes import GroupSlopes
 from .notes import summary_notes
 from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, group_names, label, number
@@ -184,13 +185,14 @@ def _coefficients(
 def _ranked(record: FitRecord) -> tuple[Array, str]:
     """The groups from the worst under the fit's criterion, and a word for that order."""
     merit = record.effects.explained
+    criterion = CRITERIA[record.criterion]
     # The groups' own best fits are not kept; and a shrunk fit's weights say who is likely to be worst.
-    if record.criterion == "regret" or record.method == "shrunk":
+    if criterion.from_best_fit or record.method == "shrunk":
         return np.lexsort((merit, -record.weights)), "heaviest"
-    if record.criterion == "r2":
-        merit = merit / np.where(record.mean_square > 0, record.mean_square, np.nan)
-    elif record.criterion == "mse":
-        merit = merit - record.mean_square
+    if criterion.denominator is not None:
+        merit = merit / criterion.denominator(np.where(record.mean_square > 0, record.mean_square, np.nan))
+    if criterion.offset is not None:
+        merit = merit - criterion.offset(record.mean_square)
     level = np.round(merit / (np.nanmin(np.abs(merit)) or np.nanmax(np.abs(merit)) or 1.0), 7)
     return np.lexsort((-record.weights, level)), "worst"
 

@@ -14,10 +14,10 @@ from .._diagnostics.bounds import paper_bounds
 from .._diagnostics.forecast_errors import errors_left_out
 from .._diagnostics.holdout import held_out_scores, holdout_verdict, on_lone_columns
 from .._diagnostics.worst_case import worst_case_lower
+from .._families import Huber
 from .._inference.analysis import Analysis
 from .._inference.findings import findings, on_tiny_group
 from .._matrices.predictor import reported_intercepts
-from .._moments.families import Huber
 from .._sources.base import NeedsRows
 from .._standard_errors.uncertainty import Uncertainty
 from .._storage import results as _storage

@@ -15,13 +15,14 @@ from .._sources.arguments import ModelArguments
 from .._sources.base import Source
 from .._sources.reading import like_training
 from .._standard_errors.own_slopes import OwnSlopes
+from .linear import LinearFit, PooledResults
 from .prediction import for_new_rows
+from .scoring import evaluate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from .._report.forest import ColumnSlopes
-    from .fit import MaximinResults
 
 #: With more groups, the forest plot leaves out the maximin fit's interval, which takes many refits.
 _MOST_GROUPS_FOR_DRAWS = 2_000
@@ -49,19 +50,19 @@ def _chosen(names: ColumnNames, own: OwnSlopes, columns: Any, default: int) -> A
 
 
 def _own_slopes(
-    results: "MaximinResults", columns: Any, default: int, intervals: bool
+    results: LinearFit, pooled: LinearFit, columns: Any, default: int, intervals: bool
 ) -> "list[ColumnSlopes]":
     from .._report.forest import ColumnSlopes
 
     analysis = results._analysis
-    fits = {"pooled": results.pooled, "maximin": results}
+    fits = {"pooled": pooled, "maximin": results}
     slopes = None
     fit_limits = {}
     if intervals:  # as far as they exist
         with suppress(NotAvailable):
             slopes = analysis.group_slopes()
         for name, fit in fits.items():
-            if fit is results and results.n_groups > _MOST_GROUPS_FOR_DRAWS:
+            if fit is results and len(analysis.record.labels) > _MOST_GROUPS_FOR_DRAWS:
                 continue
             with suppress(NotAvailable):
                 fit_limits[name] = np.asarray(fit.conf_int())
@@ -88,7 +89,7 @@ def _order_ticks(source: Source) -> dict[int, Any]:
     return dict(zip((places + 1).tolist(), source.order_values(places) or (), strict=False))
 
 
-def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) -> "Axes":
+def plot(results: LinearFit, kind: str, ax: "Axes | None", **given: Any) -> "Axes":
     """Draw one kind of plot of a `MaximinResults`."""
     from .._report import forest, hull, plots
     from .._report.tables import group_names
@@ -104,7 +105,7 @@ def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) 
     analysis = results._analysis
     record = results._record
     if kind == "groups" and data is not None:
-        table = results.evaluate(data, groups, offset=offset)
+        table = evaluate(analysis, data, groups, None, offset, "raise")
         scores = table[["explained_variance", "pooled_explained_variance"]].to_numpy().T
         return plots.groups(
             ax,
@@ -121,11 +122,12 @@ def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) 
             return plots.groups(
                 ax, names, binds, record.effects.explained, analysis.pooled().explained, record.measure
             )
-        shown = _own_slopes(results, columns, 2 if kind == "hull" else 1, intervals=kind == "effects")
+        pooled = PooledResults(analysis, analysis.pooled(), None)
+        shown = _own_slopes(results, pooled, columns, 2 if kind == "hull" else 1, intervals=kind == "effects")
         if kind == "hull":
             return hull.hull(ax, names, binds, shown)
         return forest.forest(ax, names, binds, shown, ratios=bool(given["exponentiate"]))
-    require_compatible({setting("kind", kind), setting("family", results.family)})
+    require_compatible({setting("kind", kind), *record.features})
     if data is None:
         source = analysis.need("Without data=, this plot").source
     else:
@@ -133,8 +135,8 @@ def plot(results: "MaximinResults", kind: str, ax: "Axes | None", **given: Any) 
         source = like_training(
             design, data, ModelArguments(Blocks(1) if groups is None else groups, offset=offset)
         )
-    betas = {"pooled": results.pooled._effects.beta, "maximin": results._effects.beta}
-    products = cross_products(source, betas, results.center == "group", standard_y=kind == "histogram")
+    betas = {"pooled": analysis.pooled().beta, "maximin": results._effects.beta}
+    products = cross_products(source, betas, record.center == "group", standard_y=kind == "histogram")
     if kind == "cumulative":
         return plots.cumulative(ax, products, _order_ticks(source))
     return plots.histogram(ax, *subset_sums(products, None if size is None else check_count("size", size)))

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array
+from .._criteria import CRITERIA
 from .._linalg import generalised_inverses, one_thread, whitening
 from .._moments.gram import GramQuadratics
 from .losses import Losses, evening
@@ -45,20 +46,18 @@ class LossDraws:
     offset: Array
 
     @classmethod
-    def under(
-        cls, criterion: str, grams: Array, share: Array, cross: Array, mean_squares: Array
-    ) -> "LossDraws":
+    def under(cls, name: str, grams: Array, share: Array, cross: Array, mean_squares: Array) -> "LossDraws":
         """A criterion's losses, from draws of each group's c and of its response's mean square."""
-        scale = np.ones(mean_squares.shape)
-        offset = np.zeros(mean_squares.shape)
-        if criterion == "r2":
-            scale = 1 / np.where(mean_squares > 0, mean_squares, 1.0)
-        elif criterion == "mse":
-            offset = mean_squares
-        elif criterion == "regret":
-            offset = np.einsum(
-                "bgi,gij,bgj->bg", cross, generalised_inverses(grams).matrices, cross, optimize=True
-            )
+        criterion = CRITERIA[name]
+        scale, offset = np.ones(mean_squares.shape), np.zeros(mean_squares.shape)
+        if criterion.denominator is not None:
+            scale = 1 / criterion.denominator(np.where(mean_squares > 0, mean_squares, 1.0))
+        if criterion.offset is not None:
+            given = mean_squares
+            if criterion.from_best_fit:
+                inverses = generalised_inverses(grams).matrices
+                given = np.einsum("bgi,gij,bgj->bg", cross, inverses, cross, optimize=True)
+            offset = criterion.offset(given)
         return cls(grams, share, mean_squares.mean(axis=0), cross, scale, offset)
 
     def without(self, groups: Array) -> "LossDraws":

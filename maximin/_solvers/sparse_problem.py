@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Array
+from .._families import Family, RowLoss
 from .._linalg import solve_gram
-from .._moments.families import Family, RowLoss
 from .._moments.implicit import RowQuadratics
 from .losses import Losses
 from .penalty import Penalty, lq_norm

@@ -17,12 +17,12 @@ from .._common import Array, Labelled, NotAvailable, listing
 from .._frames.labels import CodedLabels, RowAttributes, warn_of_levels
 from .._frames.table import Table
 from .._groups.rules import Grouping, group_codes
-from .._linalg import DENSE_SIDE, dependent_columns, inverse_root, inverse_roots, solve_gram
+from .._linalg import DENSE_SIDE, dependent_columns, inverse_root, inverse_roots, solve_gram, varies
 from .._matrices.effects import EffectsFit, EffectsRegression, OwnColumns, Spillover, incidence
 from .._matrices.factors import AbsorbedFactors
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
-from .._matrices.rows import DenseRows, varies
+from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controls import EXPLAINED_AWAY, made_up_slopes

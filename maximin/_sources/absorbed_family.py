@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, NotAvailable, counted, listing
+from .._families import Family
 from .._formula.formula import FormulaDesign
 from .._groups.ranges import RowLayout
 from .._matrices.effects import EffectsRegression, FreeEffects, OwnColumns
@@ -19,7 +20,6 @@ from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Sample
-from .._moments.families import Family
 from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.implicit import ProductCache
 from .absorbed import AbsorbedSource, PooledRows

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._common import Array, Labelled, NotAvailable, listing
 from .._compatibility import ABSORBED, CONTROLS, MOMENTS, TRIALS, setting
+from .._families import Family, Huber
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import on_missing_values
 from .._frames.labels import CodedLabels, RowAttributes, check_labels
@@ -25,7 +26,6 @@ from .._moments.accumulation import GRAM_COPIES, accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controlled_rows import row_moments
 from .._moments.controls import unmeasured_slopes
-from .._moments.families import Family, Huber
 from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.gram import GramMoments
 from .._moments.implicit import ProductCache, RowMoments
@@ -221,8 +221,13 @@ class Source:
         """The groups with a Gram matrix each, whatever a fit would choose."""
         return self._as_sample(next(self.moments([grouping], True)), grouping, center)
 
+    def _best_from_rows(self, grouping: Grouping, sample: Sample, columns: Array) -> Array:
+        if not isinstance(sample.groups, GramMoments):
+            sample = self.gram_sample(grouping, sample.center)
+        return best_from_rows(self.gather, grouping, sample, columns)
+
     def _as_sample(self, moments: Moments, grouping: Grouping, center: str) -> Sample:
-        best = partial(best_from_rows, self, grouping) if self.has_rows else None
+        best = partial(self._best_from_rows, grouping) if self.has_rows else None
         if not grouping.overlaps:
             return Sample(moments, center, None, best)
         count = grouping.count

@@ -1,7 +1,8 @@
 """Each group's least-squares fit by QR, which loses half as many digits as a Gram matrix does."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,7 @@ from .._groups.rules import Grouping
 from .._linalg import inverse_root, triangle
 from .._matrices.observations import Observations
 from .._moments.base import Sample
-from .._moments.gram import Centring, GramMoments, centring_of
-
-if TYPE_CHECKING:
-    from .base import Source
+from .._moments.gram import Centring, centring_of
 
 #: After scaling, a smaller singular value marks an exact dependence between columns.
 _DEPENDENT = 1e-12
@@ -39,14 +37,15 @@ def _triangles(
     return triangles
 
 
-def best_from_rows(source: "Source", grouping: Grouping, sample: Sample, columns: Array) -> Array:
-    """The most variance that `columns` explain in each group."""
-    if not isinstance(sample.groups, GramMoments):
-        sample = source.gram_sample(grouping, sample.center)
+def best_from_rows(gather: Callable[..., Any], grouping: Grouping, sample: Sample, columns: Array) -> Array:
+    """The most variance that `columns` explain in each group of a sample with Gram matrices.
+
+    `gather` is that of the sample's source.
+    """
     centring = centring_of(sample)
     columns = np.append(columns, -1)
     best = []
-    triangles = source.gather(partial(_triangles, grouping, columns, centring), _joined)
+    triangles = gather(partial(_triangles, grouping, columns, centring), _joined)
     for found, centre, mass in zip(triangles, centring.centres[:, columns], sample.groups.mass, strict=True):
         # Columns are scaled by their uncentred size, which is what their rounding error follows.
         x = found[:, :-1] * inverse_root((found[:, :-1] ** 2).sum(axis=0) + mass * centre[:-1] ** 2)

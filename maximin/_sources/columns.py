@@ -9,8 +9,8 @@ import numpy as np
 from .._common import Array, listing
 from .._groups.ranges import CellPicker
 from .._groups.rules import Grouping
+from .._linalg import varies
 from .._matrices.observations import ColumnNames
-from .._matrices.rows import ROUNDING
 from .._moments.base import Moments
 from .._moments.gram import GramMoments
 from .arrays import ArrayDesign
@@ -27,7 +27,7 @@ class JointColumns:
         self._held: dict[str, list[GramMoments]] = {}
         (groups,) = self._raw([grouping])
         variances = np.einsum("gii->i", groups.scatter) / groups.mass.sum()
-        if len(flat := np.flatnonzero(variances <= ROUNDING * (groups.means**2).max(axis=0))):
+        if len(flat := np.flatnonzero(~varies(variances, np.abs(groups.means).max(axis=0)))):
             raise ValueError(
                 f"Column {listing(self.names[j] for j in flat)} does not vary within the groups. Drop it."
             )

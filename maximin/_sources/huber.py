@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from .._common import Array
+from .._families import HUBER_TUNING, Huber
 from .._linalg import solve_gram
-from .._moments.families import HUBER_TUNING, Huber
 from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramMoments
 from .._moments.passes import Point, SetRows, fitted_point, working_pass

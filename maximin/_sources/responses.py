@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from .._common import Array, warn
+from .._families import Family, Huber, Poisson
 from .._groups.ranges import RowLayout
 from .._matrices.observations import Observations
-from .._moments.families import Family, Huber, Poisson
 from .base import Source
 
 #: An offset that spans more than this makes the mean overflow.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Array, counted, listing
+from .._families import Family
 from .._formula.learning import Partition
 from .._frames.labels import CodedLabels
-from .._moments.families import Family
 from .trials import on_rows_without_trials
 
 

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from .._common import Array
+from .._families import Family, Huber, RowLoss
 from .._fitting.preparation import PreparedFit
 from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows
 from .._methods.estimator import Estimator
 from .._methods.family_loop import SeparationError
 from .._moments.base import Sample
-from .._moments.families import Family, Huber, RowLoss
 from .._moments.family_cells import FamilyCells, OwnFit
 from .._moments.gram import Centring, GramMoments
 from .._moments.passes import Point

@@ -15,8 +15,8 @@ from .._common import Array
 from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
 from .._groups.status import Reason
+from .._linalg import varies
 from .._matrices.observations import Observations
-from .._matrices.rows import varies
 from .local_model import LocalModel
 
 #: The p-value is tabulated at zero, and at so many slopes on either side.

@@ -1,23 +1,22 @@
 """The groups' own slopes, each with its status, and with errors that hold in small groups."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Array
 from .._groups.status import Reason, has_slope
-from .._linalg import inverse_root, times_by_group
+from .._linalg import inverse_root
 from . import guard
 from .absorbed_leverage import beside_effects
 from .bell_mccaffrey import AdjustedSandwich, within_groups
-from .dependence import RowBlock, SamplingUnits, clusters, crossed_codes, sampling_units
+from .dependence import SamplingUnits, clusters, crossed_codes, sampling_units
 from .exact_tests import ExactTests, exact_tests
 from .hat_matrix import AbsorbedHat, GroupBasis
-from .local_model import LocalModel, TermsOfRows
-from .sandwich import Scores
+from .local_model import LocalModel
+from .own_slopes import slope_covariance
 
 
 class Blanked(NamedTuple):
@@ -67,23 +66,6 @@ class GroupSlopes:
         return Blanked(*(np.where(measured, values[:, place], blank) for values, blank in parts))
 
 
-def _slope_scores(
-    terms: TermsOfRows, inverses: Array, residuals: Callable[[RowBlock], Array], block: RowBlock
-) -> Array:
-    return times_by_group(terms(block).x, inverses, block.group) * residuals(block)[:, None]
-
-
-def _newey_west(model: LocalModel, hat: AbsorbedHat | None, residuals: Callable[[RowBlock], Array]) -> Array:
-    """Newey and West's variances of the slopes, from adjusted residuals."""
-    own = model.own
-    of_rows = partial(_slope_scores, model.own_terms, own.inverses / own.mass[:, None, None], residuals)
-    scores = Scores.within(of_rows, *own.cross.shape)
-    if model.shared is not None and hat is not None:
-        errors = hat.in_data_order(residuals)
-        scores = model.with_spillover(scores, np.eye(scores.size), errors)
-    return model.covariance(scores).variances()
-
-
 def _sandwich(
     model: LocalModel, basis: GroupBasis, hat: AbsorbedHat | None, units: SamplingUnits | None
 ) -> AdjustedSandwich:
@@ -121,7 +103,9 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
         both = variances + found[1].variances - _sandwich(model, basis, hat, crossed).variances
         variances = np.max([variances, found[1].variances, both], axis=0)
     elif dependence.lags is not None and found[0].residuals is not None:
-        variances = _newey_west(model, hat, found[0].residuals)
+        residuals = found[0].residuals
+        all_rows = None if model.shared is None or hat is None else hat.in_data_order(residuals)
+        variances = slope_covariance(model, False, residuals, all_rows).variances()
 
     noisy = model.beyond_rounding(variances)
     known = np.all([way.partly_seen for way in found], axis=0) & noisy & (model.reasons == Reason.MEASURED)

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Array
-from .._linalg import inverse_root, inverse_roots, times_by_group
+from .._linalg import inverse_root, inverse_roots, times_by_group, without_constants
 from .._matrices.block_bases import BlockBasis, SideBySide, Term, block_bases, within_limits
 from .._matrices.factors import homes
-from .._matrices.rows import without_constants
 from .dependence import RowBlock, grouped_rows, row_blocks
 from .local_model import LocalModel, TermsOfRows
 

@@ -15,9 +15,8 @@ import numpy as np
 from .._common import Array, NotAvailable
 from .._fitting.preparation import PreparedFit
 from .._groups.status import Reason, has_slope, is_set_aside
-from .._linalg import DENSE_SIDE
+from .._linalg import DENSE_SIDE, ROUNDING
 from .._matrices.observations import Observations
-from .._matrices.rows import ROUNDING
 from .._methods.estimator import identified, scaled_penalty
 from .._moments.gram import GramMoments, GramQuadratics
 from .._regressions.stacked import GroupRegressions

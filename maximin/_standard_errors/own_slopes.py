@@ -1,5 +1,6 @@
 """The groups' own slopes, with the standard errors that statsmodels or fixest would give them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -46,29 +47,44 @@ class SlopeErrors:
         return np.sqrt(np.where((self.df > 0)[:, None] & (variances >= 0), variances, np.nan))
 
 
-def _slope_scores(terms: TermsOfRows, inverses: Array, leverage: bool, block: RowBlock) -> Array:
-    """Each row's effect on its group's own slopes; with `leverage`, undoing how a fit hugs its rows (HC2)."""
+def _slope_scores(
+    terms: TermsOfRows,
+    inverses: Array,
+    hc2: bool,
+    residuals: Callable[[RowBlock], Array] | None,
+    block: RowBlock,
+) -> Array:
+    """Each row's influence on its group's own slopes."""
     found = terms(block)
-    effects = times_by_group(found.x, inverses, block.group)
-    residual = found.residual
-    if leverage:
-        left = 1 - found.curvature / block.frequency * np.einsum("ij,ij->i", effects, found.x)
-        residual = residual / np.sqrt(np.maximum(left, _LEAST_SHARE_LEFT))
-    return effects * residual[:, None]
+    influence = times_by_group(found.x, inverses, block.group)
+    residual = found.residual if residuals is None else residuals(block)
+    if hc2:
+        leverage = found.curvature / block.frequency * np.einsum("ij,ij->i", influence, found.x)
+        residual = residual / np.sqrt(np.maximum(1 - leverage, _LEAST_SHARE_LEFT))
+    return influence * residual[:, None]
 
 
-def _slope_covariance(model: LocalModel, leverage: bool) -> ScoreCovariance:
+def slope_covariance(
+    model: LocalModel,
+    hc2: bool = False,
+    residuals: Callable[[RowBlock], Array] | None = None,
+    in_data_order: Array | None = None,
+) -> ScoreCovariance:
+    """The sandwich of the groups' own slopes, from their residuals or from adjusted `residuals`.
+
+    Beside shared effects, adjusted ones are also needed for all rows, `in_data_order`.
+    """
     own = model.own
-    of_rows = partial(_slope_scores, model.own_terms, own.inverses / own.mass[:, None, None], leverage)
+    of_rows = partial(_slope_scores, model.own_terms, own.inverses / own.mass[:, None, None], hc2, residuals)
     scores = Scores.within(of_rows, *own.cross.shape)
-    return model.covariance(model.with_spillover(scores, np.eye(scores.size)))
+    return model.covariance(model.with_spillover(scores, np.eye(scores.size), in_data_order))
 
 
 def cautious_errors(model: LocalModel) -> SlopeErrors:
-    """The own slopes' errors for claims about small groups. They allow for each row's leverage."""
-    leverage = model.shared is None  # otherwise a row's leverage is not its group's affair alone
-    slopes = 0 * model.own.ranks if leverage else model.own.ranks
-    return SlopeErrors.of(model, corrections.for_inference(model, _slope_covariance(model, leverage), slopes))
+    """The own slopes' errors, with a correction for small groups: HC2 where it applies, and else HC1."""
+    hc2 = model.shared is None  # HC2 needs leverage within a group, which shared effects rule out
+    slopes = 0 * model.own.ranks if hc2 else model.own.ranks
+    return SlopeErrors.of(model, corrections.for_inference(model, slope_covariance(model, hc2), slopes))
 
 
 def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
@@ -79,7 +95,7 @@ def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
         return slopes
     if not len(model.columns):
         return replace(slopes, errors=slopes.values, df=model.own.df)
-    covariance = _slope_covariance(model, leverage=False)
+    covariance = slope_covariance(model)
     if model.shared is not None:
         covariance = corrections.as_one_regression(model, covariance, int(model.own.ranks.sum()))
     elif corrections.is_customary(model):

@@ -6,6 +6,7 @@ from functools import partial
 
 import pandas as pd
 
+from .._families import FAMILIES, Family, Huber
 from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord
 from .._fitting.selection import CVScores
@@ -16,7 +17,6 @@ from .._inference.heterogeneity import SlopeTests
 from .._inference.summary_scope import SummaryScope
 from .._matrices.predictor import LinearPredictor
 from .._methods.estimator import Estimator
-from .._moments.families import FAMILIES, Family, Huber
 from .._moments.gram import GramMoments
 from .._regressions.posterior import ExtraNoise
 from .._solvers.penalty import Penalty

@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import maximin as mm
-from maximin._common import NotAvailable
+from maximin import NotAvailable
 
 from .cases import attempts, fit
 from .references import against_dummies, without_the_odd_group

@@ -11,9 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._common import Array, check_choice
-from .._linalg import TINY
-from .._matrices.rows import ROUNDING
+from ._common import Array, check_choice
+from ._linalg import ROUNDING, TINY
 
 #: Huber's threshold in standard deviations, which is 95% efficient for normal noise.
 HUBER_TUNING = 1.345
