@@ -10,14 +10,14 @@ import pandas as pd
 from pandas.api import types
 
 from ._common import Array, check_choice, listing
+from ._fitting.notes import warn_unconverged
 from ._fitting.options import Options
 from ._fitting.preparation import FitPreparer
 from ._fitting.progress import progress_bar
-from ._fitting.record import warn_unconverged
 from ._fitting.selection import choose
 from ._formula.syntax import quote
+from ._frames.attributes import defining_columns
 from ._frames.conversion import clean
-from ._frames.labels import defining_columns
 from ._frames.table import Table, is_dask
 from ._frames.text import refuse_disguised
 from ._groups.rules import Grouping, Rule

@@ -16,7 +16,7 @@ from ._moments.accumulation import accumulate
 from ._moments.gram import GramMoments
 from ._sources.arguments import ModelArguments
 from ._sources.arrays import ArrayDesign
-from ._sources.base import MemorySource
+from ._sources.memory import MemorySource
 from ._sources.reading import from_arrays
 from ._storage import archive, parts
 

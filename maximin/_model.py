@@ -8,7 +8,7 @@ import numpy as np
 
 from ._common import check_choice, check_count, counted
 from ._compatibility import require_compatible, setting
-from ._families import Binomial, read_family
+from ._families import read_family
 from ._fitting.fit import fit_once
 from ._fitting.options import CV, Options, refuse_unknown
 from ._fitting.path import follow
@@ -18,16 +18,13 @@ from ._group_moments import GroupMoments
 from ._groups.rules import Rule
 from ._inference.analysis import Analysis, measure_noise
 from ._moments.base import CENTRINGS
-from ._results.diagnostics import MaximinPath
 from ._results.fit import MaximinResults
+from ._results.path import MaximinPath
 from ._sources import reading
 from ._sources.arguments import ModelArguments
 from ._sources.base import Source
-from ._sources.trials import ON_SHARES
+from ._sources.responses import notes_on_family
 from ._standard_errors.dependence import RowDependence
-
-#: With fewer rows of shares in the average group, their errors are poorly measured.
-_FEW_ROWS_OF_SHARES = 30
 
 
 class Maximin:
@@ -99,14 +96,6 @@ class Maximin:
         arguments = ModelArguments(groups, weights, missing, controls, read_family(family), offset)
         self._bind(reading.from_arrays(endog, exog, arguments), groups, center, weights)
 
-    @classmethod
-    def _of_features(cls, y: Any, X: Any, groups: Any, center: str, weights: Any, family: str) -> "Maximin":
-        """The model that scikit-learn expects: every feature gets a coefficient, and no row is dropped."""
-        arguments = ModelArguments(groups, weights, "raise", family=read_family(family), all_predictors=True)
-        model = cls.__new__(cls)._bind(reading.from_arrays(y, X, arguments), groups, center, weights)
-        model._interpolates = True
-        return model
-
     def _bind(self, source: Source, groups: Any, center: str | None, weights: Any) -> "Maximin":
         check_choice("center", center, (None, *CENTRINGS))
         require_compatible({setting("center", center), *source.features})
@@ -114,22 +103,8 @@ class Maximin:
         self._center = center
         self._rule = groups if isinstance(groups, Rule) else None
         self._weight_column = weights if isinstance(weights, str) else None
-        self._notes = list(source.notes)
-        if source.labels is not None:
-            self._notes += source.check_groups()
-        if source.family is None and source.binary_response:
-            self._notes.append(
-                "The response holds only 0 and 1, and is fitted by least squares. family='binomial' fits "
-                "log odds instead."
-            )
-        few_rows = source.nobs < _FEW_ROWS_OF_SHARES * max(len(source.sizes), 1)
-        if (
-            isinstance(source.family, Binomial)
-            and weights is not None
-            and few_rows
-            and not source.binary_response
-        ):
-            self._notes.append(ON_SHARES)
+        on_groups = [] if source.labels is None else source.check_groups()
+        self._notes = [*source.notes, *on_groups, *notes_on_family(source, weights is not None)]
         return self
 
     @classmethod

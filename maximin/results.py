@@ -3,10 +3,12 @@
 Their members are public, and their constructors are not.
 """
 
-from ._results.diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut, MaximinPath
+from ._results.diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
 from ._results.fit import MaximinResults
 from ._results.graph import Graph
-from ._results.linear import LinearFit, PooledResults
+from ._results.linear import LinearFit
+from ._results.path import MaximinPath
+from ._results.pooled import PooledResults
 from ._results.replicability import Replicability
 from ._results.wald import WaldTest
 

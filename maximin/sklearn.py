@@ -17,6 +17,7 @@ except ImportError as error:
     ) from error
 
 from . import _common
+from ._families import FAMILIES as _FAMILIES
 from ._fitting.options import Options as _Options
 from ._frames.conversion import check_indices as _check_indices
 from ._groups.rules import Blocks as _Blocks
@@ -26,6 +27,8 @@ from ._learners.stacking_regressor import by_position as _by_position
 from ._methods.family_loop import SeparationError as _SeparationError
 from ._model import Maximin as _Maximin
 from ._results.fit import MaximinResults as _MaximinResults
+from ._sources.arguments import ModelArguments as _ModelArguments
+from ._sources.reading import from_arrays as _from_arrays
 
 __all__ = ["MaximinClassifier", "MaximinRegressor", "MaximinStackingRegressor"]
 
@@ -46,6 +49,14 @@ def _named(X: Any, names: Any) -> _pd.DataFrame:
             {name: _pd.arrays.SparseArray.from_spmatrix(columns[:, j]) for j, name in enumerate(names)}
         )
     return _pd.DataFrame(X, columns=names, copy=False)
+
+
+def _model(y: Any, X: Any, groups: Any, center: str, weights: Any, family: str) -> _Maximin:
+    """The model that scikit-learn expects: every feature gets a coefficient, and no row is dropped."""
+    arguments = _ModelArguments(groups, weights, "raise", family=_FAMILIES[family](), all_predictors=True)
+    model = _Maximin.__new__(_Maximin)._bind(_from_arrays(y, X, arguments), groups, center, weights)
+    model._interpolates = True
+    return model
 
 
 class _MaximinEstimator(BaseEstimator):
@@ -70,7 +81,7 @@ class _MaximinEstimator(BaseEstimator):
             rule = _Blocks(1)
         groups = rule if groups is None else groups
         with _common.renamed_in_errors("sample_weight", "weights"):
-            model = _Maximin._of_features(y, X, groups, center, sample_weight, family)
+            model = _model(y, X, groups, center, sample_weight, family)
         if isinstance(options["cv"], list) and not _Options(model._rule, **options | {"cv": None}).searched:
             options["cv"] = None  # scikit-learn's tools may set explicit splits, and nothing needs them
         return model, options

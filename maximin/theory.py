@@ -11,7 +11,7 @@ from ._moments.gram import GramQuadratics as _GramQuadratics
 from ._solvers import hull as _hull
 from ._solvers.losses import Losses as _Losses
 from ._solvers.penalty import Penalty as _Penalty
-from ._solvers.problem import MaximinSolver as _Problem
+from ._solvers.solver import MaximinSolver as _Problem
 
 __all__ = [
     "groups_for_contamination",

@@ -16,7 +16,7 @@ from scipy import sparse
 
 import maximin as mm
 from maximin._solvers import coordinate_descent
-from maximin._sources.base import MemorySource
+from maximin._sources.memory import MemorySource
 
 
 def untidy(x, rng):

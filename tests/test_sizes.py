@@ -13,7 +13,7 @@ import maximin as mm
 from maximin import _memory
 from maximin._fitting import preparation
 from maximin._matrices.sparse_rows import SparseRows
-from maximin._sources import base
+from maximin._sources import memory
 
 
 @pytest.fixture
@@ -97,7 +97,7 @@ def test_sparse_dummies_are_patsys_design(terms):
 def test_folds_get_gram_matrices_when_their_cells_cannot(monkeypatch):
     data = peers.problem(0, columns=40)
     expected = mm.Maximin(*data, center="group").fit(penalty="lasso", lam=[0.1, 0.3]).cv.table
-    monkeypatch.setattr(base, "_FEW_GRAM_VALUES", 4 * 41**2)
+    monkeypatch.setattr(memory, "_FEW_GRAM_VALUES", 4 * 41**2)
     found = mm.Maximin(*data, center="group").fit(penalty="lasso", lam=[0.1, 0.3]).cv.table
     assert_allclose(found, expected, rtol=1e-6)
 

@@ -7,7 +7,8 @@ import numpy as np
 from .._common import Array
 from .._groups.rules import Grouping
 from .._moments.controlled_rows import row_moments
-from .._sources.base import MemorySource, NeedsRows, Source
+from .._sources.base import NeedsRows, Source
+from .._sources.memory import MemorySource
 
 _SUBSETS = 1000
 

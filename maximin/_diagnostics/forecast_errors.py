@@ -18,8 +18,8 @@ from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
 from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramMoments
-from .._moments.implicit import RowMoments
 from .._moments.passes import Point, SetRows, working_pass
+from .._moments.row_moments import RowMoments
 from .._regressions.working import CAUTION
 from .._sources.base import Source, fitted_rows
 

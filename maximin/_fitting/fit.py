@@ -3,11 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._linalg import one_thread
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
+from .cv_scores import CVScores
+from .notes import notes_on_set_aside, notes_on_solution, warn_unconverged
+from .options import Options
 from .preparation import FitPreparer, PreparedFit, naming_groups
-from .record import FitRecord, record
+from .record import Effects, FitRecord
 from .selection import choose
 
 
@@ -18,6 +23,76 @@ class FinishedFit:
     record: FitRecord
     prepared: PreparedFit
     solution: Solution
+
+
+def _record(
+    prepared: PreparedFit,
+    options: Options,
+    solution: Solution,
+    lam_max: float,
+    selection: CVScores | None,
+    notes: list[str],
+    weight_column: str | None,
+) -> FitRecord:
+    """Collect the outcome of a fit."""
+    sample = prepared.sample
+    estimator = prepared.estimator
+    grouping = prepared.grouping
+    effects = Effects.for_prediction(prepared, solution.beta, estimator.method == "pooled")
+    converged = solution.converged(options.tol)
+    notes = [*notes_on_solution(prepared, solution, effects), *notes]
+    if not converged:
+        notes.insert(0, warn_unconverged(solution, "The fit"))
+    if options.method == "reweighted":
+        notes.append(
+            "Reweighting is the paper's approximation, not the maximin estimator: its objective is "
+            f"{solution.gap:.4g} short of the optimum that method='exact' reaches."
+        )
+    names = [str(name) for name in prepared.labels.names if name is not None]
+    described = (" x ".join(names) or "labels") if grouping.rule is None else type(grouping.rule).__name__
+    weights = sample.quadratics.share
+    if len(solution.weights) == len(prepared.active_labels):
+        weights = np.zeros(len(weights))
+        weights[~sample.set_aside] = solution.weights
+    notes += notes_on_set_aside(prepared)
+    return FitRecord(
+        design=prepared.source.design,
+        nobs=prepared.source.observations,
+        labels=prepared.labels,
+        grouping=described,
+        overlaps=grouping.overlaps,
+        center=sample.center,
+        constant=prepared.constant,
+        weight_column=weight_column,
+        counts=sample.groups.counts,
+        mean_square=sample.mean_square,
+        family=sample.family,
+        offset=prepared.source.offset,
+        worst_share=estimator.worst_share,
+        variance=sample.variance,
+        method=options.method,
+        criterion=options.criterion,
+        penalty=options.penalty,
+        q=options.q,
+        maximal=estimator.lam == "max",
+        lam=float(
+            solution.lam if isinstance(estimator.lam, str) or estimator.kappa is not None else estimator.lam
+        ),
+        kappa=estimator.kappa,
+        zeta=estimator.zeta,
+        cov_type=options.cov_type,
+        selection=selection,
+        effects=effects,
+        weights=weights,
+        lam_max=lam_max if options.penalty or solution.vanishes else None,
+        vanishes=solution.vanishes,
+        converged=converged,
+        gap=float(solution.gap),
+        notes=tuple(notes),
+        absorbed_levels=prepared.source.absorbed_levels,
+        absorbed_homes=prepared.source.absorbed_homes,
+        dropped_groups=prepared.source.dropped_groups,
+    )
 
 
 def fit_once(
@@ -41,5 +116,5 @@ def fit_once(
         notes = [*on_search, *notes, *prepared.warn_of_columns()]
         solution = prepared.estimator.run(solver, prepared.sample)
     return FinishedFit(
-        record(prepared, options, solution, lam_max, scores, notes, weight_column), prepared, solution
+        _record(prepared, options, solution, lam_max, scores, notes, weight_column), prepared, solution
     )

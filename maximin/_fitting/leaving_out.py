@@ -18,8 +18,8 @@ from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
 from .._solvers.coordinate_descent import CoordinateDescent
 from .._solvers.losses import Losses, binding
-from .._solvers.problem import MaximinSolver, Solver
 from .._solvers.soft_refits import soft_refits
+from .._solvers.solver import MaximinSolver, Solver
 
 #: A sum less one of its parts keeps enough digits while this share of each column's variance is left.
 _SAFE_SHARE = 1e-5

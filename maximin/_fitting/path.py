@@ -9,12 +9,13 @@ import numpy as np
 from .._common import Array
 from .._linalg import one_thread
 from .._memory import require_room
-from .._moments.implicit import RowMoments
+from .._moments.row_moments import RowMoments
 from .._solvers.certificate import Solution
+from .notes import warn_unconverged
 from .options import check_strengths
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import check_fit_count, progress_bar
-from .record import Effects, warn_unconverged
+from .record import Effects
 from .selection import choose, lam_grid
 
 

@@ -26,7 +26,7 @@ from .._moments.controls import unmeasured_slopes
 from .._moments.family_cells import FamilyCells
 from .._regressions.groupwise import GroupError
 from .._solvers.penalty import Penalty
-from .._solvers.problem import TOO_LARGE_FOR_SQUARE
+from .._solvers.solver import TOO_LARGE_FOR_SQUARE
 from .._sources.base import Source
 from .options import Options
 

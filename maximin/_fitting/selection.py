@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -19,12 +19,13 @@ from .._methods.family_loop import SeparationError
 from .._methods.share import worst_mean
 from .._moments.base import Moments, Sample
 from .._moments.cell_space import in_cell_space
-from .._moments.implicit import RowMoments
+from .._moments.row_moments import RowMoments
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
 from .._solvers.coordinate_descent import CoordinateDescent, has_kernel
 from .._solvers.penalty import Penalty
-from .._solvers.problem import Solver
+from .._solvers.solver import Solver
+from .cv_scores import CVScores, is_past_best, notes_on_choice
 from .leaving_out import LeftOutFits
 from .options import is_open
 from .preparation import FitPreparer, PreparedFit, naming_groups
@@ -35,9 +36,8 @@ from .threads import in_threads
 #: The points of the default grid for lam, when it is searched alone and with something else.
 _LAMS_ALONE = 50
 _LAMS_CROSSED = 20
-#: Shares of that grid: the points between checks for an early stop, and those that halve lam.
+#: The share of that grid between two checks for an early stop.
 _ROUND_SHARE = 0.12
-_PAST_SHARE = 0.1
 #: Scores are equal if they differ by less than this share of the response's variance.
 _EQUAL_SCORES = 1e-12
 #: A large search's held-out fits need no more, as their scores' noise is far above this.
@@ -69,42 +69,6 @@ class Choice(NamedTuple):
 def lam_grid(lam_max: float, count: int) -> Array:
     """The strengths of a path: evenly spaced on a log scale, down to a thousandth of `lam_max`."""
     return lam_max * np.geomspace(1, 1e-3, count)
-
-
-@dataclass(frozen=True)
-class CVScores:
-    """A row of scores for each candidate, and how they were had."""
-
-    table: pd.DataFrame
-    scheme: str
-    splits: int
-    #: Scores that differ by no more than this are equal.
-    rounding: float = 0.0
-
-    @property
-    def best(self) -> pd.Series:
-        """The row with the highest score; the simplest candidate among those that rounding cannot part."""
-        scores = self.table["score"].to_numpy()
-        return self.table.iloc[int(np.argmax(scores >= np.nanmax(scores) - self.rounding))]
-
-
-def _past_best(scores: Array, grid_points: int) -> bool:
-    """Whether on every path the latest score is clearly past the best.
-
-    It is if lam has halved since and the score has lost two standard errors, or if lam has fallen to
-    a quarter and the score still falls.
-    """
-    scores = scores.reshape(len(scores), -1, scores.shape[-1])
-    if len(scores) < 2 or not np.isfinite(scores).all():
-        return False
-    means = scores.mean(axis=0)
-    halving = max(round(_PAST_SHARE * grid_points), 1)
-    best = means.argmax(axis=1)
-    since = means.shape[1] - 1 - best
-    drops = scores[:, np.arange(len(best)), best] - scores[:, :, -1]
-    lost = drops.mean(axis=0) > 2 * drops.std(axis=0, ddof=1) / np.sqrt(len(drops))
-    falling = means[:, -1] < means[:, -1 - halving : -1].min(axis=1)
-    return bool((((since >= halving) & lost) | ((since >= 2 * halving) & falling)).all())
 
 
 class _CandidateSearch:
@@ -317,7 +281,7 @@ class _CandidateSearch:
             kept = list(self._tasks(splits, row_products)) if self._keeps_tasks else None
             workers = self._workers(kept)
             for points in self._rounds():
-                if points.start and _past_best(scores[..., : points.start], len(self.lams)):
+                if points.start and is_past_best(scores[..., : points.start], len(self.lams)):
                     notes.append(
                         f"The search stopped at lam = {self.lams[points.start - 1]:.4g}, where the held-out "
                         "score was clearly past its best, so cv.table has no score for the "
@@ -378,37 +342,6 @@ class _CandidateSearch:
         return CVScores(table, str(self.options.scheme), splits, rounding), notes
 
 
-def _edges(selection: CVScores, from_lam_max: bool) -> list[str]:
-    """Notes on what a choice does not show, and on choices beyond which better candidates may lie."""
-    notes = []
-    best = selection.best
-    if best.get("n_groups", 1) > 1:
-        notes.append(
-            "Cross-validation can prefer several groups merely because they shrink the fit, so their number "
-            "is no evidence of regimes; heterogeneity() tests for those."
-        )
-    for name in selection.table.columns[:-2]:
-        candidates = selection.table[name]
-        chosen = best[name]
-        if chosen in (candidates.min(), candidates.max()) and candidates.nunique() > 1:
-            side = "largest" if chosen == candidates.max() else "smallest"
-            meaning = {
-                ("n_groups", 1): "One group is the pooled fit, so forming groups did not help.",
-                (
-                    "zeta",
-                    0,
-                ): "That is the pooled fit: guarding the worst group did not help on held-out rows.",
-                ("zeta", np.inf): "That is the exact maximin fit.",
-                ("lam", 0): "That is the unpenalised fit.",
-            }.get((name, chosen), "A better value may lie beyond it: pass a wider list.")
-            if name == "lam" and side == "largest" and from_lam_max:
-                meaning = "No penalised column helped on held-out rows."
-            notes.append(
-                f"The chosen {name} = {chosen:.4g} is at the edge of the candidates, the {side}. {meaning}"
-            )
-    return notes
-
-
 def choose(preparer: FitPreparer) -> Choice:
     """The fit to make, cross-validated if anything is open, with notes on the search."""
     options = preparer.options
@@ -427,5 +360,5 @@ def choose(preparer: FitPreparer) -> Choice:
     return Choice(
         prepared.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best}),
         selection,
-        notes + _edges(selection, options.lam == "cv"),
+        notes + notes_on_choice(selection, options.lam == "cv"),
     )

@@ -17,9 +17,10 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing, warn
+from .._frames.attributes import RowAttributes
 from .._frames.checks import warn_of_sentinels
 from .._frames.dropped_rows import DroppedRows
-from .._frames.labels import CodedLabels, RowAttributes, as_outcomes, merge_levels, two_outcomes
+from .._frames.labels import CodedLabels, as_outcomes, merge_levels, two_outcomes
 from .._frames.text import refuse_disguised, warn_of_labels
 from .._matrices.observations import ColumnNames, Observations
 from . import patsy_bridge, transforms

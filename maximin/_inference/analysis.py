@@ -12,8 +12,9 @@ from .._common import Array, NotAvailable
 from .._compatibility import INTERVALS, PENALTY, POOLED_ERRORS, REPLICABILITY, require_compatible
 from .._criteria import CRITERIA
 from .._fitting.fit import FinishedFit
+from .._fitting.notes import warn_unconverged
 from .._fitting.preparation import PreparedFit
-from .._fitting.record import Effects, FitRecord, warn_unconverged
+from .._fitting.record import Effects, FitRecord
 from .._groups.rules import Blocks, Grouping
 from .._linalg import one_thread
 from .._matrices.predictor import LinearPredictor

@@ -10,7 +10,7 @@ from .._fitting.record import FitRecord
 from .._linalg import MAX_SIDE
 from .._moments.gram import GramQuadratics
 from .._sources.absorbed import AbsorbedSource
-from .._sources.base import MemorySource
+from .._sources.memory import MemorySource
 from .._standard_errors.local_model import too_large
 
 #: The largest `problem_size` at which a summary looks at the groups' own slopes.

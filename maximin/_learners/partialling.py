@@ -15,18 +15,19 @@ from .._formula.expressions import expression
 from .._formula.formula import FormulaDesign
 from .._formula.patsy_bridge import caller_variables
 from .._formula.syntax import quote
+from .._frames.attributes import defining_columns
 from .._frames.checks import as_floats
 from .._frames.dropped_rows import EARLIER_GAPS, on_missing_values
-from .._frames.labels import code_key, defining_columns, group_keys
+from .._frames.labels import code_key, group_keys
 from .._frames.table import Table, as_frame, is_dask
 from .._groups.rules import Grouping, Rule
 from .._linalg import generic_weights, inverse_root, one_thread
 from .._memory import require_room
 from .._sources.arguments import ModelArguments
-from .._sources.base import MemorySource
+from .._sources.memory import MemorySource
 from .._sources.reading import from_formula
 from .plug_in_lasso import post_lasso
-from .second_opinion import SecondOpinion
+from .ridge_check import SecondOpinion
 
 #: A second learner may move a slope by this many standard errors without a warning.
 _LARGEST_MOVE = 1.0

@@ -10,10 +10,10 @@ from .._common import Array
 from .._linalg import inverse_root, varies
 from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows
-from .._moments.implicit import RowMoments
+from .._moments.row_moments import RowMoments
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
-from .._solvers.problem import MaximinSolver
+from .._solvers.solver import MaximinSolver
 from .._standard_errors.influence import sums_by_code
 
 #: The published constants: the margin over the noise, and the chance, times log(n), that noise wins.

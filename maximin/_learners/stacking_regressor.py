@@ -16,8 +16,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._common import Array, check_choice, check_count, listing, renamed_in_errors, warn
 from .._fitting.preparation import naming_groups
 from .._fitting.progress import progress_bar
+from .._frames.attributes import RowAttributes
 from .._frames.conversion import check_indices
-from .._frames.labels import CodedLabels, RowAttributes, check_labels
+from .._frames.labels import CodedLabels, check_labels
 from .._frames.table import Table
 from .._groups.rules import Rule
 from .._model import Maximin

@@ -16,7 +16,7 @@ from .._solvers.certificate import Solution
 from .._solvers.coordinate_descent import with_kernel
 from .._solvers.losses import Losses, evening
 from .._solvers.penalty import Penalty
-from .._solvers.problem import MaximinSolver, Solver
+from .._solvers.solver import MaximinSolver, Solver
 from .family_loop import FamilyLoop
 from .magging import Magging
 from .reweighted import Reweighted

@@ -21,7 +21,7 @@ from .._moments.passes import PassSums, Point, dual_pass, join_duals, largest_mo
 from .._solvers.certificate import Solution, dual_point, objective
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
-from .._solvers.problem import AT_LAM_MAX, Solver
+from .._solvers.solver import AT_LAM_MAX, Solver
 
 _MOST_STEPS = 100
 _MOST_CUTS = 30

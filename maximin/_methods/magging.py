@@ -12,7 +12,7 @@ from .._solvers.certificate import Solution
 from .._solvers.hull import origin_weights, shortest_mixture
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
-from .._solvers.problem import MaximinSolver, Solver
+from .._solvers.solver import MaximinSolver, Solver
 
 
 def whitened(effects: Array, gram: Array) -> Array:

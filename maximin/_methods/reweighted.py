@@ -14,7 +14,7 @@ from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution, objective
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
-from .._solvers.problem import MaximinSolver, Solver
+from .._solvers.solver import MaximinSolver, Solver
 
 _Step = Callable[[MaximinSolver, Solution | None], Solution]
 

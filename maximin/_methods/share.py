@@ -15,7 +15,7 @@ from .._solvers.certificate import Solution, objective
 from .._solvers.constrained import within_norm
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
-from .._solvers.problem import MaximinSolver, Solver
+from .._solvers.solver import MaximinSolver, Solver
 
 _MOST_ROUNDS = 2_000
 #: A mixture is added while it is worse than the others by this share of the losses' magnitude.

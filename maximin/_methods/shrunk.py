@@ -12,7 +12,7 @@ from .._regressions.stacked import PRIOR_DF, GroupRegressions, times
 from .._solvers.batch import ACCEPTED_GAP, BatchSolution, LossDraws, solve_all
 from .._solvers.certificate import Solution
 from .._solvers.penalty import Penalty
-from .._solvers.problem import Solver
+from .._solvers.solver import Solver
 from .family_posterior import FamilyPosterior
 
 #: The draws of a fit, and of one among many refits.

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from .._common import Array
 from .._linalg import pivoted_cholesky, unit_diagonal
 from .._matrices.rows import DenseRows
-from .implicit import RowMoments
+from .row_moments import RowMoments
 
 
 def in_cell_space(kernel: Array, cells: RowMoments, spanning: Array) -> RowMoments:

@@ -14,7 +14,7 @@ from .._matrices.rows import Rows
 from .._memory import require_room
 from .base import Moments, PredictionMoments
 from .controls import EXPLAINED_AWAY
-from .implicit import RowMoments, RowQuadratics
+from .row_moments import RowMoments, RowQuadratics
 
 #: Finding a basis of the controls holds this many copies of them, and of their Gram matrices.
 _COPIES = 4

@@ -14,8 +14,8 @@ from .._groups.ranges import CellPicker, RowLayout
 from .._linalg import TINY, generalised_inverses, without_constants
 from .._matrices.observations import ColumnNames, Observations
 from .base import GroupScores, Moments, PredictionMoments, Quadratics
-from .implicit import ProductCache
 from .passes import PassSums, Point, SetRows, first_effects, own_pass
+from .row_moments import ProductCache
 
 T = TypeVar("T")
 _MOST_STEPS = 200

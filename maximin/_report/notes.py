@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._common import counted, listing
-from .._fitting.record import NO_EVIDENCE, VANISHES, Effects, FitRecord
+from .._fitting.notes import NO_EVIDENCE, VANISHES
+from .._fitting.record import Effects, FitRecord
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
 from .._inference.findings import findings, on_tiny_group, reversed_by_pooling, shows_conflict

@@ -1,55 +1,19 @@
-"""The small results that hang off a fit: cross-validation, bounds, left-out groups, and paths."""
+"""The results of cross-validation, bounds, left-out groups, and tests of equal slopes."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from .._common import Array, Copied
-from .._fitting.path import SolvedPath
+from .._common import Copied
+from .._fitting.cv_scores import CVScores
 from .._fitting.record import Effects, FitRecord
-from .._fitting.selection import CVScores
 from .._inference.heterogeneity import SlopeTests
 from .._inference.verdict import verdict
+from .readable import Readable, table_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
-
-
-class Readable:
-    """Prints as a table and sentences, in a terminal or a notebook."""
-
-    def _report(self) -> "Summary":
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return str(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
-
-
-def table_report(title: str, table: pd.DataFrame, notes: Sequence[str], corner: str) -> "Summary":
-    from .._report.tables import Report, TextTable, label, number
-
-    def cell(value: Any) -> str:
-        if isinstance(value, bool | np.bool_):
-            return "yes" if value else "no"
-        return number(value)
-
-    rows = [[label(name, 40), *map(cell, values)] for name, *values in table.itertuples()]
-    return Report(
-        [
-            TextTable(
-                rows or [["(none)", *("" for _ in table.columns)]],
-                [corner, *map(label, table.columns)],
-                title,
-            )
-        ],
-        notes,
-    )
 
 
 class CVResults(Readable):
@@ -197,68 +161,3 @@ class Heterogeneity(Readable):
         if len(shown) < len(self.table):
             notes.insert(0, f"These differ most clearly among {len(self.table):,} slopes. All are in .table.")
         return table_report("Do the groups' slopes differ?", shown, notes, "Slope")
-
-
-class MaximinPath:
-    """Fits along a sequence of penalties, the strongest first.
-
-    Attributes
-    ----------
-    lams : numpy.ndarray
-        The penalties.
-    params : pandas.DataFrame or numpy.ndarray
-        A row of coefficients for each; an array if the columns have no names.
-    intercept : numpy.ndarray
-        The intercept for each.
-    explained_variance : pandas.DataFrame
-        A row for each, and a column for each group.
-    duality_gap, converged : numpy.ndarray
-        The certificate of each.
-    lam_max : float
-        The smallest lam at which every penalised coefficient is zero.
-    """
-
-    lams = Copied[Array]()
-    params = Copied[pd.DataFrame | Array]()
-    intercept = Copied[Array]()
-    explained_variance = Copied[pd.DataFrame]()
-    duality_gap = Copied[Array]()
-    converged = Copied[Array]()
-
-    def __init__(self, path: SolvedPath) -> None:
-        self._names = path.prepared.source.design.names
-        self._constant = path.prepared.constant
-        index = pd.Index(path.lams, name="lam")
-        columns = self._names.columns
-        params = np.array([effects.parameters(self._constant) for effects in path.effects])
-        self.lams = path.lams
-        self.lam_max = path.lam_max
-        self.params = params if columns is None else pd.DataFrame(params, index, columns)
-        self.intercept = np.array([effects.intercept for effects in path.effects])
-        self.explained_variance = pd.DataFrame(
-            [effects.explained for effects in path.effects], index, path.prepared.labels
-        )
-        self.duality_gap = path.gaps
-        self.converged = path.converged
-
-    def __repr__(self) -> str:
-        return f"<MaximinPath: {len(self.lams)} fits, lam from {self.lams[0]:.4g} to {self.lams[-1]:.4g}>"
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the coefficients against lam: the 200 largest, with the first ten named.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        from .._report import plots
-
-        params = np.asarray(self.params)
-        order = np.argsort(-np.abs(params).max(axis=0), kind="stable")[:201]
-        shown = order[order != (self._constant or (-1,))[0]][:200]
-        return plots.path(ax, self.lams, params[:, shown], self._names.of(shown[:10]))

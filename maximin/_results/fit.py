@@ -9,11 +9,6 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, Labelled, check_flag, check_probability
-from .._compatibility import BOUNDS, require_compatible
-from .._diagnostics.bounds import paper_bounds
-from .._diagnostics.forecast_errors import errors_left_out
-from .._diagnostics.holdout import held_out_scores, holdout_verdict, on_lone_columns
-from .._diagnostics.worst_case import worst_case_lower
 from .._families import Huber
 from .._inference.analysis import Analysis
 from .._inference.findings import findings, on_tiny_group
@@ -22,10 +17,12 @@ from .._sources.base import NeedsRows
 from .._standard_errors.uncertainty import Uncertainty
 from .._storage import results as _storage
 from .diagnostics import Bounds, CVResults, Heterogeneity, LeaveOneGroupOut
-from .linear import LinearFit, PooledResults
+from .linear import LinearFit
 from .plotting import plot
+from .pooled import PooledResults
 from .replicability import Replicability
 from .scoring import evaluate, group_table
+from .worst_group import bounds_of, left_out_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -329,18 +326,7 @@ class MaximinResults(LinearFit):
         0.02
         """
         check_probability("alpha", alpha)
-        prepared, dependence = self._analysis.need_rows("bounds()")
-        require_compatible({BOUNDS, *prepared.features})
-        lower = worst_case_lower(prepared, self._analysis.solution, dependence, alpha)
-        table, notes = paper_bounds(prepared, self._effects.beta, alpha)
-        headline = (
-            f"With {100 * (1 - alpha):g}% confidence, these coefficients explain a variance of at least "
-            f"{lower:.4g} (worst_case_lower) on new rows of every group; in-sample the least is "
-            f"{self._effects.worst:.4g}."
-        )
-        if lower <= 0:
-            headline += " So no gain is assured."
-        return Bounds(lower, table, [headline, *notes])
+        return bounds_of(self._analysis, alpha)
 
     def leave_one_group_out(self) -> LeaveOneGroupOut:
         """Refit without each group in turn, and score the maximin and the pooled fit on it.
@@ -360,25 +346,7 @@ class MaximinResults(LinearFit):
         >>> res.leave_one_group_out().verdict.split(":")[0]
         'On these unseen groups maximin does not help'
         """
-        analysis = self._analysis
-        record = self._record
-        prepared = analysis.need("leave_one_group_out()")
-        scores = held_out_scores(prepared, analysis.solution)
-        ours, pooled = scores.explained
-        table = pd.DataFrame(
-            {"nobs": scores.counts, "explained_variance": ours, "pooled_explained_variance": pooled},
-            scores.labels.copy(),
-        )
-        for name, fit, betas in zip(("rmse", "pooled_rmse"), (self, self.pooled), scores.betas, strict=True):
-            # Absorbed effects were estimated with the group's own responses.
-            table[name] = (
-                np.nan
-                if record.absorbed_levels
-                else errors_left_out(prepared.sample, fit._effects.beta, betas)
-            )
-        return LeaveOneGroupOut(
-            table, holdout_verdict(scores, record, analysis.groups_differ) + on_lone_columns(prepared)
-        )
+        return left_out_groups(self._analysis)
 
     def plot(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, Copied, counted
-from .diagnostics import Readable, table_report
+from .readable import Readable, table_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

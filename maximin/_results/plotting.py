@@ -15,7 +15,8 @@ from .._sources.arguments import ModelArguments
 from .._sources.base import Source
 from .._sources.reading import like_training
 from .._standard_errors.own_slopes import OwnSlopes
-from .linear import LinearFit, PooledResults
+from .linear import LinearFit
+from .pooled import PooledResults
 from .prediction import for_new_rows
 from .scoring import evaluate
 

@@ -11,7 +11,8 @@ from .._common import Array, Labelled, check_choice, counted, listing, warn
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._formula.syntax import is_code
-from .._frames.labels import CodedLabels, code_labels, finite_offset, read_offset
+from .._frames.attributes import finite_offset, read_offset
+from .._frames.labels import CodedLabels, code_labels
 from .._frames.table import column_names
 from .._groups.rules import Rule
 from .._groups.status import Reason

@@ -11,7 +11,7 @@ from .._groups.status import DroppedGroups, Reason
 from .._inference.findings import sentence
 from .._inference.replicability import SlopeEvidence
 from .._standard_errors.group_slopes import GroupSlopes
-from .diagnostics import Readable, table_report
+from .readable import Readable, table_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from .._matrices.observations import ColumnNames
 from .._standard_errors.reliability import WORST_LEVEL
 from .._standard_errors.uncertainty import PooledCovariance
 from .contrasts import contrast_matrix
-from .diagnostics import Readable, table_report
+from .readable import Readable, table_report
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

@@ -18,7 +18,7 @@ from .._linalg import generalised_inverses, one_thread, whitening
 from .._moments.gram import GramQuadratics
 from .losses import Losses, evening
 from .penalty import Penalty
-from .problem import MaximinSolver
+from .solver import MaximinSolver
 
 #: Above this many columns the main solver, which starts near the answer, is the faster one.
 _MOST_COLUMNS = 90

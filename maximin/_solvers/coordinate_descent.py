@@ -15,11 +15,11 @@ import numpy as np
 from .._common import Array, warn
 from .._moments.base import Sample
 from .._moments.family_cells import FamilyCells
-from .._moments.implicit import RowQuadratics
+from .._moments.row_moments import RowQuadratics
 from .certificate import SAFETY, Solution
 from .losses import Losses
 from .penalty import Penalty
-from .problem import AT_LAM_MAX, Solver
+from .solver import AT_LAM_MAX, Solver
 from .sparse_problem import Point, SparseProblem
 
 kernel: Any = None

@@ -1,53 +1,16 @@
-"""Sequential quadratic programming for the joined loss plus a penalty.
-
-Each step linearises the losses, takes the Hessian of their current mixture, and minimises that
-model on a working set of columns. From a cold start OSQP does so with all signs open. After that
-each coefficient keeps its sign or stops at zero, so that one Cholesky factor and a small
-active-set solve give the step exactly: zeros are exact and convergence is quadratic.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-
-import numpy as np
+"""Newton's method on the joined loss plus a penalty: it takes steps until the duality gap is small."""
 
 from .._common import Array
-from .._linalg import DENSE_SIDE, TINY
-from .._moments.implicit import RowQuadratics
+from .._linalg import DENSE_SIDE
+from .._moments.row_moments import RowQuadratics
 from .certificate import SAFETY, Solution, certify
-from .conjugate_gradients import IterativeSubproblem, StalledError
-from .losses import Losses, evening
+from .losses import Losses
+from .newton_step import OBJECTIVE_ROUNDING, NewtonIteration
 from .penalty import Penalty
-from .quadratic_programs import epigraph_step
-from .subproblem import LocalModel, Subproblem
-from .working_set import working_set
 
 _MAX_STEPS = 400
-#: Beyond this many columns a dense Cholesky factor outruns OSQP's sparse one many times.
-_OSQP_COLUMNS = 300
-#: How many violating columns may enter in the opening step, and in each later one.
-_OPENING_ROOM = 50
-_STEP_ROOM = 30
 _MOST_ITERATED_LOSSES = 20
 
-# Damping is the weight of the plain average of the losses in the Hessian. It bounds steps in
-# directions that the binding groups leave open, as a trust region would.
-#: The opening step's multipliers are a guess, so it is damped much.
-_OPENING_DAMPING = 1e-2
-_FIRST_DAMPING = 1e-5
-_LEAST_DAMPING = 1e-13
-#: It falls fast after a full step, which keeps convergence quadratic, and rises after a cut one.
-_DAMPING_FALL = 30
-_DAMPING_RISE = 10
-_MOST_DAMPING_RISE = 1000
-
-#: Armijo's rule: a full step must deliver this share of the decrease that the model promised.
-_SUFFICIENT_DECREASE = 0.2
-#: The step sizes of the line search.
-_HALVINGS = 0.5 ** np.arange(40)
-#: The subproblem's `reach` must exceed any decrease that is possible or likely, by these factors.
-_REACH_OVER_POSSIBLE = 100
-_REACH_OVER_LIKELY = 1e3
 
 # Shares of the objective's magnitude, from the largest down.
 #: A certificate costs as much as a step, so none is tried while a step promises more than this.
@@ -56,9 +19,6 @@ _WORTH_CERTIFYING = 1e-9
 _AIMED_GAP = 1e-11
 #: A step that promises less has come to rest.
 _AT_REST = 1e-12
-_ROUNDING = 1e-14
-#: At a start of zero the objective has no magnitude; the reach then comes from this share of a loss.
-_LEAST_DECREASE = 1e-18
 
 #: A tolerance above this is taken as it is. A certificate is then tried once a step promises so many of it.
 _TIGHT = 1e-8
@@ -70,256 +30,12 @@ _FUTILE_AT_REST = 2
 _FUTILE_STALLED = 25
 
 
-@dataclass(frozen=True)
-class _Trial:
-    """A step with the size that the line search gave it."""
-
-    #: On all columns.
-    direction: Array
-    multipliers: Array
-    size: float
-    #: The change in the objective at that size.
-    change: float
-    #: Whether the full step passed Armijo's rule.
-    full: bool
-    #: Each loss's second-order change along the full step.
-    curvatures: Array
-
-
 def can_iterate(losses: Losses, penalty: Penalty) -> bool:
     """Whether a large ridge's steps can be taken by conjugate gradients."""
     quadratics = losses.quadratics
     sparse = isinstance(quadratics, RowQuadratics) and quadratics.has_sparse_gram
     suited = penalty.q == 2 and len(penalty.live) > DENSE_SIDE
     return sparse and suited and not losses.soft and len(losses.uniform) <= _MOST_ITERATED_LOSSES
-
-
-def _best_size(change: Callable[[float], float]) -> float:
-    """The power of a half that lowers a convex function most, or 0 if none does."""
-    best = 0.0
-    lowest = 0.0
-    for size in _HALVINGS:
-        value = change(size)
-        if value < lowest:
-            best = size
-            lowest = value
-        elif best:
-            break
-    return best
-
-
-class _Descent:
-    """The state of one minimisation."""
-
-    def __init__(
-        self,
-        losses: Losses,
-        penalty: Penalty,
-        lam: float,
-        beta: Array,
-        weights: Array,
-        iterate: bool,
-    ) -> None:
-        self.losses = losses
-        self.penalty = penalty
-        self.lam = lam
-        if np.count_nonzero(beta[penalty.live]) < np.count_nonzero(beta):  # a column has dropped out
-            beta = np.where(np.isin(np.arange(len(beta)), penalty.live), beta, 0.0)
-        self.beta = beta
-        self.weights = weights
-        self.values = losses.values(beta)
-        self.damping = _FIRST_DAMPING
-        #: The decrease that the last step's model promised.
-        self.promised = np.inf
-        #: After a step that went nowhere its columns stay, so that the working set cannot cycle.
-        self.recent = np.zeros(0, int)
-        self._iterates = iterate
-
-    @property
-    def magnitude(self) -> float:
-        """The size of the objective's parts, which sets its rounding error."""
-        parts = np.abs(self.values - self.losses.offset) + np.abs(self.losses.offset)
-        return float(self.weights @ parts) + TINY
-
-    @property
-    def loss_scale(self) -> float:
-        """The size of the losses that bind now."""
-        return self.losses.loss_scale(self.weights)
-
-    def _damped(self, damping: float) -> Array:
-        """The mixture of the losses whose Hessian a step takes."""
-        return self.weights + damping * self.losses.uniform * evening(
-            self.losses.mean_square, self.loss_scale
-        )
-
-    def _model(self, room: int) -> LocalModel:
-        penalty = self.penalty
-        beta = self.beta
-        if self.lam and penalty.entry_slope:
-            pull = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
-            columns, signs = working_set(penalty, self.lam, beta, pull, self.recent, room)
-            guards = signs * (penalty.inverse_scale[columns] > 0)
-        else:
-            columns = penalty.live
-            signs = np.sign(beta[penalty.live])
-            guards = np.zeros(len(columns))
-        point = beta[columns]
-        slope = np.zeros(len(columns))
-        curvature = None
-        if self.lam:
-            slope, curvature = penalty.derivatives(point, signs, columns)
-        gradients = -2 * self.losses.residuals(beta, columns)
-        return LocalModel(columns, point, guards, gradients, self.lam * slope, curvature)
-
-    def _hessian(self, model: LocalModel, damping: float) -> Array:
-        losses = self.losses
-        hessian = losses.gram(2 * self._damped(damping), model.columns)
-        if losses.soft:
-            spread = model.gradients - self.weights @ model.gradients
-            spread *= np.sqrt(losses.zeta * self.weights)[:, None]
-            hessian += spread.T @ spread
-        if model.curvature is not None:
-            hessian -= np.outer(self.lam * model.curvature.vector, model.curvature.vector)
-            hessian.flat[:: len(hessian) + 1] += self.lam * model.curvature.diagonal
-        return hessian
-
-    def _direction(self, model: LocalModel, step: Array) -> Array:
-        direction = np.zeros(len(self.beta))
-        direction[model.columns] = step
-        return direction
-
-    def _ray(self, model: LocalModel, direction: Array) -> tuple[Callable[[float], float], Array]:
-        """The change in the objective along a direction, and each loss's second-order part of it."""
-        step = direction[model.columns]
-        linear = model.gradients @ step
-        quadratic = self.losses.along(direction)[1]
-        values = self.values - self.values.max()
-
-        def level(size: float) -> float:
-            joined = self.losses.join(values + size * linear + size**2 * quadratic)
-            if not self.lam:
-                return joined
-            return joined + self.lam * self.penalty.norm(model.point + size * step, model.columns)
-
-        start = level(0.0)
-        return lambda size: level(size) - start, quadratic
-
-    def _move(self, direction: Array, size: float) -> None:
-        self.beta = self.losses.quadratics.advance(self.beta, direction, size)
-        self.values = self.losses.values(self.beta)
-
-    def open_step(self) -> None:
-        """One step by OSQP with all signs open, which finds most of the support and binding groups."""
-        model = self._model(_OPENING_ROOM)
-        if not 0 < len(model.columns) <= _OSQP_COLUMNS or self.losses.soft:
-            return
-        hessian = self._hessian(model, _OPENING_DAMPING)
-        loss_scale = self.loss_scale
-        diagonal = hessian.diagonal()
-        scale = np.sqrt(loss_scale / np.where(diagonal > 0, diagonal, loss_scale))
-        gradients = model.gradients + model.slope
-        costs = np.zeros(len(scale))
-        if self.penalty.sparse:  # OSQP takes the lasso's kinks as they are
-            gradients = model.gradients
-            costs = self.lam * self.penalty.scale[model.columns]
-        moved, multipliers = epigraph_step(
-            hessian * scale * scale[:, None] / loss_scale,
-            gradients * scale / loss_scale,
-            (self.values - self.values.max()) / loss_scale,
-            model.point / scale,
-            costs * scale / loss_scale,
-        )
-        direction = self._direction(model, moved * scale - model.point)
-        size = _best_size(self._ray(model, direction)[0])
-        if size and multipliers.any():
-            self._move(direction, size)
-            self.weights = multipliers / multipliers.sum()
-
-    def _linearised(self, model: LocalModel) -> tuple[Array, Array]:
-        """The values and gradients whose maximum the subproblem minimises; a soft maximum is one."""
-        gradients = model.gradients + model.slope
-        if self.losses.soft:
-            return np.zeros(1), (self.weights @ gradients)[None, :]
-        return self.values - self.values.max(), gradients
-
-    def _subproblem(self, model: LocalModel, gradients: Array) -> Subproblem:
-        possible = max(float(self.weights @ self.losses.mean_square), self.loss_scale)
-        likely = max(self.magnitude, self.promised, _LEAST_DECREASE * self.loss_scale)
-        reach = min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely)
-        return Subproblem(self._hessian(model, self.damping), self.damping, model, gradients, reach)
-
-    def _iterative_subproblem(self, model: LocalModel, gradients: Array) -> IterativeSubproblem:
-        quadratics = self.losses.quadratics
-        assert isinstance(quadratics, RowQuadratics)
-        gram = quadratics.sparse_gram(self.losses.to_groups(2 * self._damped(self.damping)), model.columns)
-        if not gram.is_accurate:
-            raise StalledError
-        return IterativeSubproblem(gram, model, gradients, self.weights, self.lam)
-
-    def _line_search(self, model: LocalModel, step: Array, multipliers: Array, enough: float) -> _Trial:
-        """Take the full step if it changes the objective by at most `enough`, and else the best part."""
-        direction = self._direction(model, step)
-        change, curvatures = self._ray(model, direction)
-        if (at_full := change(1.0)) <= enough:
-            return _Trial(direction, multipliers, 1.0, at_full, True, curvatures)
-        size = _best_size(change)
-        return _Trial(direction, multipliers, size, change(size), False, curvatures)
-
-    def _corrected(
-        self, subproblem: Subproblem | IterativeSubproblem, values: Array, trial: _Trial, enough: float
-    ) -> _Trial:
-        """The second-order correction: the losses curve away from their tangents, so aim again."""
-        bent = values + trial.curvatures - self.weights @ trial.curvatures
-        try:
-            corrected = self._line_search(subproblem.model, *subproblem.solve(bent), enough)
-        except StalledError:
-            return trial
-        return corrected if corrected.full or corrected.change < trial.change else trial
-
-    def _mixture(self, model: LocalModel, trial: _Trial) -> Array:
-        """The weights of the losses that the model expects after the step."""
-        multipliers = trial.multipliers
-        if self.losses.soft:
-            shifts = model.gradients @ trial.direction[model.columns]
-            shifts -= self.weights @ shifts
-            multipliers = (self.weights * (1 + self.losses.zeta * shifts)).clip(min=0)
-        return multipliers / multipliers.sum() if multipliers.any() else self.weights
-
-    def _accept(self, trial: _Trial, mixture: Array) -> None:
-        """Move, and trust the model more after a full step and less after a cut one."""
-        self._move(trial.direction, trial.size)
-        if trial.full:
-            self.weights = mixture
-            self.damping = max(self.damping / _DAMPING_FALL, _LEAST_DAMPING)
-        else:
-            self.weights = (self.weights + mixture) / 2
-            rise = min(_DAMPING_RISE / max(trial.size, TINY), _MOST_DAMPING_RISE)
-            self.damping = min(self.damping * rise, 1.0)
-
-    def step(self) -> tuple[float, Array]:
-        """One SQP step. Returns the decrease that its model promised, and the model's multipliers."""
-        if self.losses.soft:
-            self.weights = self.losses.soft_weights(self.values)
-        model = self._model(_STEP_ROOM)
-        if not len(model.columns):
-            return 0.0, self.weights
-        values, gradients = self._linearised(model)
-        subproblem = (self._iterative_subproblem if self._iterates else self._subproblem)(model, gradients)
-        step, multipliers = subproblem.solve(values)
-        promised = max(-float((values + gradients @ step).max()), 0.0)
-
-        terms = float(np.abs(self.weights @ model.gradients) @ np.abs(model.point))
-        rounding = _ROUNDING * (self.magnitude + terms)
-        enough = rounding - _SUFFICIENT_DECREASE * promised
-        trial = self._line_search(model, step, multipliers, enough)
-        if not trial.full and len(values) > 1:
-            trial = self._corrected(subproblem, values, trial, enough)
-        mixture = self._mixture(model, trial)
-        self._accept(trial, mixture)
-
-        self.recent = model.columns if promised <= rounding else model.columns[:0]
-        self.promised = promised
-        return promised, mixture
 
 
 def minimise(
@@ -338,14 +54,14 @@ def minimise(
     A smooth penalty needs a start with a penalised coefficient that is not zero. With `iterate`, a
     ridge's steps go by conjugate gradients, and StalledError is raised if those fail.
     """
-    descent = _Descent(losses, penalty, lam, beta, weights, iterate)
+    descent = NewtonIteration(losses, penalty, lam, beta, weights, iterate)
     if cold:
         descent.open_step()
     best = None
     futile_steps = 0
     for _ in range(_MAX_STEPS):
         promised, multipliers = descent.step()
-        rounding = _ROUNDING * descent.loss_scale
+        rounding = OBJECTIVE_ROUNDING * descent.loss_scale
         aims_at_tol = tol > _TIGHT  # near a tight one, more digits come almost free
         worth = _WORTH_CERTIFYING * descent.magnitude
         if promised > max(worth, rounding, aims_at_tol * _WORTH_OVER_TOL * tol * descent.loss_scale):

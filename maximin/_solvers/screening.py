@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._common import Array
-from .._moments.implicit import RowQuadratics
+from .._moments.row_moments import RowQuadratics
 from .certificate import Solution, certify
 from .losses import Losses
 from .newton import minimise

@@ -12,10 +12,10 @@ from scipy import sparse
 from .._common import Array
 from .._families import Family, RowLoss
 from .._linalg import solve_gram
-from .._moments.implicit import RowQuadratics
+from .._moments.row_moments import RowQuadratics
 from .losses import Losses
 from .penalty import Penalty, lq_norm
-from .twins import find_twins
+from .proportional import find_twins
 
 #: A row's curvature is at least this share of its residual, which bounds a Newton step.
 _DAMPING = 1e-3

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from .._common import Array, Labelled, NotAvailable, listing
-from .._frames.labels import CodedLabels, RowAttributes, warn_of_levels
+from .._frames.attributes import RowAttributes
+from .._frames.labels import CodedLabels, warn_of_levels
 from .._frames.table import Table
 from .._groups.rules import Grouping, group_codes
 from .._linalg import DENSE_SIDE, dependent_columns, inverse_root, inverse_roots, solve_gram, varies
@@ -26,7 +27,8 @@ from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
 from .._moments.controls import EXPLAINED_AWAY, made_up_slopes
-from .base import Design, MemorySource, fitted_rows, is_binary
+from .base import Design, fitted_rows
+from .memory import MemorySource, is_binary
 
 #: A column that keeps a smaller share of its sum of squares is left with rounding error alone.
 _DEMEANED_AWAY = 1e-18

@@ -21,7 +21,7 @@ from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Sample
 from .._moments.family_cells import FamilyCells, RowAccess
-from .._moments.implicit import ProductCache
+from .._moments.row_moments import ProductCache
 from .absorbed import AbsorbedSource, PooledRows
 
 #: Under separation, Newton's steps keep moving some effect by about 1.

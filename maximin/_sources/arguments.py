@@ -8,7 +8,7 @@ from .._common import check_choice
 from .._compatibility import setting
 from .._families import Binomial, Family
 from .._formula.syntax import is_code
-from .._frames.labels import RowAttributes, defining_columns
+from .._frames.attributes import RowAttributes, defining_columns
 from .._frames.table import Table
 from .._groups.rules import Rule
 from .._matrices.observations import Observations

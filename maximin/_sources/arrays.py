@@ -11,10 +11,11 @@ from scipy import sparse
 
 from .._common import Array, SparseMatrix, as_texts, counted, listing
 from .._formula.evaluation import refuse_infinite
+from .._frames.attributes import RowAttributes
 from .._frames.checks import as_floats, is_plainly_clean, matrix_sentinels, sentinel_in, warn_of_sentinels
 from .._frames.conversion import clean, compressed, foreign_column, is_foreign_column, is_sparse
 from .._frames.dropped_rows import DroppedRows
-from .._frames.labels import CodedLabels, RowAttributes, as_outcomes, two_outcomes
+from .._frames.labels import CodedLabels, as_outcomes, two_outcomes
 from .._frames.table import Table, is_dask
 from .._matrices.observations import ColumnNames, NewRows, Observations
 from .._matrices.rows import DenseRows, Rows

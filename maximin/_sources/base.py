@@ -2,33 +2,29 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, NotAvailable, listing
+from .._common import Array, Labelled, NotAvailable
 from .._compatibility import ABSORBED, CONTROLS, MOMENTS, TRIALS, setting
 from .._families import Family, Huber
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import on_missing_values
-from .._frames.labels import CodedLabels, RowAttributes, check_labels
-from .._frames.table import Table
+from .._frames.labels import CodedLabels, check_labels
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
-from .._groups.rules import Blocks, Grouping, group_codes
-from .._groups.status import DroppedGroups, Reason
-from .._linalg import DENSE_SIDE
+from .._groups.rules import Blocks, Grouping
+from .._groups.status import DroppedGroups
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
-from .._matrices.sparse_rows import SparseRows
-from .._moments.accumulation import GRAM_COPIES, accumulate
+from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
-from .._moments.controlled_rows import row_moments
 from .._moments.controls import unmeasured_slopes
 from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.gram import GramMoments
-from .._moments.implicit import ProductCache, RowMoments
+from .._moments.row_moments import RowMoments
 from .arrays import ArrayDesign
 from .best_fits import best_from_rows
 from .huber import estimated_threshold
@@ -37,15 +33,6 @@ Design: TypeAlias = FormulaDesign | ArrayDesign
 T = TypeVar("T")
 #: Reduces the rows of one partition. It must pickle.
 Measure: TypeAlias = Callable[[Observations, RowLayout], T]
-
-
-#: Gram matrices with this many numbers in all are formed whatever the rows would cost.
-_FEW_GRAM_VALUES = 2e7
-#: Those with more than this are formed only if all their copies are no larger than the data.
-_MANY_GRAM_VALUES = 1e8
-#: Reading one of their numbers in each step costs as much as this many products of rows' values.
-_WORK_PER_GRAM_VALUE = 100
-_SPARSE_SAVING = 10
 
 
 class NeedsRows(NotAvailable):
@@ -259,120 +246,3 @@ def fitted_rows(data: Observations, fitted: Array, family: Family | None, residu
         return data.response - fitted if residual else fitted + offset
     mean = family.mean(fitted + offset)
     return data.response - mean if residual else mean
-
-
-def is_binary(response: Array) -> bool:
-    """Whether some values are all 0 or 1."""
-    return all(np.isin(part, (0, 1)).all() for part in (response[:100], response))
-
-
-class MemorySource(Source):
-    """Rows in memory. `keep` marks which rows of `table` they are, or gives their positions."""
-
-    has_rows = True
-
-    def __init__(
-        self,
-        design: Design,
-        data: Observations,
-        table: Table,
-        attributes: RowAttributes,
-        keep: Array,
-        notes: list[str],
-    ) -> None:
-        self.data = data
-        self.table = table
-        self.keep = keep
-        self.frequency = data.frequency
-        nobs = len(data.response)
-        labels = None
-        codes = None
-        sizes = np.zeros(0, int)
-        if attributes.labels is not None:
-            coded = attributes.labels.among(keep)
-            labels = coded.levels
-            codes = coded.codes[keep]
-            sizes = np.bincount(codes)
-        self._order_by = None if attributes.order is None else attributes.order.iloc[keep]
-        order = (
-            np.arange(nobs) if self._order_by is None else self._order_by.argsort(kind="stable").to_numpy()
-        )
-        self.layout = local_layout(codes, len(sizes), order, 0, nobs, 0 * sizes, sizes)
-        super().__init__(design, labels, sizes, nobs, notes)
-        self._given = attributes.labels
-        self.dropped_groups = attributes.groups_without(keep)
-
-    def check_groups(self) -> list[str]:
-        assert self.labels is not None and self._given is not None
-        codes = self._given.codes
-        given = np.bincount(codes[codes >= 0], minlength=len(self._given.levels))
-        kept = np.bincount(codes[self.keep], self.frequency, len(given))
-        dropped = on_missing_values(self.notes)
-        notes = check_labels(
-            self.labels, kept[kept > 0], dropped if ((kept == 1) & (given > 1)).any() else None
-        )
-        if len(lost := self.dropped_groups.because(Reason.NO_ROWS)):
-            notes.append(f"No row is left of the group {listing(lost)}, so the fit says nothing about it.")
-        return notes
-
-    @property
-    def binary_response(self) -> bool:
-        return is_binary(self.data.response)
-
-    def order_values(self, places: Array) -> list[Any] | None:
-        return (
-            None
-            if self._order_by is None
-            else self._order_by.iloc[self.layout.everything.rows[places]].tolist()
-        )
-
-    def _access(self, picker: CellPicker) -> RowAccess:
-        data = self._for_products
-        return RowAccess(
-            self.gather, picker, ProductCache(data.rows), data.effects is not None, data.frequency is not None
-        )
-
-    @cached_property
-    def _for_products(self) -> Observations:
-        return replace(self.data, rows=self.data.rows.for_products())
-
-    def uses_grams(self, cells: int, wanted: bool = True) -> bool:
-        rows = self.data.rows
-        size = self.width
-        values = cells * size**2
-        # A step reads every Gram matrix, or else forms one from the rows that are not zero.
-        row_work = rows.stored**2 / max(rows.shape[0], 1)
-        if isinstance(rows, SparseRows) and size > DENSE_SIDE and values > _SPARSE_SAVING * row_work:
-            return False  # the Gram matrices would be nearly all zeros
-        repaid = values <= rows.stored or _WORK_PER_GRAM_VALUE * values <= row_work
-        affordable = values <= _FEW_GRAM_VALUES or (
-            repaid and values <= max(_MANY_GRAM_VALUES, rows.stored / GRAM_COPIES)
-        )
-        # A few columns cost less as a Gram matrix than as repeated passes over the rows.
-        return affordable and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
-
-    def plain_moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
-        for picker in pickers:
-            cells = picker(self.layout)
-            data = self.data if self.family is None else self._for_products
-            yield accumulate(data, cells) if grams else row_moments(self._for_products, cells)
-
-    def gather(self, measure: Measure[T], join: Callable[[T, T], T]) -> T:
-        # A family makes many passes, which repay holding a formula's whole matrix.
-        return measure(self.data if self.family is None else self._for_products, self.layout)
-
-    def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:
-        group = None if grouping is None else group_codes(grouping, self.layout)
-        return self._labelled(
-            fitted_rows(
-                self.data, predictor(self.data.rows, self.data.controls, group), self.family, residual
-            )
-        )
-
-    def _labelled(self, values: Array) -> Labelled:
-        labelled = self.table.indexed or self.design.names.columns is not None
-        keep = self.keep
-        if self.frequency is not None:  # a row of the table gets the mean over its trials
-            keep, origin = np.unique(keep, return_inverse=True)
-            values = np.bincount(origin, values * self.frequency) / np.bincount(origin, self.frequency)
-        return pd.Series(values, self.table.index[keep]) if labelled else values

@@ -14,7 +14,8 @@ import pandas as pd
 
 from .._common import is_number
 from .._formula.expressions import LAGS, SUMMARIES
-from .._frames.labels import CodedLabels, TimeBins, merge_levels, order_key
+from .._frames.attributes import order_key
+from .._frames.labels import CodedLabels, TimeBins, merge_levels
 from .._frames.table import Table, is_dask, named_in, where_true
 from .._groups.rules import Blocks, Rule
 from .arguments import ModelArguments

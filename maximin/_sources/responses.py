@@ -6,10 +6,11 @@ import numpy as np
 from scipy import special
 
 from .._common import Array, warn
-from .._families import Family, Huber, Poisson
+from .._families import Binomial, Family, Huber, Poisson
 from .._groups.ranges import RowLayout
 from .._matrices.observations import Observations
 from .base import Source
+from .trials import ON_SHARES
 
 #: An offset that spans more than this makes the mean overflow.
 _WIDEST_OFFSET = 100
@@ -17,6 +18,8 @@ _WIDEST_OFFSET = 100
 #: It surely is one if it spans more than the next, since exposures do not differ by a factor of 1e10.
 _FAR_BETTER = 0.5
 _IMPLAUSIBLE_SPAN = 23
+#: With fewer rows of shares in the average group, their errors are poorly measured.
+_FEW_ROWS_OF_SHARES = 30
 
 
 @dataclass(frozen=True)
@@ -85,3 +88,16 @@ def check_response(data: Source | Observations, name: str, family: Family) -> li
     if span > _IMPLAUSIBLE_SPAN:
         raise ValueError(message)
     return [warn(message)]
+
+
+def notes_on_family(source: Source, weighted: bool) -> list[str]:
+    """A note if the response may call for another family, or for counts in place of shares."""
+    if source.family is None and source.binary_response:
+        return [
+            "The response holds only 0 and 1, and is fitted by least squares. family='binomial' fits log "
+            "odds instead."
+        ]
+    few_rows = source.nobs < _FEW_ROWS_OF_SHARES * max(len(source.sizes), 1)
+    if isinstance(source.family, Binomial) and weighted and few_rows and not source.binary_response:
+        return [ON_SHARES]
+    return []

@@ -22,7 +22,7 @@ from .._groups.ranges import RowLayout, equal_sized
 from .._groups.rules import Grouping
 from .._linalg import TINY, inverse_root
 from .._matrices.observations import Observations
-from .._sources.base import MemorySource
+from .._sources.memory import MemorySource
 from .dependence import RowBlock, SamplingUnits, grouped_rows
 from .hat_matrix import GroupBasis, inflation
 from .influence import sums_by_code

@@ -14,7 +14,8 @@ from .._frames.labels import code_key, group_keys, warn_of_levels
 from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
 from .._matrices.observations import Observations
-from .._sources.base import MemorySource, Source
+from .._sources.base import Source
+from .._sources.memory import MemorySource
 
 #: A group with fewer units says too little about its own sampling error.
 FEWEST_UNITS = 5

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array
-from .._fitting.record import NO_EVIDENCE
+from .._fitting.notes import NO_EVIDENCE
 from .._groups.status import Reason
 
 #: Format 1 said this of every vanishing estimate, though noise alone can cause one.

@@ -7,9 +7,9 @@ from functools import partial
 import pandas as pd
 
 from .._families import FAMILIES, Family, Huber
+from .._fitting.cv_scores import CVScores
 from .._fitting.preparation import PreparedFit
 from .._fitting.record import Effects, FitRecord
-from .._fitting.selection import CVScores
 from .._groups.rules import Grouping
 from .._groups.status import DroppedGroups
 from .._inference.analysis import Analysis, Answers

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import maximin as mm
-from maximin._solvers.problem import MaximinSolver
+from maximin._solvers.solver import MaximinSolver
 
 LASSO = {"penalty": "lasso", "lam": 0.1, "standardize": False}
 

@@ -149,6 +149,6 @@ def test_progress_and_interruption(capsys, monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("maximin._solvers.problem.minimise", interrupt)
+    monkeypatch.setattr("maximin._solvers.solver.minimise", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(penalty="lasso")

@@ -14,7 +14,7 @@ from scipy import sparse, special
 
 import maximin as mm
 from maximin._methods.family_loop import FamilyLoop
-from maximin._sources.base import MemorySource
+from maximin._sources.memory import MemorySource
 
 FAMILIES = ["binomial", "poisson", "huber"]
 

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 
 import maximin as mm
-from maximin._sources.base import MemorySource
+from maximin._sources.memory import MemorySource
 
 
 def residualised(y, x, z, group, weights=None):

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 
 import maximin as mm
-from maximin._sources.base import MemorySource
+from maximin._sources.memory import MemorySource
 
 
 @pytest.mark.parametrize("center", ["group", "pooled", "none"])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from maximin._solvers.batch import LossDraws, solve_all
 from maximin._solvers.penalty import Penalty
-from maximin._solvers.problem import MaximinSolver
+from maximin._solvers.solver import MaximinSolver
 
 
 @pytest.mark.parametrize("criterion", ["explained", "r2", "mse", "regret"])

@@ -53,8 +53,12 @@ def test_a_stall_falls_back_on_a_factor(monkeypatch):
 
 
 def test_a_loose_tolerance_saves_steps_and_is_kept(monkeypatch):
-    model, step, steps = mm.Maximin(*words(2, "gaussian")[:3], center="group"), newton._Descent.step, []
-    monkeypatch.setattr(newton._Descent, "step", lambda self: steps.append(1) or step(self))
+    model, step, steps = (
+        mm.Maximin(*words(2, "gaussian")[:3], center="group"),
+        newton.NewtonIteration.step,
+        [],
+    )
+    monkeypatch.setattr(newton.NewtonIteration, "step", lambda self: steps.append(1) or step(self))
     counts = []
     for tol in (1e-8, 1e-3):
         assert model.fit_path(penalty="lasso", lams=np.geomspace(0.1, 0.02, 20), tol=tol).converged.all()

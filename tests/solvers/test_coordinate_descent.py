@@ -133,7 +133,7 @@ def test_a_column_far_from_zero_gives_the_fit_of_the_centred_one(penalty, family
     lams = near.fit(penalty=penalty, lam="max").lam_max * np.geomspace(0.8, 0.2, 6)
     expected = near.fit_path(penalty=penalty, lams=lams)
     if coordinate_descent.has_kernel() and penalty == "ridge":  # it needs no help from Newton's method
-        monkeypatch.setattr("maximin._solvers.problem.MaximinSolver.improve", None)
+        monkeypatch.setattr("maximin._solvers.solver.MaximinSolver.improve", None)
     assert_allclose(far.fit_path(penalty=penalty, lams=lams).params, expected.params, atol=1e-5)
 
 

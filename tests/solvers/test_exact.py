@@ -138,7 +138,7 @@ def test_random_problems_are_certified(seed):
 def test_the_gap_is_computed_and_not_reported_by_a_solver(monkeypatch):
     y, x, group = peers.problem(10)
     monkeypatch.setattr("maximin._solvers.newton._MAX_STEPS", 1)
-    monkeypatch.setattr("maximin._solvers.newton._OSQP_COLUMNS", 0)
+    monkeypatch.setattr("maximin._solvers.newton_step._OSQP_COLUMNS", 0)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         res = mm.Maximin(y, x, group, center="group").fit()
     parts = peers.centred(y, x, group)

@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.linear_model import Lasso
 
 import maximin as mm
-from maximin._sources.base import MemorySource
+from maximin._sources.memory import MemorySource
 
 
 def words(seed, rows=150, columns=3000):

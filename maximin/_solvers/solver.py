@@ -18,9 +18,9 @@ from .losses import Losses, evening
 from .newton import can_iterate, minimise
 from .onset import PathOnset, find_onset
 from .penalty import Penalty
+from .proportional import Twins, find_twins
 from .screening import ScreenedLasso
 from .ties import break_ties
-from .twins import Twins, find_twins
 
 #: A lam within rounding error of lam_max gives the null fit.
 AT_LAM_MAX = 1 - 1e-12

@@ -1,0 +1,160 @@
+"""The notes that follow from a fit's solution alone."""
+
+import numpy as np
+from scipy import optimize
+
+from .._common import Array, counted, listing, warn
+from .._groups.status import Reason
+from .._linalg import inverse_root
+from .._moments.gram import GramQuadratics
+from .._solvers.certificate import Solution
+from .._solvers.losses import binding
+from .preparation import PreparedFit
+from .record import Effects
+
+#: The chance of a vanishing effect from which a shrunk fit mentions it.
+_WORTH_TELLING = 0.05
+#: With so many columns, no note could name enough groups for a choice among them to matter.
+_MOST_OPPOSED = 50
+#: A smaller z statistic is rounding error.
+_ZERO_STATISTIC = 1e-8
+#: How every note on a vanishing estimate begins.
+VANISHES = "The maximin effect vanishes"
+#: What a vanishing estimate does not show.
+NO_EVIDENCE = (
+    "Noise alone can do that, so it does not show that the true effects conflict; replicability() tests that."
+)
+
+
+def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
+    """Groups that suffice to make the effect vanish. Of many such sets, the one with the strongest evidence.
+
+    Any mixture of the groups whose c_g average zero will do, also one of groups without an effect. So a
+    linear program finds the mixture of their directions that has the largest mean z statistic.
+    """
+    sample = prepared.sample.active
+    quadratics = sample.quadratics
+    columns = prepared.estimator.penalty.live
+    if not isinstance(quadratics, GramQuadratics) or not 0 < len(columns) < min(
+        len(quadratics.share) - 1, _MOST_OPPOSED
+    ):
+        return deciding
+    cross = quadratics.cross[:, columns]
+    variances = np.diagonal(quadratics.grams, axis1=1, axis2=2)[:, columns]
+    z = np.sqrt(
+        sample.groups.counts
+        * ((cross * inverse_root(variances * quadratics.mean_square[:, None])) ** 2).sum(axis=1)
+    )
+    cross = cross * inverse_root(quadratics.diagonal[columns])
+    directions = cross * inverse_root((cross**2).sum(axis=1))[:, None] * (z > _ZERO_STATISTIC)[:, None]
+    if len(columns) == 1:
+        signed = z * directions[:, 0]
+        return (
+            np.unique([signed.argmin(), signed.argmax()]) if signed.min() < 0 < signed.max() else deciding[:0]
+        )
+    mixture = optimize.linprog(
+        -z, A_eq=np.vstack([directions.T, np.ones(len(z))]), b_eq=np.eye(len(columns) + 1)[-1]
+    ).x
+    # Under a family with offsets or controls, these c_g are not quite those of the fit.
+    return deciding[:0] if mixture is None else np.argsort(-mixture * z)[: np.count_nonzero(mixture > 1e-9)]
+
+
+def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
+    labels = prepared.active_labels
+    estimator = prepared.estimator
+    opening = f"{VANISHES} (is zero): no coefficients help all groups in this sample."
+    if estimator.worst_share is not None:
+        return (
+            f"{VANISHES}: in this sample no coefficients do better than zero on average in "
+            f"their worst {100 * estimator.worst_share:.3g}% of the groups. {NO_EVIDENCE}"
+        )
+    reasons = prepared.sample.reasons[~prepared.sample.set_aside]
+    if estimator.method == "shrunk":
+        opening = f"{VANISHES} in every draw from the posterior of the groups' slopes."
+    if not reasons.any():
+        if estimator.method != "shrunk" and len(opposed := _most_opposed(prepared, deciding)) > 1:
+            opening += f" The estimates of the groups {listing(labels[opposed])} pull against each other."
+        return opening if estimator.method == "shrunk" else f"{opening} {NO_EVIDENCE}"
+    if len(groups := labels[reasons == Reason.CONSTANT_RESPONSE]):
+        opening += (
+            f" In the group {listing(groups)} the predictors have nothing to explain, as the response does "
+            "not vary there. Drop such a group."
+        )
+    if len(groups := labels[reasons == Reason.UNDETERMINED]):
+        opening += (
+            f" In the group {listing(groups, 3)} the predictors have nothing to explain, as they do not "
+            "vary. To set such groups aside, pass controls='1'."
+        )
+    return opening
+
+
+def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
+    """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
+    labels = prepared.active_labels
+    quadratics = prepared.sample.active.quadratics
+    estimator = prepared.estimator
+    deciding = np.argsort(-solution.weights)
+    if len(deciding) == len(labels):
+        deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
+    if solution.vanishes:
+        return [_on_vanishing(prepared, deciding)]
+    notes = []
+    if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
+        notes.append(f"{VANISHES} in {share:.0%} of the posterior's draws; the estimate averages over them.")
+    if not effects.beta.any():
+        notes.append(
+            "Every coefficient is zero because the penalty is so strong; a smaller lam or a larger kappa "
+            "gives an effect."
+        )
+    if solution.ties:
+        notes.append(
+            f"There is a tie: the binding groups ({listing(labels[deciding])}) leave "
+            f"{counted(solution.ties, 'direction')} of the coefficients open, as when a factor level is "
+            "absent from them. Of the equally good solutions, this one has the best pooled fit."
+        )
+    least = int(prepared.sample.active.mean_square.argmin())
+    ratio = prepared.sample.active.mean_square[least] / (prepared.sample.variance or 1.0)
+    worst = effects.explained[~prepared.sample.set_aside][least] <= effects.worst + 1e-7 * abs(effects.worst)
+    if (
+        worst
+        and ratio < 0.5
+        and effects.beta.any()
+        and estimator.criterion == "explained"
+        and estimator.method not in ("pooled", "shrunk")
+        and estimator.worst_share is None
+    ):
+        what, remedy = (
+            ("variance", " or a log response") if prepared.sample.family is None else ("null deviance", "")
+        )
+        notes.append(
+            f"The worst group, {listing(labels[[least]])}, has the least {what} ({ratio:.2g} of the "
+            f"average), and so little to explain. If groups differ in scale, try criterion='r2'{remedy}."
+        )
+    return notes
+
+
+def notes_on_set_aside(prepared: PreparedFit) -> list[str]:
+    notes = []
+    for reason in (Reason.ONE_OUTCOME, Reason.NOTHING_VARIES):
+        groups = [*prepared.source.dropped_groups.because(reason)]
+        if prepared.sample.set_aside.any():
+            groups += [*prepared.labels[prepared.sample.reasons == reason]]
+        if groups:
+            notes.append(
+                f"Set aside from the worst case, as {reason.text} there: {counted(len(groups), 'group')} "
+                f"({listing(groups)})."
+            )
+    return notes
+
+
+def warn_unconverged(solution: Solution, what: str) -> str:
+    """Warn that a certificate failed."""
+    from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+    return warn(
+        f"{what} did not converge: the duality gap is {solution.gap / (solution.loss_scale or 1.0):.2g} in "
+        "relative terms, above tol. The usual causes are nearly collinear columns (centre a variable "
+        "before you take its powers), groups on vastly different scales, a tiny lam, and an effect that "
+        "all but vanishes.",
+        ConvergenceWarning,
+    )
