@@ -57,14 +57,19 @@ def maximin(
     controls : str or list of str, optional
         Terms for which each group has its own coefficients. The fit is about what the predictors add.
     family : {"gaussian", "binomial", "poisson", "huber"}
-        The kind of response: any number, yes or no, a count, or a number with wild errors.
+        - "gaussian": any number, by least squares.
+        - "binomial": yes or no, by logistic regression.
+        - "poisson": a count.
+        - "huber": a number with outliers.
     offset : str or array_like, optional
         A known part of the linear predictor, such as ``"log(exposure)"``.
     **options
         Any option of `Maximin.fit`. These are the common ones:
 
         method : {"exact", "shrunk", "soft"}
-            The maximin estimator; the choice for many small groups; the choice for new groups.
+            - "exact": the maximin estimator.
+            - "shrunk": the same for the groups' true slopes. Use it with many small groups.
+            - "soft": a smooth maximum. Use it to predict new groups.
         penalty : {None, "lasso", "ridge"}
             For many columns. Its strength ``lam`` is cross-validated unless you give it.
         criterion : {"explained", "r2"}
@@ -214,7 +219,9 @@ def compare(
             inference = {}
             try:
                 inference = result._inference(0.05) if style.needs_inference else {}
-                reasons += [f"{name}: {doubt}" for doubt in (result._doubts() if inference else ())]
+                reasons += [
+                    f"{name}: {doubt}" for doubt in (result._reliability_notes() if inference else ())
+                ]
             except NotAvailable as error:
                 reasons.append(f"{name}: {error}")
             columns[name] = comparison.own_column(result._record, result._effects, inference, style)

@@ -74,7 +74,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> str:
     return message
 
 
-class Copied(Generic[T]):
+class CopyOnRead(Generic[T]):
     """An attribute that hands out copies, so that editing what it returns changes nothing."""
 
     def __set_name__(self, owner: type, name: str) -> None:

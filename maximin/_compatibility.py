@@ -182,7 +182,7 @@ CONFLICTS = (
 )
 
 
-def objection(features: Iterable[str]) -> str | None:
+def incompatibility(features: Iterable[str]) -> str | None:
     """Why some features do not go together, and the remedy; None if they do."""
     present = set(features)
     for conflict in CONFLICTS:
@@ -197,5 +197,5 @@ def objection(features: Iterable[str]) -> str | None:
 
 def require_compatible(features: Iterable[str]) -> None:
     """Raise unless the features go together."""
-    if (reason := objection(features)) is not None:
+    if (reason := incompatibility(features)) is not None:
         raise NotAvailable(reason)

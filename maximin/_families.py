@@ -46,10 +46,10 @@ class Family(ABC):
         """The linear predictor that gives a mean; finite even at the ends of the mean's range."""
 
     @abstractmethod
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
+    def terms(self, y: Array, eta: Array, damping: Array | float) -> RowLoss:
         """Each row's loss.
 
-        A `caution` near 1 raises the curvature where it is too flat to trust, which shortens a step.
+        A `damping` near 1 raises the curvature where it is too flat to trust, which shortens a step.
         """
 
     @abstractmethod
@@ -68,7 +68,7 @@ class Family(ABC):
         """The deviance that rounding can leave in rows with this mean that are fitted exactly."""
         return 1e-13 * mean
 
-    def objection(self, least: float, largest: float) -> str | None:
+    def range_error(self, least: float, largest: float) -> str | None:
         """What is wrong with a response of this range, if anything."""
         return None
 
@@ -97,13 +97,13 @@ class Binomial(Family):
     def link(self, mean: Array) -> Array:
         return special.logit(mean.clip(_EDGE, 1 - _EDGE))
 
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
+    def terms(self, y: Array, eta: Array, damping: Array | float) -> RowLoss:
         odds = np.exp(-np.abs(eta))
         rarer = odds / (1 + odds)
         positive = eta > 0
         residual = np.where(positive, y - 1 + rarer, y - rarer)
         deviance = 2 * (np.log1p(odds) + eta * (positive - y) - self._saturated(y))
-        return RowLoss(deviance, residual, np.maximum(rarer * (1 - rarer), caution / 4 * np.abs(residual)))
+        return RowLoss(deviance, residual, np.maximum(rarer * (1 - rarer), damping / 4 * np.abs(residual)))
 
     @staticmethod
     def _saturated(y: Array) -> Array | float:
@@ -115,7 +115,7 @@ class Binomial(Family):
     def at_limit(self, mean: Array) -> Array:
         return (mean < _EDGE) | (mean > 1 - _EDGE)
 
-    def objection(self, least: float, largest: float) -> str | None:
+    def range_error(self, least: float, largest: float) -> str | None:
         if least >= 0 and largest <= 1:
             return None
         return (
@@ -135,12 +135,12 @@ class Poisson(Family):
     def link(self, mean: Array) -> Array:
         return np.log(mean.clip(min=TINY))
 
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
+    def terms(self, y: Array, eta: Array, damping: Array | float) -> RowLoss:
         mean = np.exp(eta)
         excess = eta - np.log(y + (y == 0))
         # In this form a large count that is fitted closely keeps its digits.
         deviance = 2 * np.where(y == 0, mean, y * (np.expm1(excess) - excess))
-        return RowLoss(deviance, y - mean, np.maximum(mean, caution / 4 * (y - mean)))
+        return RowLoss(deviance, y - mean, np.maximum(mean, damping / 4 * (y - mean)))
 
     def conjugate(self, y: Array, residual: Array) -> Array:
         return 2 * (_entropy(y - residual) - special.entr(y) - residual)
@@ -148,7 +148,7 @@ class Poisson(Family):
     def at_limit(self, mean: Array) -> Array:
         return mean <= 0
 
-    def objection(self, least: float, largest: float) -> str | None:
+    def range_error(self, least: float, largest: float) -> str | None:
         return (
             None
             if least >= 0
@@ -178,12 +178,12 @@ class Huber(Family):
     def link(self, mean: Array) -> Array:
         return mean
 
-    def terms(self, y: Array, eta: Array, caution: Array | float) -> RowLoss:
+    def terms(self, y: Array, eta: Array, damping: Array | float) -> RowLoss:
         error = y - eta
         residual = error.clip(-self.threshold, self.threshold)
         size = np.abs(error)
-        # At a caution of 1 these are the weights of iteratively reweighted least squares.
-        curvature = np.where(size <= self.threshold, 1.0, caution * self.threshold / np.maximum(size, TINY))
+        # At a damping of 1 these are the weights of iteratively reweighted least squares.
+        curvature = np.where(size <= self.threshold, 1.0, damping * self.threshold / np.maximum(size, TINY))
         return RowLoss(residual * (2 * error - residual), residual, curvature)
 
     def conjugate(self, y: Array, residual: Array) -> Array:

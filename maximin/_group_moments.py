@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._common import Array, Copied, listing
+from ._common import Array, CopyOnRead, listing
 from ._frames.labels import CodedLabels, merge_levels
 from ._groups.rules import Grouping, Rule
 from ._linalg import MAX_SIDE
@@ -51,7 +51,7 @@ class GroupMoments:
         The groups' labels.
     """
 
-    groups = Copied[pd.Index]()
+    groups = CopyOnRead[pd.Index]()
 
     def __init__(self, design: ArrayDesign, groups: pd.Index, moments: GramMoments, dropped: int) -> None:
         self._design = design
@@ -133,7 +133,7 @@ class GroupMoments:
         out = GramMoments.zeros(len(groups), len(columns) - 1)
         ours = self._moments
         out.counts[places] = ours.counts
-        out.mass[places] = ours.mass
+        out.weight_sum[places] = ours.weight_sum
         out.means[places] = ours.means[:, columns]
         out.scatter[places] = ours.scatter[:, columns[:, None], columns]
         return ours.like(out)

@@ -16,7 +16,7 @@ MAX_SIDE = 10_000
 DENSE_SIDE = 1_000
 #: From this side on, reading the groups' matrices is what a step mostly costs.
 LARGE_SIDE = 150
-#: Copying the rows that a product needs pays if they are fewer than one in this many.
+#: A product copies the rows that it needs if they are fewer than one in this many.
 _FEW_USED = 5
 #: A column whose variance is below this share of its squared mean varies by rounding error alone.
 ROUNDING = 1e-26
@@ -77,15 +77,15 @@ def varies(variances: Array, means: Array) -> Array:
     return variances > ROUNDING * means**2
 
 
-def without_constants(scatter: Array, means: Array, mass: Array | float = 1.0) -> Array:
+def without_constants(scatter: Array, means: Array, weight_sum: Array | float = 1.0) -> Array:
     """Each set's sums of centred products, with exact zeros for the columns that do not vary in it."""
     squares = np.einsum("gii->gi", scatter)
-    kept = varies(squares, means * np.sqrt(np.reshape(mass, (-1, 1))))
+    kept = varies(squares, means * np.sqrt(np.reshape(weight_sum, (-1, 1))))
     return scatter * (kept[:, :, None] & kept[:, None, :]) if squares[~kept].any() else scatter
 
 
 def generic_weights(count: int) -> Array:
-    """Fixed numbers from 1 to 2. Unlike vectors get the same weighted sum by no real chance."""
+    """Fixed random numbers from 1 to 2, for weighted sums that tell different vectors apart."""
     return np.random.default_rng(0).uniform(1, 2, count)
 
 

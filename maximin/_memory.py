@@ -54,7 +54,7 @@ def usable_bytes() -> float:
     return min((limit for limit in limits if limit > 0), default=_UNKNOWN_MEMORY)
 
 
-def require_room(values: float, what: str, remedy: str) -> None:
+def require_memory(values: float, what: str, remedy: str) -> None:
     """Raise unless there is room for the `values` numbers that `what` holds at its peak.
 
     The error is no `NotAvailable`, so nothing goes on by another method for want of memory.

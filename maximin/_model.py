@@ -260,10 +260,12 @@ class Maximin:
             A multiplier of the penalty for each column, or by column or term name with 1 for the
             others. A 0 leaves the column unpenalised.
         method : {"exact", "shrunk", "soft", "magging", "reweighted"}
-            The maximin estimator; the maximin effect of the groups' true slopes, estimated by
-            borrowing strength between them, the choice for many small groups; a smooth maximum, the
-            choice for predicting new groups; an aggregate of the groups' own fits; or the paper's
-            approximate iteration.
+            - "exact": the maximin estimator.
+            - "shrunk": the posterior mean of the maximin effect of the groups' true slopes. Use it with many
+              small groups.
+            - "soft": a smooth maximum over the groups. Use it to predict new groups.
+            - "magging": a convex combination of the groups' own fits.
+            - "reweighted": the paper's approximate iteration.
         zeta : float, list of float or "cv", optional
             For "soft", the sharpness of the maximum, in one over units of variance; 0 is the pooled
             fit, infinity the exact one, and the default is "cv". For "reweighted", the exponent,
@@ -271,20 +273,28 @@ class Maximin:
         target : DataFrame or array_like, optional
             For "magging", predictors whose Gram matrix replaces the training data's.
         criterion : {"explained", "r2", "regret", "mse"}
-            What is judged in the worst group: its explained variance, the share explained, the
-            shortfall from its own best fit, or its mean squared error.
+            What is judged in the worst group.
+
+            - "explained": its explained variance.
+            - "r2": the share of its variance that is explained.
+            - "regret": the shortfall from its own best fit.
+            - "mse": its mean squared error.
         worst_share : float, optional
             Judge the mean over this share of the groups, the worst ones, in place of the single worst.
             With 15 groups and 0.3, the four worst count fully and the fifth counts half.
         cv : CV or int, optional
-            How to cross-validate whatever is open; a number means so many folds.
+            How to cross-validate whatever is searched; a number means so many folds.
         cov_type : {"robust", "cluster", "block", "HAC"}
-            How rows depend on each other, for intervals, tests and bounds: not at all (also "HC1"),
-            within clusters, within blocks of consecutive rows of a group, or by Newey and West.
+            How rows depend on each other, for intervals, tests and bounds.
+
+            - "robust", or "HC1": not at all.
+            - "cluster": within clusters.
+            - "block": within blocks of consecutive rows of a group.
+            - "HAC": over a few consecutive rows, as in Newey and West's estimate.
         cov_kwds : dict, optional
-            ``{"groups": name or labels}`` for "cluster", with two to cluster two ways;
-            ``{"length": rows}`` for "block", by
-            default the square root of the group's size; ``{"maxlags": lags}`` for "HAC".
+            - For "cluster", ``{"groups": name or labels}``, with two to cluster two ways.
+            - For "block", ``{"length": rows}``; by default the square root of the group's size.
+            - For "HAC", ``{"maxlags": lags}``.
         seed : int or None, default 0
             Fixes random groups, splits, draws and tests. None draws a fresh one.
         tol : float, default 1e-8

@@ -22,7 +22,7 @@ class SquaredError(Family):
     def link(self, mean):
         return mean
 
-    def terms(self, y, eta, caution):
+    def terms(self, y, eta, damping):
         return RowLoss((y - eta) ** 2, y - eta, np.ones(len(y)))
 
     def conjugate(self, y, residual):

@@ -68,12 +68,14 @@ class _PlugIns:
         ]
 
 
-def _reach(grouping: Grouping, centring: Centring, data: Observations, layout: RowLayout) -> Array:
+def _largest_values(grouping: Grouping, centring: Centring, data: Observations, layout: RowLayout) -> Array:
     """The largest size of each centred column."""
-    reach = np.zeros(data.rows.shape[1])
+    largest = np.zeros(data.rows.shape[1])
     for block in row_blocks(grouped_rows(grouping, data, layout)):
-        reach = np.maximum(reach, np.abs(centring.applied(data, block.rows, block.group)[:, :-1]).max(axis=0))
-    return reach
+        largest = np.maximum(
+            largest, np.abs(centring.applied(data, block.rows, block.group)[:, :-1]).max(axis=0)
+        )
+    return largest
 
 
 def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: Array) -> list[str]:
@@ -109,7 +111,9 @@ def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_P
     source = prepared.source
     grouping = prepared.grouping
     centring = centring_of(source.gram_sample(grouping, prepared.sample.center))
-    reach = source.gather(partial(_reach, grouping, centring), lambda a, b: np.maximum(a, b))[columns]
+    largest = source.gather(partial(_largest_values, grouping, centring), lambda a, b: np.maximum(a, b))[
+        columns
+    ]
     sample = prepared.sample.active
     quadratics = sample.quadratics
     rows = sample.groups.counts
@@ -119,10 +123,10 @@ def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_P
     unexplained = quadratics.mean_square - (effects * quadratics.cross[:, columns]).sum(axis=1)
     sigmas = np.sqrt(unexplained.clip(min=0) * rows / np.maximum(rows - ranks - sample.centred_away, 1))
     grams = np.array([sample.group(g).gram(np.ones(1), columns) for g in range(count)]) / np.outer(
-        reach, reach
+        largest, largest
     )
     pooled = quadratics.gram(quadratics.share, columns)
-    scaled = pooled / np.outer(reach, reach)
+    scaled = pooled / np.outer(largest, largest)
     best = Estimator(Penalty.none(len(beta), columns)).fit(sample).beta
     attainable, attained = (float(sample.score(b, sample.groups).min()) for b in (best, beta))
     ingredients = _PlugIns(
@@ -130,7 +134,7 @@ def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_P
         groups=count,
         rows=int(rows.min()),
         deviation=float(np.abs(grams - scaled).max()),
-        kappa=float((np.abs(np.vstack([effects, best[columns]])) @ reach).max()),
+        kappa=float((np.abs(np.vstack([effects, best[columns]])) @ largest).max()),
         sigmas=sigmas,
         noise_spreads=sigmas * np.sqrt(np.diagonal(grams, axis1=1, axis2=2).max(axis=1) / rows),
         attainable=attainable,

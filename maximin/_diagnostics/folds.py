@@ -44,7 +44,7 @@ def _gathered(prepared: PreparedFit, key: Callable[[RowBlock], Array]) -> Array:
     return values
 
 
-def _dealt(keys: Array, stratum: Array, generator: np.random.Generator) -> Array:
+def _random_folds(keys: Array, stratum: Array, generator: np.random.Generator) -> Array:
     """A random fold for each key, with the folds of equal size in each stratum."""
     priority = np.empty(len(keys), int)
     priority[np.argsort(keys, kind="stable")] = generator.permutation(len(keys))
@@ -75,10 +75,12 @@ def assign_folds(
         stratum = np.zeros(len(keys), int)
         if len(keys) == len(units.group):  # no cluster spans groups
             stratum[units.unit] = units.group
-        return partial(_of_units, units, _dealt(keys, stratum, generator))
+        return partial(_of_units, units, _random_folds(keys, stratum, generator))
     if prepared.grouping.overlaps:  # a row is held out of all its groups at once
         rows = np.arange(prepared.source.nobs)
         ranges = prepared.grouping.ranges(RowLayout(RowRange(rows, 0, len(rows)), []))
         folds = generator.permutation(rows) % FOLDS
-        return RowValues(folds[np.concatenate([stretch.rows for stretch in ranges])], sizes)
-    return RowValues(_dealt(_gathered(prepared, key), np.arange(len(sizes)).repeat(sizes), generator), sizes)
+        return RowValues(folds[np.concatenate([row_range.rows for row_range in ranges])], sizes)
+    return RowValues(
+        _random_folds(_gathered(prepared, key), np.arange(len(sizes)).repeat(sizes), generator), sizes
+    )

@@ -20,7 +20,7 @@ from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramMoments
 from .._moments.passes import Point, SetRows, working_pass
 from .._moments.row_moments import RowMoments
-from .._regressions.working import CAUTION
+from .._regressions.working import SLIGHT_DAMPING
 from .._sources.base import Source, fitted_rows
 
 
@@ -63,17 +63,21 @@ def _of_residuals(moments: Moments, beta: Array) -> GramMoments:
     mapping[len(beta) :] = np.eye(mapping.shape[1])
     mapping[: len(beta), -1] = -beta
     return GramMoments(
-        moments.counts, moments.mass, moments.means @ mapping, mapping.T @ moments.scatter @ mapping
+        moments.counts, moments.weight_sum, moments.means @ mapping, mapping.T @ moments.scatter @ mapping
     )
 
 
 def _fitted_to_others(whole: GramMoments, own: GramMoments) -> Array:
     """The intercept and the controls' slopes in all rows but one set's."""
-    mass = whole.mass[0] - own.mass[0]
+    weight_sum = whole.weight_sum[0] - own.weight_sum[0]
     gap = own.means[0] - whole.means[0]
-    means = whole.means[0] - gap * own.mass[0] / mass
-    scatter = whole.scatter[0] - own.scatter[0] - np.outer(gap, gap) * own.mass[0] * whole.mass[0] / mass
-    floor = 1e-11 * whole.scatter[0].diagonal() + ROUNDING * mass * means**2
+    means = whole.means[0] - gap * own.weight_sum[0] / weight_sum
+    scatter = (
+        whole.scatter[0]
+        - own.scatter[0]
+        - np.outer(gap, gap) * own.weight_sum[0] * whole.weight_sum[0] / weight_sum
+    )
+    floor = 1e-11 * whole.scatter[0].diagonal() + ROUNDING * weight_sum * means**2
     varies = (scatter.diagonal() > floor)[:-1]
     slopes = np.zeros(len(varies))
     if varies.any():
@@ -84,7 +88,7 @@ def _fitted_to_others(whole: GramMoments, own: GramMoments) -> Array:
 def _mean_square(moments: GramMoments, coefficients: Array) -> float:
     """That of the last column less an intercept and slopes on the others."""
     residual = np.append(-coefficients[1:], 1.0)
-    spread = max(residual @ moments.scatter[0] @ residual, 0.0) / moments.mass[0]
+    spread = max(residual @ moments.scatter[0] @ residual, 0.0) / moments.weight_sum[0]
     return float(spread + (moments.means[0] @ residual - coefficients[0]) ** 2)
 
 
@@ -102,7 +106,7 @@ def _under_family(sample: Sample, whole_beta: Array, betas: dict[int, Array]) ->
     own = np.repeat(whole.profile(whole_beta).point.own, len(everyone), axis=0)
     grams = isinstance(cells.plain, GramMoments)
     working = cells.run(
-        partial(working_pass, cells.family, Point(whole_beta, own), CAUTION, grams, None)
+        partial(working_pass, cells.family, Point(whole_beta, own), SLIGHT_DAMPING, grams, None)
     ).moments
     joined = working.merge([everyone])
     squares = np.zeros(len(everyone))
@@ -113,7 +117,7 @@ def _under_family(sample: Sample, whole_beta: Array, betas: dict[int, Array]) ->
         is_short = False
         if isinstance(joined, GramMoments):
             step = np.concatenate([beta - whole_beta, (found - own[group])[1:]])
-            move = step @ joined.scatter[0, :-1, :-1] @ step / joined.mass[0]
+            move = step @ joined.scatter[0, :-1, :-1] @ step / joined.weight_sum[0]
             move += (joined.means[0, :-1] @ step + found[0] - own[group, 0]) ** 2
             is_short = move <= (SHORT_STEP * cells.family.scale) ** 2
         own[group] = (
@@ -125,7 +129,7 @@ def _under_family(sample: Sample, whole_beta: Array, betas: dict[int, Array]) ->
     if grams:
         point = Point(np.array([betas.get(group, whole_beta) for group in range(len(own))]), own)
         squares = cells.run(partial(_response_squares, cells.family, point))
-    return (squares / cells.mass)[list(betas)]
+    return (squares / cells.weight_sum)[list(betas)]
 
 
 def errors_left_out(sample: Sample, whole_beta: Array, betas: dict[int, Array]) -> Array:

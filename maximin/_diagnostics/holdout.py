@@ -35,7 +35,7 @@ class HeldOutScores:
     #: The standard error of each, for independent rows of one variance, and its degrees of freedom.
     errors: Array
     df: Array
-    #: The share of the groups that the fit guards, if it is more than one group.
+    #: The share of the groups whose mean the fit maximises, if it is more than one group.
     share: float | None
     #: For each fit, its slopes without each group, by the group's number among all.
     betas: Sequence[dict[int, Array]]
@@ -92,7 +92,7 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
     )
 
 
-def on_lone_columns(prepared: PreparedFit) -> str:
+def note_on_lone_columns(prepared: PreparedFit) -> str:
     """A sentence on the groups that alone determine some slope of an unpenalised fit, if there are any."""
     quadratics = prepared.sample.active.quadratics
     columns = identified(prepared.estimator.penalty, quadratics)[0].free

@@ -57,13 +57,13 @@ def _row_key(residuals: _Residuals, scale: float, typical_weight: float, block: 
     return np.concatenate([np.zeros(0), *parts]) / scale + block.weights / typical_weight
 
 
-def _telling_rows_apart(sample: Sample) -> Callable[[RowBlock], Array]:
+def _row_keys(sample: Sample) -> Callable[[RowBlock], Array]:
     """A key for each row, from the residuals of arbitrary slopes in standard units."""
     scale = np.sqrt(sample.variance) or 1.0
     varying = np.setdiff1d(np.arange(len(sample.quadratics.diagonal)), sample.quadratics.flat_columns)
     beta = np.zeros(len(sample.quadratics.diagonal))
     beta[varying] = scale * generic_weights(len(varying)) * inverse_root(sample.quadratics.diagonal[varying])
-    typical_weight = sample.groups.mass.sum() / sample.groups.counts.sum()
+    typical_weight = sample.groups.weight_sum.sum() / sample.groups.counts.sum()
     return partial(_row_key, _Residuals.of(sample, beta), scale, typical_weight)
 
 
@@ -134,19 +134,21 @@ def worst_case_lower(
     if not solution.beta.any():
         return 0.0
     sample = prepared.sample
-    mass = sample.groups.mass
+    weight_sum = sample.groups.weight_sum
     active = ~sample.set_aside
     counts = [np.bincount(way.group) for way in sampling_units(prepared, dependence)]
     units = np.min([sample.groups.counts, *counts], axis=0)
     if (few := (units < FEWEST_UNITS) & active).any():
         raise dependence.too_few(f"the group {listing(prepared.labels[few])} has fewer than {FEWEST_UNITS}")
-    fold_of = assign_folds(prepared, dependence, _telling_rows_apart(sample))
+    fold_of = assign_folds(prepared, dependence, _row_keys(sample))
     fits = [_Residuals.of(sample, beta) for beta in _cross_fits(prepared, solution, fold_of)]
-    gains = _HeldOutGains(fold_of, fits, _Residuals.of(sample, 0 * solution.beta), np.zeros(len(mass)))
-    held_out = prepared.source.gather(partial(_summed, prepared.grouping, gains), operator.add) / mass
-    covariance = sandwich(prepared, dependence, Scores.within(replace(gains, mean=held_out), len(mass), 1))
+    gains = _HeldOutGains(fold_of, fits, _Residuals.of(sample, 0 * solution.beta), np.zeros(len(weight_sum)))
+    held_out = prepared.source.gather(partial(_summed, prepared.grouping, gains), operator.add) / weight_sum
+    covariance = sandwich(
+        prepared, dependence, Scores.within(replace(gains, mean=held_out), len(weight_sum), 1)
+    )
     # Two ways of clustering count their overlap twice, which errs on the safe side.
-    variances = corrections.by_group(ScoreCovariance(covariance.ways), 1 / mass**2).variances()[:, 0]
+    variances = corrections.by_group(ScoreCovariance(covariance.ways), 1 / weight_sum**2).variances()[:, 0]
     level = np.minimum(held_out, sample.score(solution.beta, sample.groups))
     binding_groups = np.count_nonzero(binding(solution.weights, sample.mean_square))
     quantiles = special.stdtrit(np.maximum(units - 1, 1), 1 - alpha / binding_groups)

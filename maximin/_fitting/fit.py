@@ -1,4 +1,4 @@
-"""One fit: choose what is open, solve, and record the outcome."""
+"""One fit: cross-validate if asked, solve, and record the outcome."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -90,7 +90,7 @@ def _record(
         gap=float(solution.gap),
         notes=tuple(notes),
         absorbed_levels=prepared.source.absorbed_levels,
-        absorbed_homes=prepared.source.absorbed_homes,
+        absorbed_parents=prepared.source.absorbed_parents,
         dropped_groups=prepared.source.dropped_groups,
     )
 

@@ -98,17 +98,17 @@ class LeftOutFits:
         quadratics = model.quadratics
         if not isinstance(quadratics, GramQuadratics):
             return None
-        mass = model.to_groups(np.ones(1))
-        curvature = mass / self.sample.quadratics.share
+        weight_sum = model.to_groups(np.ones(1))
+        curvature = weight_sum / self.sample.quadratics.share
         moments = GramMoments.about_zero(
             self.sample.groups.counts,
-            self.sample.groups.mass,
+            self.sample.groups.weight_sum,
             quadratics.grams * curvature[:, None, None],
             quadratics.cross * curvature[:, None],
             quadratics.mean_square * curvature,
         )
         steps = LeftOutFits(estimator, Sample(moments, "none"), [estimator.lam])
-        return np.array([next(steps._fits(group))[0] for group in range(len(mass))])
+        return np.array([next(steps._fits(group))[0] for group in range(len(weight_sum))])
 
     @cached_property
     def _known_scores(self) -> list[GroupScores | None]:

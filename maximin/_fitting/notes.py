@@ -59,7 +59,7 @@ def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
     return deciding[:0] if mixture is None else np.argsort(-mixture * z)[: np.count_nonzero(mixture > 1e-9)]
 
 
-def _on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
+def _note_on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     labels = prepared.active_labels
     estimator = prepared.estimator
     opening = f"{VANISHES} (is zero): no coefficients help all groups in this sample."
@@ -97,7 +97,7 @@ def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effect
     if len(deciding) == len(labels):
         deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
     if solution.vanishes:
-        return [_on_vanishing(prepared, deciding)]
+        return [_note_on_vanishing(prepared, deciding)]
     notes = []
     if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
         notes.append(f"{VANISHES} in {share:.0%} of the posterior's draws; the estimate averages over them.")

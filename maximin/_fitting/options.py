@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_choice, check_count, is_number, suggestion
-from .._compatibility import HELD_OUT_ROWS, MOMENTS, PENALTY, objection, require_compatible, setting
+from .._compatibility import HELD_OUT_ROWS, MOMENTS, PENALTY, incompatibility, require_compatible, setting
 from .._criteria import CRITERIA
 from .._groups.rules import Rule
 from .._matrices.observations import ColumnNames
@@ -100,7 +100,7 @@ def check_strengths(lams: Any) -> Array:
     return -np.sort(-np.asarray(lams, dtype=float))
 
 
-def is_open(value: Any) -> bool:
+def is_searched(value: Any) -> bool:
     """Whether an option asks to be cross-validated."""
     return isinstance(value, tuple) or value == "cv"
 
@@ -229,7 +229,7 @@ class Options:
             (
                 method == "reweighted"
                 and self.zeta is not None
-                and (is_open(self.zeta) or not 0 < self.zeta <= 1),
+                and (is_searched(self.zeta) or not 0 < self.zeta <= 1),
                 f"With method='reweighted', zeta must be a number above 0 and at most 1; got {self.zeta!r}.",
             ),
             (self.target is not None and method != "magging", "target goes with method='magging'."),
@@ -274,7 +274,7 @@ class Options:
         return [
             name
             for name, value in (("n_groups", count), ("lam", self.lam), ("zeta", self.zeta))
-            if is_open(value)
+            if is_searched(value)
         ]
 
     @property
@@ -284,7 +284,7 @@ class Options:
             return None
         if self.cv is not None and self.cv.scheme is not None:
             return self.cv.scheme
-        if objection({HELD_OUT_ROWS, *self.model} - {MOMENTS}):
+        if incompatibility({HELD_OUT_ROWS, *self.model} - {MOMENTS}):
             return "groups"
         return next(scheme for name, scheme in _DEFAULT_SCHEMES.items() if name in self.searched)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import Array
 from .._linalg import one_thread
-from .._memory import require_room
+from .._memory import require_memory
 from .._moments.row_moments import RowMoments
 from .._solvers.certificate import Solution
 from .notes import warn_unconverged
@@ -56,7 +56,7 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
     """Solve at the `given` strengths or on the default grid, each time from the last solution."""
     points = count if given is None else len(check_strengths(given))
     check_fit_count(points, "The path", "Use fewer values of lam.")
-    require_room(
+    require_memory(
         2.0 * points * preparer.source.width,
         f"A path of {points:,} points",
         "Use fewer values of lam, or fewer columns.",

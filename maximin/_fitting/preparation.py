@@ -12,17 +12,17 @@ import pandas as pd
 from .._common import Array, NotAvailable, listing, renamed_in_errors, warn
 from .._compatibility import PENALTY, setting
 from .._formula.formula import FormulaDesign
-from .._frames.dropped_rows import on_missing_values
+from .._frames.dropped_rows import note_on_missing_values
 from .._frames.table import is_dask
 from .._groups.rules import Blocks, Grouping
 from .._linalg import DENSE_SIDE, MAX_SIDE
 from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
-from .._memory import require_room
+from .._memory import require_memory
 from .._methods.estimator import Estimator, identified, scaled_penalty
 from .._moments.base import Quadratics, Sample
 from .._moments.controlled_rows import row_moments
-from .._moments.controls import unmeasured_slopes
+from .._moments.controls import null_space_slopes
 from .._moments.family_cells import FamilyCells
 from .._regressions.groupwise import GroupError
 from .._solvers.penalty import Penalty
@@ -100,10 +100,10 @@ class PreparedFit:
         """The same with some of the estimator's choices changed."""
         return replace(self, estimator=replace(self.estimator, **choices))
 
-    def open_direction(self) -> LinearPredictor | None:
-        """A random change that moves no training row's prediction, and any that the data leave open."""
+    def null_direction(self) -> LinearPredictor | None:
+        """A random direction in the design's null space, which moves only the undetermined predictions."""
         if self.source.partialled:
-            return self.source.open_direction(self.sample)
+            return self.source.null_direction(self.sample)
         sample = self.sample
         penalty = self.estimator.penalty
         size = len(penalty.inverse_scale)
@@ -113,7 +113,7 @@ class PreparedFit:
         rows = sample.whole.centred("none" if sample.center == "none" else "group", sample.whole)
         gram = rows.gram(np.ones(1), np.arange(size))
         gram[rows.flat_columns] = gram[:, rows.flat_columns] = 0.0
-        beta = unmeasured_slopes(np.zeros((1, size)), gram[None])[0]
+        beta = null_space_slopes(np.zeros((1, size)), gram[None])[0]
         level = 0.0 if sample.center == "none" else -float(sample.whole.project(beta).mean_f[0])
         return LinearPredictor(beta, np.full(len(self.labels) + 1, level))
 
@@ -163,18 +163,18 @@ class FitPreparer:
         self, source: Source, center: str | None, options: Options, interpolate: bool = False
     ) -> None:
         #: The most unpenalised columns that the rows allow; with `interpolate` the surplus is set to 0.
-        self._room = MAX_SIDE if interpolate else min(source.nobs, MAX_SIDE)
+        self._most_columns = MAX_SIDE if interpolate else min(source.nobs, MAX_SIDE)
         self.source = source
         self.options = options
         self._center = "group" if source.partialled or source.family else center
         self.grams = options.lam != "max"
         self.factors = options.factors(source.design.names)
         self.free_columns = 0 if self.factors is None else int(np.count_nonzero(self.factors == 0))
-        self._check_room(source.design.names.count if options.lam == 0 else self.free_columns)
+        self._check_columns(source.design.names.count if options.lam == 0 else self.free_columns)
 
-    def _check_room(self, columns: int) -> None:
-        if columns > self._room:
-            dropped = on_missing_values(self.source.notes)
+    def _check_columns(self, columns: int) -> None:
+        if columns > self._most_columns:
+            dropped = note_on_missing_values(self.source.notes)
             limit = f"rows ({self.source.nobs:,})" if columns > self.source.nobs else f"{MAX_SIDE:,}"
             raise ValueError(
                 f"An unpenalised fit cannot have more columns ({columns:,}) than {limit}. Use "
@@ -200,7 +200,7 @@ class FitPreparer:
                         f"{_MOST_DUMMIES:,}. If it is an identifier, absorb it, as in 'y ~ x | firm'."
                     )
         if side <= MAX_SIDE:
-            require_room(
+            require_memory(
                 _SQUARE_COPIES * side**2,
                 f"This fit's square matrices, with a side of {side:,},",
                 "Use penalty='lasso', or absorb a factor of many levels, as in 'y ~ x | firm'.",
@@ -209,7 +209,7 @@ class FitPreparer:
     def unpenalised(self, prepared: PreparedFit) -> PreparedFit:
         """A fit whose lam is 0, treated as any fit without a penalty is."""
         size = self.source.design.names.count
-        self._check_room(size)
+        self._check_columns(size)
         return prepared.at(
             lam=0.0, penalty=scaled_penalty(prepared.sample.quadratics, 2.0, np.zeros(size), False)
         )

@@ -130,19 +130,19 @@ class FitRecord:
     #: The levels of each absorbed effect.
     absorbed_levels: Sequence[pd.Index] = ()
     #: For each of those that is nested in the groups, the group of each level.
-    absorbed_homes: Sequence[Array | None] = ()
+    absorbed_parents: Sequence[Array | None] = ()
     family: Family | None = None
     #: The offset's column; True if it came as values, and False if there is none.
     offset: str | bool = False
     worst_share: float | None = None
     dropped_groups: DroppedGroups = field(default_factory=DroppedGroups)
     #: For a fit that an earlier release saved: the answers that it got wrong, with a warning for each.
-    spoilt: Mapping[str, str] = field(default_factory=dict)
+    known_wrong: Mapping[str, str] = field(default_factory=dict)
 
-    def warn_if_spoilt(self, answer: str) -> None:
+    def warn_if_known_wrong(self, answer: str) -> None:
         """Warn if a saved answer of this kind is known to be wrong."""
-        if answer in self.spoilt:
-            warn(self.spoilt[answer])
+        if answer in self.known_wrong:
+            warn(self.known_wrong[answer])
 
     @property
     def measure(self) -> str:

@@ -27,14 +27,15 @@ from .._solvers.penalty import Penalty
 from .._solvers.solver import Solver
 from .cv_scores import CVScores, is_past_best, notes_on_choice
 from .leaving_out import LeftOutFits
-from .options import is_open
+from .options import is_searched
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import check_fit_count, progress_bar
 from .splits import SplitSchedule, split_count, splitting, training_rows
 from .threads import in_threads
 
-#: The points of the default grid for lam, when it is searched alone and with something else.
+#: The length of the default grid of lam.
 _LAMS_ALONE = 50
+#: Its length when the number of groups or zeta is searched too.
 _LAMS_CROSSED = 20
 #: The share of that grid between two checks for an early stop.
 _ROUND_SHARE = 0.12
@@ -44,6 +45,7 @@ _EQUAL_SCORES = 1e-12
 _WIDE_TOL = 1e-4
 #: Coordinate descent keeps the solvers of so many splits at once.
 _MOST_KEPT_TASKS = 20
+#: The default candidates for the number of groups.
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50)
 #: The pooled fit, soft ones in units of one over the response's variance, and the exact one.
 _ZETAS = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
@@ -114,7 +116,7 @@ class _CandidateSearch:
     def _zetas(self) -> Sequence[Any]:
         zeta = self.options.zeta
         if zeta != "cv":
-            return zeta if is_open(zeta) else [zeta]
+            return zeta if is_searched(zeta) else [zeta]
         variance = np.array(next(iter(self.prepared_fits.values())).sample.variance or 1.0)
         denominator = CRITERIA[self.options.criterion].denominator
         return (_ZETAS / (variance if denominator is None else variance / denominator(variance))).tolist()
@@ -122,7 +124,7 @@ class _CandidateSearch:
     def _lams(self) -> Sequence[Any]:
         lam = self.options.lam
         if lam != "cv":
-            return lam[::-1] if is_open(lam) else [lam or 0.0]
+            return lam[::-1] if is_searched(lam) else [lam or 0.0]
         lam_max = 0.0
         for prepared in self.prepared_fits.values():
             with naming_groups(prepared.active_labels), one_thread:
@@ -133,8 +135,8 @@ class _CandidateSearch:
         return lam_grid(lam_max, _LAMS_ALONE if len(self.options.searched) == 1 else _LAMS_CROSSED).tolist()
 
     @cached_property
-    def _descends(self) -> bool:
-        """Whether the fits are ones for coordinate descent, whether or not its kernel is installed."""
+    def _uses_descent(self) -> bool:
+        """Whether coordinate descent suits these fits, whether or not its kernel is installed."""
         prepared = next(iter(self.prepared_fits.values())).at(zeta=self.zetas[-1])
         if self.options.penalty is None or self.options.lam == "max" or self.options.kappa is not None:
             return False
@@ -145,14 +147,14 @@ class _CandidateSearch:
     def _keeps_tasks(self) -> bool:
         """Whether all splits' samples and solvers are held at once."""
         few = len(self.prepared_fits) * split_count(self.source, self.options) <= _MOST_KEPT_TASKS
-        return self.options.one_of_many or (few and self._descends)
+        return self.options.one_of_many or (few and self._uses_descent)
 
     @property
     def _tol(self) -> float:
         """The tolerance of the held-out fits."""
         columns = self.source.design.names.count
         large = self.options.one_of_many or (
-            columns > DENSE_SIDE and (columns > self.source.nobs or self._descends)
+            columns > DENSE_SIDE and (columns > self.source.nobs or self._uses_descent)
         )
         return max(self.options.tol, _WIDE_TOL) if large and self.options.lam != "max" else self.options.tol
 
@@ -190,7 +192,7 @@ class _CandidateSearch:
 
     def _workers(self, tasks: Sequence[_Task] | None) -> int:
         """How many threads the splits get. Only the kernel runs without the interpreter's lock."""
-        if not (tasks and self._descends and has_kernel() and len(self.zetas) == 1):
+        if not (tasks and self._uses_descent and has_kernel() and len(self.zetas) == 1):
             return 1
         for number, task in enumerate(tasks):  # HiGHS finds the paths' onsets, and is kept to this thread
             with self._noting_failure():
@@ -343,7 +345,7 @@ class _CandidateSearch:
 
 
 def choose(preparer: FitPreparer) -> Choice:
-    """The fit to make, cross-validated if anything is open, with notes on the search."""
+    """The fit to make, with any cross-validated choices and the notes on them."""
     options = preparer.options
     if not options.searched:
         count = 0 if options.rule is None else options.rule.count

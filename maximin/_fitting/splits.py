@@ -57,18 +57,18 @@ class SplitSchedule:
                 yield cells, split
 
 
-def _parts(stretch: RowRange, parts: int, seed: Seed | None) -> list[RowRange]:
+def _parts(row_range: RowRange, parts: int, seed: Seed | None) -> list[RowRange]:
     """Random parts of a range, or without a seed consecutive ones."""
-    bounds = even_bounds(stretch.total, parts)
-    return stretch.cut(bounds) if seed is None else stretch.deal(bounds, seed)
+    bounds = even_bounds(row_range.total, parts)
+    return row_range.cut(bounds) if seed is None else row_range.random_parts(bounds, seed)
 
 
 def _within_groups(grouping: Grouping, parts: int, seed: Seed | None, layout: RowLayout) -> list[Array]:
     """Each group in `parts` cells."""
     if not grouping.overlaps:
         cells = []
-        for g, stretch in enumerate(grouping.ranges(layout)):
-            cells += [part.rows for part in _parts(stretch, parts, None if seed is None else (*seed, g))]
+        for g, row_range in enumerate(grouping.ranges(layout)):
+            cells += [part.rows for part in _parts(row_range, parts, None if seed is None else (*seed, g))]
         return cells
     # A row is held out of all its groups at once.
     folds = _parts(layout.everything, parts, seed)
@@ -76,7 +76,7 @@ def _within_groups(grouping: Grouping, parts: int, seed: Seed | None, layout: Ro
 
 
 def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, seed: int) -> SplitSchedule:
-    sizes = np.array([stretch.total for stretch in grouping.ranges(source.outline)])
+    sizes = np.array([row_range.total for row_range in grouping.ranges(source.outline)])
     splits = cv.splits or _DEFAULT_SPLITS[scheme]
     notes = []
     parts = {"halves": 2, "folds": splits, "forward": splits + 1}[scheme]
@@ -115,16 +115,16 @@ def _keeping_groups(source: Source, grouping: Grouping, scheme: str, cv: CV, see
 
 
 def _hold_out(
-    scheme: str, splits: int, seed: int, number: int, stretch: RowRange
+    scheme: str, splits: int, seed: int, number: int, row_range: RowRange
 ) -> tuple[RowRange, RowRange]:
     """The training and the test rows of one split."""
     if scheme == "halves":
-        train, test = _parts(stretch, 2, (seed, Stream.SPLITS, number))
+        train, test = _parts(row_range, 2, (seed, Stream.SPLITS, number))
     elif scheme == "folds":
-        test = _parts(stretch, splits, (seed, Stream.SPLITS, 0))[number]
-        train = stretch.without(test)
+        test = _parts(row_range, splits, (seed, Stream.SPLITS, 0))[number]
+        train = row_range.without(test)
     else:
-        train, test = stretch.cut(even_bounds(stretch.total, splits + 1)[[0, number + 1, number + 2]])
+        train, test = row_range.cut(even_bounds(row_range.total, splits + 1)[[0, number + 1, number + 2]])
     return train, test
 
 
@@ -141,7 +141,7 @@ def _regrouped(
     ranges = rule._divide(test, even_bounds(test.total, tests), (*seed, 0))
     if rule._overlaps:
         ranges.append(train)
-    return [stretch.rows for stretch in ranges + rule._cells(train, counts, (*seed, 1))]
+    return [row_range.rows for row_range in ranges + rule._cells(train, counts, (*seed, 1))]
 
 
 def _row_splits(options: Options) -> int:
@@ -171,7 +171,7 @@ def training_rows(source: Source, options: Options) -> int:
 def _forming_groups(source: Source, rule: Rule, counts: Sequence[int], options: Options) -> SplitSchedule:
     hold_outs = _hold_outs(options)
     everything = source.outline.everything
-    totals = [[stretch.total for stretch in hold_out(everything)] for hold_out in hold_outs]
+    totals = [[row_range.total for row_range in hold_out(everything)] for hold_out in hold_outs]
     fewest_train, fewest_test = np.min(totals, axis=0).tolist()
     rule._check(fewest_train, max(counts), "training rows of a split")
     if fewest_test < 2:

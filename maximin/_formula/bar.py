@@ -23,7 +23,7 @@ def _inside_brackets(text: str) -> str | None:
     return text[1:-1] if bracketed else None
 
 
-def _objection(text: str) -> str | None:
+def _why_no_factor(text: str) -> str | None:
     """Why some text is not one factor, if it is not."""
     if len(syntax.split_outside_brackets(text, "~")) > 1:
         return _NO_INSTRUMENTS
@@ -50,7 +50,7 @@ def _objection(text: str) -> str | None:
 def _factor(text: str) -> list[list[str]]:
     if (inner := _inside_brackets(text)) is not None:
         return parse_effects(inner)
-    if reason := _objection(text):
+    if reason := _why_no_factor(text):
         raise ValueError(f"After the bar, {text!r} is no factor. {reason}")
     return [[text]]
 

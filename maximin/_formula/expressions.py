@@ -184,7 +184,7 @@ class Expression:
             )
         )
         #: Whether the code might take a row's value from other rows, as far as its text shows.
-        self.may_reach = bool(self.words - _ROW_WISE or nodes & {ast.Subscript, ast.MatMult, ast.In})
+        self.may_use_other_rows = bool(self.words - _ROW_WISE or nodes & {ast.Subscript, ast.MatMult, ast.In})
         #: Whether a column's rounding error hardly moves the value, so that it may be widened first.
         self.smooth = (
             not (nodes & {ast.Compare, ast.FloorDiv, ast.Mod})

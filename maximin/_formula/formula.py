@@ -184,23 +184,23 @@ class FormulaDesign:
         formula = self.formula
         traits = self.traits
         evaluation = formula.on(table, self.states, orders=self.orders)
-        for guard in () if traits is None else traits.guards:
-            if not guard.holds(formula.scope, formula.columns, self.states):
+        for check in () if traits is None else traits.function_checks:
+            if not check.holds(formula.scope, formula.columns, self.states):
                 warn(
-                    f"{expression(guard.code).name} no longer gives the values that it gave in the fit: "
+                    f"{expression(check.code).name} no longer gives the values that it gave in the fit: "
                     "something that your function reads has changed. Restore it, or fit again."
                 )
         return self.marking_unseen(evaluation)
 
-    def warn_of_reach(self, evaluation: Evaluation, codes: Sequence[str]) -> None:
+    def warn_of_cross_row_terms(self, evaluation: Evaluation, codes: Sequence[str]) -> None:
         """Warn of those factors that take a summary, such as a mean or a range, from the new rows."""
         if self.traits is not None:
-            reaching = self.traits.reaching
+            cross_row = self.traits.cross_row
         else:
             named = {code for code in codes if expression(code).words & SUMMARIES}
-            reaching = TrainingTraits.of(evaluation, codes).reaching | named
+            cross_row = TrainingTraits.of(evaluation, codes).cross_row | named
         for code in codes:
-            if code in reaching:
+            if code in cross_row:
                 warn(
                     f"{expression(code).name} depends on other rows, and so is computed afresh from the new "
                     "rows, not from the training rows. Use center(), scale() or fixed numbers, such as "
@@ -263,7 +263,7 @@ class FormulaDesign:
         table = Table(data)
         evaluation = self.on(table)
         keep = np.ones(len(table), bool)
-        self.warn_of_reach(evaluation, self.formula.inputs)
+        self.warn_of_cross_row_terms(evaluation, self.formula.inputs)
         for code in self.formula.inputs:
             value = evaluation[code]
             parsed = expression(code)

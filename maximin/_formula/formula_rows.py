@@ -15,8 +15,9 @@ from .patsy_bridge import Product
 _KEPT_VALUES = 2**27  # up to 1 GB, many products repay holding the whole matrix
 
 
-#: A design is held as a sparse matrix from this many columns on, if at most this share of it is filled.
+#: A design with fewer columns is never held as a sparse matrix.
 _SPARSE_COLUMNS = 200
+#: Nor is one with a larger share of non-zeros.
 _SPARSE_SHARE = 0.05
 
 

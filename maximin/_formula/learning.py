@@ -43,7 +43,7 @@ class LevelsMet:
     every: pd.Index
     declared: bool
     #: The weight of the kept rows at each level that they use.
-    mass: Array
+    weight_sum: Array
 
     @property
     def order(self) -> pd.Index | None:
@@ -76,7 +76,7 @@ class Partition:
         return DroppedRows.take(self.attributes.wanted, missing | self.attributes.missing)
 
     def summaries(self) -> tuple[DroppedRows, TransformSummaries]:
-        """What the complete rows teach the next unlearnt transform of each factor."""
+        """For each factor, the complete rows' summary for the next transform that must be learnt."""
         dropped, keep = self._count_dropped()
         waiting = [self.evaluation[code].content for code in self.formula.codes]
         for code in self.formula.codes:
@@ -104,7 +104,7 @@ class Partition:
         return part
 
     @cached_property
-    def _mass(self) -> Array | None:
+    def _weight_sum(self) -> Array | None:
         """Each kept row's weight, times its trials if the response counts successes and failures."""
         weights = None if self.attributes.weights is None else self.attributes.weights[self.keep]
         response = self.evaluation[self.formula.response].content
@@ -122,9 +122,9 @@ class Partition:
             if isinstance(value.content, CodedLabels):
                 coded = value.content
                 used = np.flatnonzero(np.bincount(coded.codes[keep]))
-                mass = np.bincount(coded.codes[keep], self._mass)
+                weight_sum = np.bincount(coded.codes[keep], self._weight_sum)
                 findings.shapes[code] = LevelsMet(
-                    coded.levels[used], coded.levels, coded.declared, mass[used]
+                    coded.levels[used], coded.levels, coded.declared, weight_sum[used]
                 )
             else:
                 findings.shapes[code] = math.prod(np.shape(value.content)[1:])  # type: ignore[arg-type]
@@ -244,11 +244,11 @@ def _level_shares(
     code: str, levels: Sequence[Any], findings_by_partition: Sequence[PartitionFindings]
 ) -> Array:
     """Each level's share of the rows' weight."""
-    mass = np.zeros(len(levels))
+    weight_sum = np.zeros(len(levels))
     for met in (findings.shapes.get(code) for findings in findings_by_partition):
         if isinstance(met, LevelsMet):
-            mass[CodedLabels(np.arange(len(met.used)), met.used).into(levels)] += met.mass
-    return mass / (mass.sum() or 1.0)
+            weight_sum[CodedLabels(np.arange(len(met.used)), met.used).into(levels)] += met.weight_sum
+    return weight_sum / (weight_sum.sum() or 1.0)
 
 
 def _refuse_huge(formula: Formula, factors: Sequence[patsy_bridge.FactorShape]) -> None:
@@ -323,7 +323,7 @@ def with_dropped_levels(design: FormulaDesign, complete: Partition) -> FormulaDe
     return replace(design, dropped_levels=dropped)
 
 
-def settle(
+def build_design(
     formula: Formula, findings_by_partition: Sequence[PartitionFindings], evaluation: Evaluation, binary: bool
 ) -> tuple[FormulaDesign, list[str]]:
     """The design that the partitions' findings call for, and notes. A `binary` response may be labels."""

@@ -49,7 +49,7 @@ class Probe:
         return _agree(found, self.expected)
 
 
-def _telling_rows(whole: Evaluation, code: str) -> list[Array]:
+def _probe_rows(whole: Evaluation, code: str) -> list[Array]:
     """Sets of rows whose summaries differ from the whole's, with those where filling and clipping act."""
     count = len(whole.table)
     spread = np.linspace(0, count - 1, 40).astype(int)
@@ -70,15 +70,15 @@ def _telling_rows(whole: Evaluation, code: str) -> list[Array]:
 def probes(whole: Evaluation, code: str) -> list[Probe]:
     """Probes of a factor; none if its code is plainly row by row."""
     parsed = expression(code)
-    if not len(whole.table) or not (parsed.may_reach or whole.scope.has_own(parsed.functions)):
+    if not len(whole.table) or not (parsed.may_use_other_rows or whole.scope.has_own(parsed.functions)):
         return []
     content = whole[code].content
     return [
-        Probe(code, whole.excerpt(code, rows), _rows_of(content, rows)) for rows in _telling_rows(whole, code)
+        Probe(code, whole.excerpt(code, rows), _rows_of(content, rows)) for rows in _probe_rows(whole, code)
     ]
 
 
-def reaches_other_rows(whole: Evaluation, code: str) -> bool:
+def depends_on_other_rows(whole: Evaluation, code: str) -> bool:
     """Whether a factor's value changes with the rows around it."""
     return not all(probe.holds(whole.scope, whole.columns, whole.states) for probe in probes(whole, code))
 
@@ -90,7 +90,7 @@ def _refuse_across(name: str, cause: str) -> ValueError:
     )
 
 
-def refuse_reaching_terms(codes: Sequence[str]) -> None:
+def refuse_cross_row_terms(codes: Sequence[str]) -> None:
     """Raise, before a partition is read, for a term that names a lag or a summary of a column."""
     for code in codes:
         if words := expression(code).words & (LAGS | SUMMARIES | {"groupby"}):
@@ -99,15 +99,15 @@ def refuse_reaching_terms(codes: Sequence[str]) -> None:
             )
 
 
-def refuse_reaching_values(partition: Evaluation, codes: Sequence[str]) -> None:
+def refuse_cross_row_values(partition: Evaluation, codes: Sequence[str]) -> None:
     """Raise for a term whose value in a partition changes with the rows around it."""
     for code in codes:
-        if reaches_other_rows(partition, code):
+        if depends_on_other_rows(partition, code):
             raise _refuse_across(expression(code).name, "depends on other rows")
 
 
 def _only_lags(parsed: Expression) -> bool:
-    """Whether a factor names no other reach than to its neighbours. A window's summary is a lag."""
+    """Whether a factor uses other rows only as lags. A rolling summary counts as a lag."""
     windowed = bool(parsed.words & {"rolling", "expanding", "ewm"})
     return parsed.lags and (windowed or not parsed.words & (SUMMARIES | {"cut"}))
 
@@ -124,21 +124,21 @@ class TrainingTraits:
     """What the training rows showed that new rows cannot, and that predictions depend on."""
 
     #: The factors that would be computed afresh from new rows. Lags are meant to be, and are not listed.
-    reaching: frozenset[str]
+    cross_row: frozenset[str]
     orders: Orders
     #: For factors that call the user's code, a probe that fails if that code has changed. Never saved.
-    guards: Sequence[Probe] = ()
+    function_checks: Sequence[Probe] = ()
 
     @classmethod
     def of(cls, whole: Evaluation, codes: Sequence[str]) -> "TrainingTraits":
         """The traits of the factors `codes` on the training rows."""
-        reaching = set()
-        guards = []
+        cross_row = set()
+        function_checks = []
         for code in codes:
             parsed = expression(code)
-            if reaches_other_rows(whole, code):
+            if depends_on_other_rows(whole, code):
                 if not _only_lags(parsed):
-                    reaching.add(code)
+                    cross_row.add(code)
             elif whole.scope.has_own([*parsed.functions, *parsed.values]):
-                guards += probes(whole, code)[1:2]
-        return cls(frozenset(reaching), ordered_columns(whole, codes), guards)
+                function_checks += probes(whole, code)[1:2]
+        return cls(frozenset(cross_row), ordered_columns(whole, codes), function_checks)

@@ -14,8 +14,9 @@ from patsy.parse_formula import ParseNode, parse_formula
 
 from .._common import Array, listing
 
-#: The terms that one product or power may expand to; any power beyond the second figure exceeds that.
+#: The most terms that one product or power may expand to.
 MAX_INTERACTIONS = 20_000
+#: Any higher power exceeds that limit, so counting can stop here.
 _HIGHEST_ORDER = 15
 #: What patsy offers inside a formula, less C, I and Q.
 BUILTINS: dict[str, Any] = {

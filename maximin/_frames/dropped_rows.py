@@ -16,7 +16,7 @@ EARLIER_GAPS = "maximin_gaps"
 _MANY_WITHOUT_GROUP = 0.05
 
 
-def on_missing_values(notes: Sequence[str]) -> str | None:
+def note_on_missing_values(notes: Sequence[str]) -> str | None:
     """Among a source's notes, the one on rows that were dropped for missing values."""
     return next((note for note in notes if note.startswith("Dropped") and "missing values" in note), None)
 

@@ -47,7 +47,7 @@ def _parses(text: str) -> bool:
     return True
 
 
-def _on_signs(texts: list[str]) -> list[str]:
+def _notes_on_signs(texts: list[str]) -> list[str]:
     """What to do about the characters around numbers. Those that carry meaning are never just removed."""
     advice = []
     if any("−" in text for text in texts):
@@ -78,7 +78,7 @@ def _remedy(numbers: list[str], others: list[str]) -> tuple[str, str]:
         options.append(f"thousands={separator[1]!r}")
     if markers := [text for text in others if not _OPEN_ENDED.fullmatch(text.strip())]:
         options.append(f"na_values={markers[:3]!r}")
-    advice += _on_signs(odd)
+    advice += _notes_on_signs(odd)
     if classes := [text for text in others if text not in markers]:
         advice.append(f"decide which number {classes[0]!r} stands for")
     if options:

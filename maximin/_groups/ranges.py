@@ -1,4 +1,4 @@
-"""Cutting and sampling a sequence of rows of which only a stretch may be at hand.
+"""Cutting and sampling a sequence of rows of which only a consecutive part may be at hand.
 
 A partition of a larger table gets exactly its share of what the whole table would get, so
 groups and splits do not depend on how the data are partitioned.
@@ -48,7 +48,7 @@ def equal_sized(codes: Array, width: int = 1) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class RowRange:
-    """Of a sequence of `total` rows, the stretch from place `start` on, as local row numbers."""
+    """Of a sequence of `total` rows, the consecutive part from place `start` on, as local row numbers."""
 
     rows: Array
     start: int
@@ -63,7 +63,7 @@ class RowRange:
             for a, b in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True)
         ]
 
-    def deal(self, bounds: Array, seed: Seed) -> list["RowRange"]:
+    def random_parts(self, bounds: Array, seed: Seed) -> list["RowRange"]:
         """Uniformly random parts of the sizes that `cut` would give, each in the original order."""
         sizes = np.diff(bounds)
         stop = self.start + len(self.rows)

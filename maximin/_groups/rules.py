@@ -9,7 +9,7 @@ import numpy as np
 
 from .._common import Array, Stream, check_count
 from .._compatibility import BLOCKS, OVERLAP, RANDOM_GROUPS, SEARCHED_COUNT
-from .._memory import require_room
+from .._memory import require_memory
 from .ranges import RowLayout, RowRange, Seed, even_bounds, rows_by_code
 
 #: Each is drawn and summed on its own, so that this many take minutes.
@@ -53,16 +53,16 @@ class Rule(ABC):
         return {name for name, present in used.items() if present}
 
     @abstractmethod
-    def _divide(self, stretch: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
+    def _divide(self, row_range: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
         """Disjoint parts with the sizes between `bounds`."""
 
     @staticmethod
     def _bounds(total: int, counts: Sequence[int]) -> Array:
         return np.unique(np.concatenate([even_bounds(total, count) for count in counts]))
 
-    def _cells(self, stretch: RowRange, counts: Sequence[int], seed: Seed) -> list[RowRange]:
+    def _cells(self, row_range: RowRange, counts: Sequence[int], seed: Seed) -> list[RowRange]:
         """The fewest cells from which the groups of every count can be merged."""
-        return self._divide(stretch, self._bounds(stretch.total, counts), seed)
+        return self._divide(row_range, self._bounds(row_range.total, counts), seed)
 
     def _members(self, total: int, counts: Sequence[int], count: int) -> list[Array]:
         """Which of those cells make up each of `count` groups."""
@@ -104,8 +104,8 @@ class Blocks(Rule):
         order = repr(self.order_by) if np.ndim(self.order_by) == 0 else "..."
         return f"Blocks({self.count!r}{'' if self.order_by is None else f', order_by={order}'})"
 
-    def _divide(self, stretch: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
-        return stretch.cut(bounds)
+    def _divide(self, row_range: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
+        return row_range.cut(bounds)
 
 
 @dataclass(frozen=True)
@@ -144,13 +144,13 @@ class RandomGroups(Rule):
     def _overlaps(self) -> bool:
         return self.size is not None
 
-    def _divide(self, stretch: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
-        return stretch.deal(bounds, seed)
+    def _divide(self, row_range: RowRange, bounds: Array, seed: Seed) -> list[RowRange]:
+        return row_range.random_parts(bounds, seed)
 
-    def _cells(self, stretch: RowRange, counts: Sequence[int], seed: Seed) -> list[RowRange]:
+    def _cells(self, row_range: RowRange, counts: Sequence[int], seed: Seed) -> list[RowRange]:
         if self.size is None:
-            return super()._cells(stretch, counts, seed)
-        return [stretch.draw(self.size, (*seed, group, 2)) for group in range(max(counts))]
+            return super()._cells(row_range, counts, seed)
+        return [row_range.draw(self.size, (*seed, group, 2)) for group in range(max(counts))]
 
     def _members(self, total: int, counts: Sequence[int], count: int) -> list[Array]:
         if self.size is None:
@@ -168,7 +168,7 @@ class RandomGroups(Rule):
                 "if they are smaller: see theory.groups_for_contamination."
             )
         else:
-            require_room(
+            require_memory(
                 _VALUES_PER_MEMBER * count * self.size,
                 f"{count:,} groups of {self.size:,} rows",
                 "Use a smaller count or size.",
@@ -200,14 +200,14 @@ class Grouping:
         for number, part in enumerate(parts):
             part_of[part.rows] = number
         return [
-            stretch.rows[places]
-            for stretch in self.ranges(layout)
-            for places in rows_by_code(part_of[stretch.rows], len(parts))
+            row_range.rows[places]
+            for row_range in self.ranges(layout)
+            for places in rows_by_code(part_of[row_range.rows], len(parts))
         ]
 
     def __call__(self, layout: RowLayout) -> list[Array]:
         """As a picker: a cell for each group and, if they overlap, a last one for all rows."""
-        cells = [stretch.rows for stretch in self.ranges(layout)]
+        cells = [row_range.rows for row_range in self.ranges(layout)]
         if self.overlaps:
             cells.append(layout.everything.rows)
         return cells
@@ -216,6 +216,6 @@ class Grouping:
 def group_codes(grouping: Grouping, layout: RowLayout) -> Array:
     """The group of each row at hand, for groups that do not overlap."""
     codes = np.empty(len(layout.everything.rows), int)
-    for number, stretch in enumerate(grouping.ranges(layout)):
-        codes[stretch.rows] = number
+    for number, row_range in enumerate(grouping.ranges(layout)):
+        codes[row_range.rows] = number
     return codes

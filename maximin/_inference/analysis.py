@@ -1,4 +1,4 @@
-"""What has been asked of one fit so far. Answers are computed once, and are saved with the fit."""
+"""The standard errors, tests and intervals of one fit. Each is computed once, and saved with the fit."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,7 +27,7 @@ from .._standard_errors.dependence import RowDependence
 from .._standard_errors.deviance import DevianceModel
 from .._standard_errors.extra_noise import extra_noise
 from .._standard_errors.group_slopes import GroupSlopes, group_slopes
-from .._standard_errors.influence import JOINT_SIDE, ON_OVERLAP
+from .._standard_errors.influence import JOINT_SIDE, NOTE_ON_OVERLAP
 from .._standard_errors.least_squares import LeastSquaresModel
 from .._standard_errors.local_model import LocalModel
 from .._standard_errors.own_slopes import OwnSlopes, own_slopes
@@ -36,7 +36,7 @@ from .._standard_errors.uncertainty import PerturbedFits, PooledCovariance, Unce
 from .equal_slopes import ScoreTest
 from .exact_intervals import ExactIntervals
 from .findings import LEVEL
-from .heterogeneity import SlopeTests, compare_slopes, objection_to_tests
+from .heterogeneity import SlopeTests, compare_slopes, why_untestable
 from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
 from .replicability import SlopeEvidence
 from .summary_scope import SAVING_SIZE, SummaryScope, problem_size, summary_scope
@@ -58,8 +58,8 @@ class Answers:
     #: Under `center="pooled"`, the same about the overall means, as the fit has them.
     slopes_about_means: GroupSlopes | None = None
     pooled_covariance: PooledCovariance | None = None
-    #: What marks the new rows whose prediction the data leave open; see `Source.open_direction`.
-    open_direction: LinearPredictor | None = None
+    #: What marks the new rows whose prediction is undetermined; see `Source.null_direction`.
+    null_direction: LinearPredictor | None = None
     scope: SummaryScope = field(default_factory=SummaryScope)
 
 
@@ -99,7 +99,7 @@ class Analysis:
         record = fit.record
         predictors = record.design.names.count - (record.constant is not None)
         if len(dependence.clusters) == 2 and len(record.labels) * (predictors + 3) > JOINT_SIDE:
-            record = replace(record, notes=(*record.notes, ON_OVERLAP))
+            record = replace(record, notes=(*record.notes, NOTE_ON_OVERLAP))
         analysis = cls(record, fit.prepared, dependence, Answers())
         analysis._posterior = fit.solution.draws
         return analysis
@@ -153,17 +153,17 @@ class Analysis:
                 self.known.pooled_covariance = pooled_covariance(self.model)
         return self.known.pooled_covariance
 
-    def open_direction(self) -> LinearPredictor | None:
-        """A change that moves just those predictions that the data leave open, if there is one."""
+    def null_direction(self) -> LinearPredictor | None:
+        """A change of the parameters that moves only undetermined predictions, if there is one."""
         prepared = self.prepared
         # A loaded fit has no effects to work it out from.
         if (
-            self.known.open_direction is None
+            self.known.null_direction is None
             and prepared is not None
             and (prepared.source.has_rows or not self.record.absorbed_levels)
         ):
-            self.known.open_direction = prepared.open_direction()
-        return self.known.open_direction
+            self.known.null_direction = prepared.null_direction()
+        return self.known.null_direction
 
     def _measured_slopes(self, center: str) -> GroupSlopes:
         prepared, dependence = self.need_rows("replicability()")
@@ -197,8 +197,8 @@ class Analysis:
             self.known.scope = summary_scope(self.prepared, self.record)
         return self.known.scope
 
-    def leading_slopes(self) -> GroupSlopes | None:
-        """The groups' own slopes, if a summary has them."""
+    def summary_slopes(self) -> GroupSlopes | None:
+        """The groups' own slopes, unless the fit is too large for a summary to have them."""
         if len(self.record.labels) > 1 and self.scope.own_slopes is None:
             with suppress(NotAvailable):  # replicability() gives the reason
                 return self.group_slopes()
@@ -269,7 +269,7 @@ class Analysis:
 
     @cached_property
     def _score_test(self) -> ScoreTest:
-        if reason := objection_to_tests(self.need_rows("heterogeneity()")[0]):
+        if reason := why_untestable(self.need_rows("heterogeneity()")[0]):
             raise NotAvailable(reason)
         if not len(self.model.columns):
             raise NotAvailable("The groups' slopes cannot be compared: no column varies.")
@@ -308,7 +308,7 @@ class Analysis:
     def for_summary(self) -> Answers:
         """The answers that a summary shows, whatever else has been asked."""
         scope = self.scope
-        shown = Answers(spans=self.spans(), group_slopes=self.leading_slopes(), scope=scope)
+        shown = Answers(spans=self.spans(), group_slopes=self.summary_slopes(), scope=scope)
         if scope.has_pooled:
             with suppress(NeedsRows):  # an older file may lack it
                 shown.pooled = self.pooled()
@@ -319,7 +319,7 @@ class Analysis:
 
     def for_saving(self) -> Answers:
         """All known answers, after computing those of a summary and some that a file cannot give later."""
-        self.open_direction()
+        self.null_direction()
         questions: list[Callable[[], object]] = [self.for_summary]
         if self._posterior is not None or self.scope.draws is None:
             questions.append(self.uncertainty)

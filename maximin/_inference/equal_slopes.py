@@ -18,7 +18,7 @@ from .._standard_errors.dependence import RowBlock, sampling_units
 from .._standard_errors.group_slopes import GroupSlopes
 from .._standard_errors.influence import Influence, ScoreCovariance, sums_by_code
 from .._standard_errors.local_model import LocalModel, TermsOfRows
-from .._standard_errors.own_slopes import cautious_errors
+from .._standard_errors.own_slopes import small_sample_errors
 from .._standard_errors.sandwich import Scores, totals
 
 #: A sum can miss one odd group among many, so the largest term gets this share of the level.
@@ -121,9 +121,9 @@ class ScoreTest:
     def __init__(self, model: LocalModel) -> None:
         self.model = model
         expansion = model.at_pooled
-        mass = model.own.mass
-        self.scores = expansion.gradient * mass[:, None]
-        self.information = expansion.grams * mass[:, None, None]
+        weight_sum = model.own.weight_sum
+        self.scores = expansion.gradient * weight_sum[:, None]
+        self.information = expansion.grams * weight_sum[:, None, None]
         self.pooled_inverse = generalised_inverse(self.information.sum(axis=0))
         self._residuals = None if model.shared is None else model.shared.pooled_residuals
         self._row_factors = corrections.row_factors(
@@ -133,7 +133,7 @@ class ScoreTest:
             partial(_gradient_scores, expansion.terms, self._residuals), *self.scores.shape
         )
         covariance = model.covariance(
-            model.with_spillover(scores, self.information, self._residuals), flipping=True
+            model.with_spillover(scores, self.information, self._residuals), for_bootstrap=True
         )
         self.covariance = corrections.by_group(covariance, self._row_factors)
         if (self.covariance.counts < 2).all():
@@ -232,11 +232,11 @@ def each_slope(model: LocalModel, slopes: GroupSlopes) -> tuple[Array, Array]:
     """For each slope, the test that it is equal whatever the others do, and its spread net of noise."""
     size = len(model.columns)
     pvalues, spreads = np.full((2, size), np.nan)
-    joint = cautious_errors(model).covariance if slopes.dependent else None
+    joint = small_sample_errors(model).covariance if slopes.dependent else None
     measured = slopes.measured
     for place in np.flatnonzero(measured.sum(axis=0) > 1).tolist():
         used = measured[:, place]
-        estimates, errors, df = slopes.with_blanks(place)
+        estimates, errors, df = slopes.without_nan(place)
         picking = np.broadcast_to(np.eye(size)[:, [place]], (len(used), size, 1))
         covariance = None if joint is None else joint.mapped(partial(Influence.transformed, matrices=picking))
         floored = np.where(used, slopes.floored_errors[:, place] ** 2, 0.0)

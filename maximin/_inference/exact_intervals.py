@@ -13,13 +13,14 @@ import numpy as np
 from scipy import special
 
 from .._common import Array
-from .._standard_errors.group_slopes import Blanked, GroupSlopes
+from .._standard_errors.group_slopes import FilledSlopes, GroupSlopes
 from .._standard_errors.uncertainty import PerturbedFits, least_excluding_level
 from .replicability import SlopeEvidence, holm
 
-#: Where groups may tie, intervals are taken at this share of alpha. It is the level, too, at which a
-#: group's slopes are told from the fit's. It was chosen by simulation.
+#: Where groups may tie, intervals use this share of alpha. The tests of whether a group's slopes equal the
+#: fit's use it too. The value comes from simulations, not from a theorem.
 _STRICTER = 0.2
+#: Iterations in the search for the groups whose slopes may be equal.
 _REGROUPINGS = 3
 
 
@@ -43,13 +44,13 @@ class ExactIntervals:
         return self.draws.standard_errors()
 
     @cached_property
-    def _own(self) -> Blanked:
+    def _own(self) -> FilledSlopes:
         assert self.slopes is not None
-        return self.slopes.with_blanks()
+        return self.slopes.without_nan()
 
     @cached_property
     def _nearness(self) -> tuple[Array, Array]:
-        """The p-value of "this group's slopes are the fit's"; and of the same but for each one slope."""
+        """Bonferroni p-values that each group's slopes equal the fit's: all, and all but each one."""
         assert self.slopes is not None
         values, errors, df = self._own
         each = 2 * special.stdtr(df, -np.abs(values - self.estimates[self.slopes.columns]) / errors)
@@ -59,7 +60,7 @@ class ExactIntervals:
         return each.shape[1] * least[:, 0] * determined.any(axis=1), each.shape[1] * others * determined
 
     def _tied(self, alpha: float | Array) -> Array:
-        """Whether some group, among several, cannot be told from the fit: it may be the worst alone."""
+        """Whether some group's slopes may equal the fit's, so that it may be the only binding group."""
         if self.slopes is None or self.groups < 2:
             return np.full(np.shape(alpha), self.groups > 1)
         return self._nearness[0].max() > _STRICTER * np.asarray(alpha)
@@ -92,7 +93,7 @@ class ExactIntervals:
         return np.where(enough, mean, np.nan), np.maximum(*spreads)
 
     def _from_draws(self, alpha: float | Array, contrast: Array | None) -> tuple[Array, Array]:
-        return self.draws.reach(np.where(self._tied(alpha), _STRICTER * alpha, alpha), contrast)
+        return self.draws.half_widths(np.where(self._tied(alpha), _STRICTER * alpha, alpha), contrast)
 
     def _lower(self, sign: int, alpha: Array, plain: Array, strict: Array) -> Array:
         """The lower limits of the slopes times a sign, from those of the draws at two levels."""
@@ -117,12 +118,12 @@ class ExactIntervals:
         return min(general, 0.0)
 
     def _of_parameters(self, alpha: float | Array) -> tuple[Array, Array]:
-        reaches = self._from_draws(alpha, None)
+        widths = self._from_draws(alpha, None)
         if self.slopes is None:
-            return reaches
+            return widths
         columns = self.slopes.columns
         levels = np.broadcast_to(alpha, len(self.estimates))[columns]
-        for sign, strict, plain in zip((1, -1), reaches, self.draws.reach(alpha), strict=True):
+        for sign, strict, plain in zip((1, -1), widths, self.draws.half_widths(alpha), strict=True):
             signed = sign * self.estimates[columns]
             lower = signed - plain[columns]
             if self.groups > 1:
@@ -133,9 +134,9 @@ class ExactIntervals:
             if self.single is not None:
                 lower[0] = self._single_lower(sign, levels[0], lower[0])
             strict[columns] = signed - lower
-        return reaches
+        return widths
 
-    def reach(self, alpha: float, contrast: Array | None = None) -> tuple[Array, Array]:
+    def half_widths(self, alpha: float, contrast: Array | None = None) -> tuple[Array, Array]:
         own = np.array(self._of_parameters(alpha))
         if contrast is None:
             return own[0], own[1]

@@ -27,7 +27,7 @@ def p_text(value: float) -> str:
     return "p <= 0.001" if value <= 0.001 else f"p = {value:.2g}"
 
 
-def _on_other_groups(evidence: SlopeEvidence) -> str:
+def _note_on_other_groups(evidence: SlopeEvidence) -> str:
     """Which groups show nothing of a slope, and why."""
     openings = {
         "no error": "In {} its error cannot be measured",
@@ -91,10 +91,10 @@ def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
 
 def sentence(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
     """The `claim`, and which groups are silent."""
-    return claim(subject, evidence, alpha) + (_on_other_groups(evidence) if evidence.groups else "")
+    return claim(subject, evidence, alpha) + (_note_on_other_groups(evidence) if evidence.groups else "")
 
 
-def _on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any], alpha: float) -> str:
+def _notes_on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any], alpha: float) -> str:
     """The counts of the first few slopes in one sentence. The most striking would need a stricter level."""
     places = np.argsort(~np.isin(slopes.columns, record.design.numeric_columns), kind="stable")[
         :_MOST_SENTENCES
@@ -156,7 +156,9 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
     return [" ".join([*notes, advice])]
 
 
-def on_doubtful_errors(errors: PooledCovariance, names: ColumnNames, among: Array | None = None) -> list[str]:
+def notes_on_unreliable_errors(
+    errors: PooledCovariance, names: ColumnNames, among: Array | None = None
+) -> list[str]:
     """Sentences on the pooled coefficients whose tests cannot be trusted, of all or `among` some."""
     among = np.arange(names.count) if among is None else among
     notes = []
@@ -165,8 +167,8 @@ def on_doubtful_errors(errors: PooledCovariance, names: ColumnNames, among: Arra
             f"The pooled fit has no error for {names.listing(negative)}: two ways of clustering give a "
             "negative variance, as they can with few clusters. Cluster one way."
         )
-    doubtful = () if errors.reliability is None else errors.reliability.doubtful(errors.df)
-    if len(columns := np.setdiff1d(np.intersect1d(doubtful, among), negative).astype(int)):
+    unreliable = () if errors.reliability is None else errors.reliability.unreliable(errors.df)
+    if len(columns := np.setdiff1d(np.intersect1d(unreliable, among), negative).astype(int)):
         notes.append(
             f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
             "rows or clusters carry the estimate, or too few events. Use finer "
@@ -184,7 +186,7 @@ def shows_conflict(slopes: GroupSlopes | None) -> bool:
     )
 
 
-def on_tiny_group(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
+def notes_on_tiny_group(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     """A sentence if groups that are far smaller than most have much of the fit's weight."""
     median = np.median(record.counts)
     tiny = record.counts <= _TINY_SIZE * median
@@ -224,7 +226,7 @@ def findings(record: FitRecord, slopes: GroupSlopes | None, alpha: float = LEVEL
     if len(names) > 1 and not record.vanishes:
         return _opposed(record, slopes, names)
     notes = [
-        _on_several(record, slopes, names, alpha)
+        _notes_on_several(record, slopes, names, alpha)
         if len(names) > 1
         else claim(f"slope of {names[0]}", SlopeEvidence.of(slopes, 0, record.dropped_groups), alpha)
     ]

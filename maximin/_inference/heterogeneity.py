@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._common import Array, Stream
-from .._compatibility import TESTS, objection
+from .._compatibility import TESTS, incompatibility
 from .._fitting.preparation import PreparedFit
 from .._linalg import TINY, one_thread
 from .._methods.estimator import Estimator
@@ -22,12 +22,13 @@ from .._standard_errors.group_slopes import GroupSlopes
 from .equal_slopes import ScoreTest, each_slope
 from .findings import LEVEL
 
-#: The most refits, and the most while none has lain as far away as the fit does.
+#: The largest number of bootstrap refits.
 _REFITS = 399
+#: The bootstrap stops after this many if none was as extreme as the fit.
 _REFITS_WITHOUT_HITS = 200
 #: Refits are made in rounds of this many.
 _ROUND = 100
-#: They stop early once this many have lain as far away (Besag and Clifford 1991).
+#: It also stops once this many were as extreme (Besag and Clifford 1991).
 _ENOUGH_HITS = 20
 
 
@@ -51,7 +52,7 @@ def _refitted(test: ScoreTest, estimator: Estimator, scores: Array) -> tuple[Arr
     model = test.model
     own, expansion = model.own, model.at_pooled
     grams = expansion.grams
-    change = scores / own.mass[:, None]
+    change = scores / own.weight_sum[:, None]
     cross = grams @ model.pooled + change
     mean_squares = expansion.mean_square + 2 * (change - expansion.gradient) @ model.pooled
     mean_squares = np.maximum(mean_squares, (cross * times(own.inverses, cross)).sum(axis=-1))
@@ -62,7 +63,7 @@ def _refitted(test: ScoreTest, estimator: Estimator, scores: Array) -> tuple[Arr
     estimator = estimator.on_columns(model.columns)
     fits = []
     for draw in zip(cross, mean_squares, strict=True):
-        moments = GramMoments.about_zero(own.rows, own.mass, grams, *draw)
+        moments = GramMoments.about_zero(own.rows, own.weight_sum, grams, *draw)
         sample = Sample(moments, "none").only(np.flatnonzero(~own.set_aside))
         try:
             fits.append([each.fit(sample, warm=True).beta for each in (estimator, estimator.pooled)])
@@ -88,16 +89,16 @@ def _noise_pvalue(test: ScoreTest) -> float:
     hits = np.zeros(0, bool)
     while len(hits) < (_REFITS if hits.any() else _REFITS_WITHOUT_HITS) and hits.sum() < _ENOUGH_HITS:
         generator = np.random.default_rng((test.model.dependence.seed, Stream.BOOTSTRAP, 1 + len(hits)))
-        for scores in test.covariance.flips(min(_ROUND, _REFITS - len(hits)), generator):
+        for scores in test.covariance.bootstrap_draws(min(_ROUND, _REFITS - len(hits)), generator):
             hits = np.append(hits, _distances(test, estimator, test.with_floor(scores)) >= observed)
     return float((1 + hits.sum()) / (1 + len(hits)))
 
 
-def objection_to_tests(prepared: PreparedFit) -> str | None:
+def why_untestable(prepared: PreparedFit) -> str | None:
     """Why the groups' slopes cannot be compared, if so."""
     if np.count_nonzero(~prepared.sample.set_aside) < 2:
         return "The groups' slopes cannot be compared: only one group has slopes."
-    return objection({TESTS, *prepared.features})
+    return incompatibility({TESTS, *prepared.features})
 
 
 def compare_slopes(test: ScoreTest, slopes: GroupSlopes) -> SlopeTests:

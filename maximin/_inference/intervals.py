@@ -90,7 +90,12 @@ def perturbed_fits(model: LocalModel, solution: Solution) -> PerturbedFits:
         slopes, intercepts = refits(model, expansion, beta, errors.draws(_DRAWS, generator))
         moved = as_parameters(prepared, columns, slopes, intercepts)
         posterior = None
-        if len(own.mass) > 1 and len(columns) and own.mean_square.any() and can_shrink(*own.cross.shape):
+        if (
+            len(own.weight_sum) > 1
+            and len(columns)
+            and own.mean_square.any()
+            and can_shrink(*own.cross.shape)
+        ):
             spread = (intercepts + slopes @ expansion.intercept_slopes).std()
             slopes = posterior_effects(model) - beta
             intercepts = spread * generator.standard_normal(len(slopes)) - slopes @ expansion.intercept_slopes
@@ -126,7 +131,9 @@ def posterior_draws(prepared: PreparedFit, beta: Array, draws: Array) -> Perturb
         intercepts += np.nan
     elif prepared.constant is not None:
         groups = GroupRegressions.of(sample, columns)
-        spread = np.sqrt(estimator.noise.factor * groups.variances @ groups.mass) / groups.mass.sum()
+        spread = (
+            np.sqrt(estimator.noise.factor * groups.variances @ groups.weight_sum) / groups.weight_sum.sum()
+        )
         means = np.array([sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns])
         intercepts = (
             spread

@@ -68,7 +68,7 @@ class SlopeEvidence:
     @classmethod
     def of(cls, slopes: GroupSlopes, place: int, dropped: DroppedGroups | None = None) -> "SlopeEvidence":
         """The slope that stands at some place among the `columns`."""
-        estimates, errors, df = slopes.with_blanks(place)
+        estimates, errors, df = slopes.without_nan(place)
         reasons = slopes.reasons[:, place]
         return cls(
             estimates,

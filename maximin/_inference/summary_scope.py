@@ -30,7 +30,7 @@ _NO_ROWS = "the rows are not in memory"
 
 @dataclass(frozen=True)
 class SummaryScope:
-    """Why a summary leaves out each of its dearer parts; None for a part that it has."""
+    """Why a summary leaves out each of its expensive parts; None for a part that it has."""
 
     own_slopes: str | None = None
     draws: str | None = None

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compatibility import INTERVALS, PENALTY, objection, setting
+from .._compatibility import INTERVALS, PENALTY, incompatibility, setting
 from .._fitting.record import Effects, FitRecord
-from .._sources.trials import ON_SHARES
+from .._sources.trials import NOTE_ON_SHARES
 from .findings import LEVEL, p_text
 from .heterogeneity import SlopeTests
 
@@ -41,7 +41,7 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> Ver
             " as an average", ""
         )  # it also reflects differences between the groups' means
         evidence = evidence.replace("groups' slopes", "groups' slopes about the overall means")
-    return Verdict(advice, f"{evidence} {ON_SHARES}" if ON_SHARES in record.notes else evidence)
+    return Verdict(advice, f"{evidence} {NOTE_ON_SHARES}" if NOTE_ON_SHARES in record.notes else evidence)
 
 
 def _against_noise(record: FitRecord) -> str:
@@ -49,7 +49,7 @@ def _against_noise(record: FitRecord) -> str:
     if record.method == "shrunk":
         return "Report this fit, which takes out the noise of small groups."
     as_shrunk = record.features - {setting("method", record.method), PENALTY} | {setting("method", "shrunk")}
-    if objection(as_shrunk) is not None:
+    if incompatibility(as_shrunk) is not None:
         return "Report the pooled fit as an average, with the groups' own slopes."
     unpenalised = "" if record.penalty is None else " and no penalty"
     return f"Report the pooled fit as an average, or refit with method='shrunk'{unpenalised}."
@@ -80,6 +80,6 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
         return advice, f"{finding}, {'yet' if differs else 'and'} noise alone can {outcome}."
     if not differs:
         return advice, f"{finding}, though noise would seldom {outcome}."
-    has_intervals = objection({INTERVALS, *record.features}) is None
+    has_intervals = incompatibility({INTERVALS, *record.features}) is None
     advice = f"Report this fit{', with its intervals' * has_intervals}."
     return advice, f"{finding}, and noise alone would seldom {outcome}."

@@ -34,7 +34,7 @@ def warn_of_quantile(estimator: Any, role: str, outcome: str) -> None:
 
 
 def seeded(estimator: Any, seed: int) -> Any:
-    """A fresh copy, with the seed for each random state that is open."""
+    """A fresh copy, with the seed for each random state that is None."""
     copy = clone(estimator)
     states = (name for name, value in copy.get_params().items() if value is None)
     return copy.set_params(**{name: seed for name in states if name.split("__")[-1] == "random_state"})

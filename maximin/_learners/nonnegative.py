@@ -16,15 +16,15 @@ def nonnegative_fit(sample: Sample, criterion: str) -> Solution:
     """The solution, which is also the unconstrained one on the columns where it is positive."""
     size = sample.quadratics.cross.shape[1]
     losses = criterion_losses(criterion, sample, sample.quadratics, np.arange(size))
-    scale = inverse_root(losses.gram(losses.even, np.arange(size)).diagonal() * losses.average_scale)
+    scale = inverse_root(losses.gram(losses.balanced, np.arange(size)).diagonal() * losses.average_scale)
     scale[sample.quadratics.flat_columns] = 0.0
-    best = Solution(np.zeros(size), losses.even, 0.0, 1.0)
+    best = Solution(np.zeros(size), losses.balanced, 0.0, 1.0)
     active = np.zeros(size, bool)
     for _ in range(10 * size):
-        pull = losses.residual(best.beta, best.weights) * scale * ~active
-        if pull.max() <= _ENTERING:
+        negative_gradient = losses.residual(best.beta, best.weights) * scale * ~active
+        if negative_gradient.max() <= _ENTERING:
             break
-        active[pull.argmax()] = True
+        active[negative_gradient.argmax()] = True
         beta = best.beta
         while active.any():
             found = Estimator(Penalty.none(size, np.flatnonzero(active)), criterion=criterion).fit(sample)

@@ -17,17 +17,17 @@ from .._formula.patsy_bridge import caller_variables
 from .._formula.syntax import quote
 from .._frames.attributes import defining_columns
 from .._frames.checks import as_floats
-from .._frames.dropped_rows import EARLIER_GAPS, on_missing_values
+from .._frames.dropped_rows import EARLIER_GAPS, note_on_missing_values
 from .._frames.labels import code_key, group_keys
 from .._frames.table import Table, as_frame, is_dask
 from .._groups.rules import Grouping, Rule
 from .._linalg import generic_weights, inverse_root, one_thread
-from .._memory import require_room
+from .._memory import require_memory
 from .._sources.arguments import ModelArguments
 from .._sources.memory import MemorySource
 from .._sources.reading import from_formula
 from .plug_in_lasso import post_lasso
-from .ridge_check import SecondOpinion
+from .ridge_check import RidgeCheck
 
 #: A second learner may move a slope by this many standard errors without a warning.
 _LARGEST_MOVE = 1.0
@@ -59,7 +59,7 @@ def _learner(learner: Any, seed: int) -> _Learner:
 
 
 def _folds(values: Array, clusters: Array, count: int, seed: int) -> Array:
-    """Each row's fold. Clusters are dealt at random, from an order that their values give them."""
+    """Each row's fold. Clusters are sorted by their values and then shuffled, so row order has no effect."""
     standard = (values - values.mean(axis=0)) * inverse_root(values.var(axis=0))
     keys = np.bincount(clusters, np.tanh(standard + 1) @ generic_weights(values.shape[1]))
     folds = np.empty(len(keys), int)
@@ -96,10 +96,10 @@ def _source(
     return source
 
 
-def _on_gaps_in_controls(source: MemorySource, columns: Sequence[Any]) -> str | None:
+def _note_on_gaps_in_controls(source: MemorySource, columns: Sequence[Any]) -> str | None:
     """The note on missing values, if rows were lost in which the `columns` are present."""
     present = np.all([source.table.raw(name).notna() for name in columns], axis=0)
-    if source.nobs == np.count_nonzero(present) or not (note := on_missing_values(source.notes)):
+    if source.nobs == np.count_nonzero(present) or not (note := note_on_missing_values(source.notes)):
         return None
     return re.sub(
         r"I\([01]\.0 \* (.*?)\)(?=['\"])", r"\1", note.replace("Dropped", "partial_out left NaN in")
@@ -217,7 +217,7 @@ def partial_out(
     assert source.data.controls is not None
     grouping = Grouping(groups if count else None, count, seed)
     cells = grouping(source.layout)
-    require_room(
+    require_memory(
         4.0 * max(map(len, cells)) * source.width,
         "A group's controls",
         "Use fewer controls, or smaller groups.",
@@ -228,7 +228,7 @@ def partial_out(
             f"The groups are formed from {listing(both)}, which partial_out replaces, so the same groups= "
             "would hold other rows in the fit. Form the groups from a copy of that column."
         )
-    if note := _on_gaps_in_controls(source, columns):
+    if note := _note_on_gaps_in_controls(source, columns):
         frame.attrs[EARLIER_GAPS] = note
     residuals = np.full((len(frame), len(columns)), np.nan)
     places = np.flatnonzero(source.keep)
@@ -248,7 +248,7 @@ def partial_out(
             left = _residuals(predict, x, values, units[0], fold)
             bar.update()
             # A column that the controls determine is left with rounding error, which is no variation.
-            check = SecondOpinion(x)
+            check = RidgeCheck(x)
             left *= (left.std(axis=0) > 1e-9 * values.std(axis=0)) & (np.ptp(values, axis=0) > 0)
             left *= ~check.determines(values)
             residuals[places[rows]] = left

@@ -16,10 +16,11 @@ from .._solvers.penalty import Penalty
 from .._solvers.solver import MaximinSolver
 from .._standard_errors.influence import sums_by_code
 
-#: The published constants: the margin over the noise, and the chance, times log(n), that noise wins.
+#: The published constant c: the penalty's margin over the largest score that noise is likely to give.
 _MARGIN = 1.1
+#: The published constant gamma, times log(n): the chance that noise exceeds that score.
 _CHANCE = 0.1
-#: The scores' spreads come from residuals: first on the best few columns, and then on those selected.
+#: The penalty loadings come from residuals, at first from those on this many best columns.
 _FIRST_COLUMNS = 5
 _MOST_ROUNDS = 15
 

@@ -59,7 +59,7 @@ class _Ridge:
         return found
 
 
-class SecondOpinion:
+class RidgeCheck:
     """Ridge regressions on one group's controls, and on bumps of them."""
 
     def __init__(self, controls: Array) -> None:

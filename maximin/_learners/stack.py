@@ -23,8 +23,9 @@ from .nonnegative import nonnegative_fit
 _REFITS = 2
 #: The share of a round's weights that follows the groups that bind. The rest is even.
 _FOLLOWING = 0.7
-#: Groups get learners of their own if they are at most so many, and each that has at least so many rows.
+#: With more groups, none gets a learner of its own.
 _FEW_GROUPS = 8
+#: Nor does a group with fewer rows.
 _ENOUGH_ROWS = 100
 
 
@@ -104,9 +105,9 @@ class Stack:
         return nonnegative_fit(self._sample(self.predictions, self._cells), self.criterion)
 
     def _without_intercepts(self, predictions: Array) -> Array:
-        mass = np.bincount(self.group, self.weights)
-        intercepts = np.bincount(self.group, self.weights * (self.y - predictions)) / mass
-        return self.y - (intercepts - np.average(intercepts, weights=mass))[self.group]
+        weight_sum = np.bincount(self.group, self.weights)
+        intercepts = np.bincount(self.group, self.weights * (self.y - predictions)) / weight_sum
+        return self.y - (intercepts - np.average(intercepts, weights=weight_sum))[self.group]
 
     def grow(self, cross_fit: CrossFit, rounds: int) -> None:
         """Add the pooled learner, one for each round that favours the worst groups, and the groups' own."""
@@ -118,11 +119,11 @@ class Stack:
             self.baseline = "pooled within"
             self.columns[self.baseline] = cross_fit(target, self.weights)
         sample = self._sample(self.predictions, self._cells)
-        per_row = 1 / sample.groups.mass
+        per_row = 1 / sample.groups.weight_sum
         for number in range(1, rounds + 1):
             mixture = _FOLLOWING * self.solve().weights + (1 - _FOLLOWING) / len(self.labels)
             mixture *= per_row / (sample.mean_square if self.criterion == "r2" else 1.0)
-            mixture *= self.weights.sum() / (mixture @ sample.groups.mass)
+            mixture *= self.weights.sum() / (mixture @ sample.groups.weight_sum)
             self.columns[f"round {number}"] = cross_fit(target, self.weights * mixture[self.group])
         for g in self._with_own_learner:
             # One group's rows may be too few for the learner, or lack a category, or all be in one fold.

@@ -69,7 +69,7 @@ def _positions(rows: Any, count: int) -> Array:
         raise ValueError(f"cv must give positions of rows, or boolean masks: {error}.") from None
 
 
-def _on_constant(stack: Stack) -> str:
+def _note_on_constant(stack: Stack) -> str:
     opening = "No learner predicts better than a constant in every group, so the stack is a constant."
     if len(groups := stack.constant_groups) and stack.center == "group":
         return f"{opening} The response does not vary in the group {listing(groups)}. Drop such a group."
@@ -272,7 +272,7 @@ class MaximinStackingRegressor(RegressorMixin, BaseEstimator):
             self.scores_ = stack.scores(splits)
         options: dict[str, Any] = {"criterion": self.criterion}
         if not used:
-            warn(_on_constant(stack))
+            warn(_note_on_constant(stack))
             self.scores_[["explained_variance", "r2"]] = 0.0
             used = [stack.baseline]
             options |= {"penalty": "lasso", "lam": 1e100}

@@ -126,15 +126,15 @@ class EffectsRegression:
         count = len(weights)
         self._first = incidence(factors[:1], count)
         self._rest = incidence(factors[1:], count)
-        self._first_mass = np.bincount(factors[0], weights)
-        self._rest_mass = weights @ self._rest
+        self._first_weight_sum = np.bincount(factors[0], weights)
+        self._rest_weight_sum = weights @ self._rest
         weighted_rest = sparse.diags_array(weights) @ self._rest
         self._rest_gram = self._rest.T @ weighted_rest
         self._first_cross = (self._first.T @ weighted_rest).tocsr()
         self._own, self._own_inverse = self._blocks(own)
         self._own_cross = (self._own.T @ weighted_rest).tocsr()
         self._own_columns = own
-        self._scale = 1 / np.sqrt(self._rest_mass)
+        self._scale = 1 / np.sqrt(self._rest_weight_sum)
         self._factor = None
         if len(self._scale) <= _DIRECT_LEVELS:
             self._factor = _Factored.of(self._scaled_columns(np.arange(len(self._scale))))
@@ -155,7 +155,7 @@ class EffectsRegression:
 
     def _reduced(self, values: Any) -> Any:
         """The system's matrix times values for the levels."""
-        means = sparse.diags_array(1 / self._first_mass) @ (self._first_cross @ values)
+        means = sparse.diags_array(1 / self._first_weight_sum) @ (self._first_cross @ values)
         slopes = self._own_inverse @ (self._own_cross @ values)
         return self._rest_gram @ values - self._first_cross.T @ means - self._own_cross.T @ slopes
 
@@ -177,12 +177,12 @@ class EffectsRegression:
             free = self._free_in_large_system()
         else:
             free = np.isin(np.arange(len(self._scale)), self._factor.used)
-        return [np.ones(len(self._first_mass), bool), *self._by_factor(free)]
+        return [np.ones(len(self._first_weight_sum), bool), *self._by_factor(free)]
 
     def _free_in_large_system(self) -> Array:
         """A large factor loses a level in each set that is linked through an earlier one.
 
-        That is exact for two large factors. With more it can leave too many levels, which is cautious.
+        That is exact for two large factors. With more it can leave too many levels, which is conservative.
         """
         free = np.ones(len(self._scale), bool)
         small = np.zeros(len(self._scale), bool)
@@ -232,7 +232,7 @@ class EffectsRegression:
         return effects
 
     def _means(self, columns: Array) -> Array:
-        return self._first.T @ (columns * self.weights[:, None]) / self._first_mass[:, None]
+        return self._first.T @ (columns * self.weights[:, None]) / self._first_weight_sum[:, None]
 
     def _slopes(self, columns: Array) -> Array:
         return self._own_inverse @ (self._own.T @ (columns * self.weights[:, None]))
@@ -241,13 +241,13 @@ class EffectsRegression:
         """Fit each column."""
         means = self._means(columns)
         centred = columns - means[self._factors[0]]
-        if not len(self._rest_mass) and not self._own.shape[1]:
+        if not len(self._rest_weight_sum) and not self._own.shape[1]:
             return EffectsFit([means], np.zeros((0, columns.shape[1])), centred, centred)
         left = centred - self._own @ self._slopes(centred)
         effects = self._solve(
             self._rest.T @ (left * self.weights[:, None]), np.sqrt(self.weights @ centred**2)
         )
-        overlap = self._first_cross @ effects / self._first_mass[:, None]
+        overlap = self._first_cross @ effects / self._first_weight_sum[:, None]
         centred -= self._rest @ effects - overlap[self._factors[0]]
         slopes = self._slopes(centred)
         return EffectsFit(
@@ -266,7 +266,7 @@ class EffectsRegression:
         return Spillover(
             loadings=(-spreads[:, None] * axes).reshape(*slopes.shape, axes.shape[1]),
             by_level=effects,
-            by_first=self._first_cross @ effects / self._first_mass[:, None],
+            by_first=self._first_cross @ effects / self._first_weight_sum[:, None],
             by_own=self._own_inverse @ (self._own_cross @ effects),
             regression=self,
         )

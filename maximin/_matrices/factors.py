@@ -9,18 +9,18 @@ from .._common import Array
 from .effects import EffectsRegression, OwnColumns, linked_sets
 
 
-def homes(codes: Array, outer: Array) -> Array | None:
+def parent_levels(codes: Array, outer: Array) -> Array | None:
     """For each level of a factor, the level of another that holds it; None if some level spans several."""
-    home = np.empty(codes.max() + 1, outer.dtype)
-    home[codes] = outer
-    return home if (home[codes] == outer).all() else None
+    parent = np.empty(codes.max() + 1, outer.dtype)
+    parent[codes] = outer
+    return parent if (parent[codes] == outer).all() else None
 
 
 def _essential(factors: Sequence[Array]) -> list[int]:
     """The factors, the largest first, less those whose levels are unions of another's."""
     kept: list[int] = []
     for number in sorted(range(len(factors)), key=lambda number: -factors[number].max()):
-        if all(homes(factors[finer], factors[number]) is None for finer in kept):
+        if all(parent_levels(factors[finer], factors[number]) is None for finer in kept):
             kept.append(number)
     return kept
 
@@ -33,11 +33,11 @@ class AbsorbedFactors:
         self.group = group
         self.groups = int(group.max()) + 1
         #: For a factor that is nested in the groups, the group of each level.
-        self.homes = [homes(factor, group) for factor in self.codes]
+        self.parents = [parent_levels(factor, group) for factor in self.codes]
         essential = _essential(self.codes)
         #: The numbers of the factors that are fitted: those within the groups, and those across them.
-        self.nested = [number for number in essential if self.homes[number] is not None]
-        self.shared = [number for number in essential if self.homes[number] is None]
+        self.nested = [number for number in essential if self.parents[number] is not None]
+        self.shared = [number for number in essential if self.parents[number] is None]
         self.shared_levels = int(sum(self.codes[number].max() + 1 for number in self.shared))
 
     @property
@@ -61,7 +61,7 @@ class AbsorbedFactors:
 
     def divisions(self) -> Iterator[tuple[int, Array]]:
         """The factors that divide the groups into sets which share no level, with each level's set."""
-        if all(home is None for home in self.homes[:-1]):
+        if all(parent is None for parent in self.parents[:-1]):
             for number, codes in enumerate(self.codes[:-1]):
                 if (sets := linked_sets(self.group, codes)).any():
                     yield number, sets
@@ -74,8 +74,8 @@ class AbsorbedFactors:
         """How many coefficients some nested factors take in each group; with none, its intercept."""
         if not numbers:
             return np.ones(self.groups, int)
-        owners = [np.asarray(self.homes[number]) for number in numbers]
-        free = [home[marked] for home, marked in zip(owners, self._free_levels(numbers), strict=True)]
+        owners = [np.asarray(self.parents[number]) for number in numbers]
+        free = [parent[marked] for parent, marked in zip(owners, self._free_levels(numbers), strict=True)]
         return np.bincount(np.concatenate(free), minlength=self.groups)
 
     @cached_property
@@ -85,7 +85,9 @@ class AbsorbedFactors:
 
     def _in_clusters(self, clusters: Sequence[Array]) -> list[int]:
         inside = [
-            n for n, codes in enumerate(self.codes) if any(homes(codes, c) is not None for c in clusters)
+            n
+            for n, codes in enumerate(self.codes)
+            if any(parent_levels(codes, c) is not None for c in clusters)
         ]
         return [inside[place] for place in _essential([self.codes[number] for number in inside])]
 
@@ -96,4 +98,4 @@ class AbsorbedFactors:
 
     def nested_ranks_in_clusters(self, clusters: Sequence[Array]) -> Array:
         """The same in each group, for the factors that are nested in the groups too."""
-        return self._rank_by_group([n for n in self._in_clusters(clusters) if self.homes[n] is not None])
+        return self._rank_by_group([n for n in self._in_clusters(clusters) if self.parents[n] is not None])

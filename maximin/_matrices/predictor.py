@@ -14,9 +14,9 @@ AVERAGE_LEVEL = -2
 DROPPED_GROUP = -2
 
 
-def reported_intercepts(intercepts: Array, homes: Sequence[Array | None]) -> Array:
+def reported_intercepts(intercepts: Array, parents: Sequence[Array | None]) -> Array:
     """Intercepts as results show them: 0 beside a nested factor, whose effects are taken to hold them."""
-    return intercepts if all(home is None for home in homes) else np.zeros(intercepts.shape)
+    return intercepts if all(parent is None for parent in parents) else np.zeros(intercepts.shape)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class LinearPredictor:
 
 
 class RowPredictor:
-    """A fit's predictions for new rows at some absorbed levels; NaN where the data leave one open."""
+    """A fit's predictions for new rows at some absorbed levels; NaN where one is undetermined."""
 
     #: A change of size 1 that moves no training row moves an undetermined one by more than this.
     MOVED = 1e-5
@@ -56,33 +56,33 @@ class RowPredictor:
     def __init__(
         self,
         predictor: LinearPredictor,
-        open_direction: LinearPredictor | None,
+        null_direction: LinearPredictor | None,
         levels: Sequence[Array],
-        homes: Sequence[Array | None],
+        parents: Sequence[Array | None],
     ) -> None:
         self._predictor = predictor
-        self._open_direction = open_direction
+        self._null_direction = null_direction
         self._levels = levels
-        self._homes = homes
+        self._homes = parents
 
     def group(self, given: Array | None) -> Array | None:
         """The rows' groups. A level that lies within one group says which."""
-        for homes, places in zip(self._homes, self._levels, strict=True):
-            if homes is not None:
-                given = np.where(places >= 0, homes[places.clip(min=0)], -1 if given is None else given)
+        for parents, places in zip(self._homes, self._levels, strict=True):
+            if parents is not None:
+                given = np.where(places >= 0, parents[places.clip(min=0)], -1 if given is None else given)
         return given
 
     def undetermined(self, rows: Observations | NewRows, group: Array | None) -> Array:
         """The rows whose prediction the training rows do not determine."""
-        if self._open_direction is None:
+        if self._null_direction is None:
             return np.zeros(rows.rows.shape[0], bool)
         return (
-            np.abs(self._open_direction(rows.rows, rows.controls, self.group(group), self._levels))
+            np.abs(self._null_direction(rows.rows, rows.controls, self.group(group), self._levels))
             > self.MOVED
         )
 
     def __call__(self, rows: Observations | NewRows, group: Array | None) -> Array:
         values = self._predictor(rows.rows, rows.controls, self.group(group), self._levels)
-        if self._open_direction is not None and not self._open_direction.beta.any():
+        if self._null_direction is not None and not self._null_direction.beta.any():
             values[self.undetermined(rows, group)] = np.nan
         return values

@@ -44,7 +44,7 @@ class SparseRows(Rows):
     def __init__(self, matrix: SparseMatrix) -> None:
         self.matrix = matrix
         self.shape = matrix.shape
-        # One pass picks columns out of rows; only many picks repay a change of format.
+        # Converting to columns is worthwhile only once columns have been selected several times.
         self._picks = 0
 
     @cached_property
@@ -155,9 +155,9 @@ class SparseRows(Rows):
         return _with_data(picked, picked.data * np.sqrt(weighted_rows.weight).repeat(np.diff(picked.indptr)))
 
     def scatter(self, weighted_rows: WeightedRows, centres: Array) -> Array:
-        mass = weighted_rows.sums(np.ones(1))
-        picked = self._centred(weighted_rows, np.zeros((len(mass), self.shape[1])))
-        explicit = mass @ centres**2 > 0.5 * picked.multiply(picked).sum(axis=0)
+        weight_sum = weighted_rows.sums(np.ones(1))
+        picked = self._centred(weighted_rows, np.zeros((len(weight_sum), self.shape[1])))
+        explicit = weight_sum @ centres**2 > 0.5 * picked.multiply(picked).sum(axis=0)
         if explicit.any():
             picked = self._centred(weighted_rows, centres * explicit)
         if picked.nnz > 0.2 * picked.shape[0] * picked.shape[1]:
@@ -166,7 +166,7 @@ class SparseRows(Rows):
         root = WeightedRows(
             np.arange(len(weighted_rows.index)), weighted_rows.bounds, np.sqrt(weighted_rows.weight)
         )
-        half = (root.matrix(len(root.index)) @ picked).toarray() - mass[:, None] * rest / 2
+        half = (root.matrix(len(root.index)) @ picked).toarray() - weight_sum[:, None] * rest / 2
         out = (picked.T @ picked).toarray(order="F")
         left = np.vstack([half, rest]).T
         right = np.vstack([rest, half]).T

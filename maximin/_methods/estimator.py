@@ -14,7 +14,7 @@ from .._regressions.groupwise import GroupError, best_explained
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
 from .._solvers.coordinate_descent import with_kernel
-from .._solvers.losses import Losses, evening
+from .._solvers.losses import Losses, equalising_factors
 from .._solvers.penalty import Penalty
 from .._solvers.solver import MaximinSolver, Solver
 from .family_loop import FamilyLoop
@@ -77,7 +77,7 @@ def identified(penalty: Penalty, quadratics: Quadratics) -> tuple[Penalty, float
     free = np.setdiff1d(penalty.free, quadratics.flat_columns) if len(penalty.free) else penalty.free
     least = 1.0
     if len(free):
-        weights = quadratics.share * evening(quadratics.mean_square)
+        weights = quadratics.share * equalising_factors(quadratics.mean_square)
         dependent, least = dependent_columns(quadratics.gram(quadratics.share, free))
         if len(dependent) and (weights < quadratics.share).any():  # perhaps only in the largest groups
             dependent, least = dependent_columns(quadratics.gram(weights, free))
@@ -144,7 +144,7 @@ class Estimator:
         if (
             self.zeta is not None
             and self.zeta < np.inf
-            and self.zeta * losses.loss_scale(losses.even) < _SHARPEST
+            and self.zeta * losses.loss_scale(losses.balanced) < _SHARPEST
         ):
             return replace(losses, zeta=self.zeta)
         return losses

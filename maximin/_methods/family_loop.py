@@ -15,9 +15,9 @@ import numpy as np
 from .._common import Array, NotAvailable
 from .._families import Huber
 from .._linalg import TINY, solve_gram, whitening
-from .._moments.family_cells import CAUTION_FALL, LEAST_CAUTION, FamilyCells
+from .._moments.family_cells import DAMPING_FALL, LEAST_DAMPING, FamilyCells
 from .._moments.gram import GramMoments, GramQuadratics
-from .._moments.passes import PassSums, Point, dual_pass, join_duals, largest_move, working_pass
+from .._moments.passes import DualPoint, PassSums, Point, largest_move, working_pass
 from .._solvers.certificate import Solution, dual_point, objective
 from .._solvers.losses import Losses
 from .._solvers.penalty import Penalty
@@ -27,19 +27,23 @@ _MOST_STEPS = 100
 _MOST_CUTS = 30
 #: After a certificate fails, steps go on with fresh curvature, until it has failed this often.
 _MOST_FAILURES = 8
-#: A fit from a cold start ends when a step promises this share of a loss; a refit, this share of `tol`.
-_AIMED_PROMISE = 1e-12
+#: A fit from a cold start ends when the predicted decrease is below this share of the loss.
+_AIMED_DECREASE = 1e-12
+#: A refit ends when it is below this share of `tol`.
 _WARM_SHARE = 0.05
-#: With so many penalised columns, the first step is solved to this tolerance, and later ones as it needs.
+#: With at least this many penalised columns, the early steps are solved inexactly.
 _LARGE = 100
+#: The tolerance of the first of those steps.
 _FIRST_STEP_TOL = 1e-3
-#: Armijo's rule, and the rounding error that it forgives, as a share of a loss.
+#: Armijo's rule: a step must deliver this share of its predicted decrease.
 _SUFFICIENT_DECREASE = 0.05
+#: The rounding error that the rule allows for, as a share of the loss.
 _ROUNDING = 1e-12
-#: Old Gram matrices of at least this side serve again, once the steps promise this share of a loss,
-#: for as long as each promises at most this share of the last.
+#: The Hessian is reused only if there are at least this many columns,
 _KEPT_SIDE = 20
+#: the predicted decrease is below this share of the loss,
 _KEPT_NEARNESS = 2e-2
+#: and it is below this share of the last step's.
 _KEPT_CONTRACTION = 0.05
 #: At an optimum a Newton step moves no row. Under separation it keeps moving some by about 1.
 _STILL_MOVING = 0.3
@@ -57,7 +61,7 @@ class _Iterate:
 
     point: Point
     sums: PassSums
-    caution: float
+    damping: float
     #: Each true loss, and the model's losses; None if the deviance overflowed.
     values: Array
     model: Losses | None
@@ -71,22 +75,26 @@ QuadraticSolver: TypeAlias = Callable[[Losses, Penalty, float, bool], Solver]
 
 
 class FamilyLoop(Solver):
-    """Minimises the joined losses `-mix @ V` plus a penalty, where V is the deviance that is removed.
+    """Minimises the joined losses `-mix @ V` plus a penalty, where V is the explained deviance.
 
-    `shape` has the losses at zero. It knows their size, and how to mix and join the groups.
+    `null_losses` are the losses at zero, which give their scale and how the groups are mixed and joined.
     """
 
     def __init__(
         self,
         cells: FamilyCells,
-        shape: Losses,
+        null_losses: Losses,
         quadratic_solver: QuadraticSolver,
         penalty: Penalty,
         tol: float,
         warm: bool,
     ) -> None:
         self.cells = cells
-        self.shape = shape if shape.mix is not None else replace(shape, mix=np.ones(len(cells.counts)))
+        self.null_losses = (
+            null_losses
+            if null_losses.mix is not None
+            else replace(null_losses, mix=np.ones(len(cells.counts)))
+        )
         self.quadratic_solver = quadratic_solver
         self.penalty = penalty
         self.tol = tol
@@ -97,76 +105,86 @@ class FamilyLoop(Solver):
         self._latest_solver: Solver | None = None
         self._is_large = len(penalty.penalised) >= _LARGE
 
-    def _evaluate(self, point: Point, caution: float, kept: PassSums | None = None) -> _Iterate:
+    def _evaluate(self, point: Point, damping: float, kept: PassSums | None = None) -> _Iterate:
         cells = self.cells
         grams = isinstance(self.cells.plain, GramMoments)
-        sums = cells.run(partial(working_pass, cells.family, point, caution, grams, kept))
+        sums = cells.run(partial(working_pass, cells.family, point, damping, grams, kept))
         if not cells.in_memory:
             sums = replace(sums, curvature=None)
         if sums.moments is None:
-            return _Iterate(point, sums, caution, np.full(len(self.shape.uniform), np.inf), None)
+            return _Iterate(point, sums, damping, np.full(len(self.null_losses.uniform), np.inf), None)
         quadratics = sums.moments.centred("group", sums.moments)
-        excess = sums.deviance / cells.mass - self.null.deviance
-        weight = sums.moments.mass / cells.mass
-        level = excess + weight * quadratics.mean_square - sums.working_squares / cells.mass
-        offset = self.shape.from_groups(level) if point.beta.any() else 0.0
+        excess = sums.deviance / cells.weight_sum - self.null.deviance
+        weight = sums.moments.weight_sum / cells.weight_sum
+        level = excess + weight * quadratics.mean_square - sums.working_squares / cells.weight_sum
+        offset = self.null_losses.from_groups(level) if point.beta.any() else 0.0
         model = replace(
-            self.shape, quadratics=quadratics, mix=np.asarray(self.shape.mix) * weight, offset=offset
+            self.null_losses,
+            quadratics=quadratics,
+            mix=np.asarray(self.null_losses.mix) * weight,
+            offset=offset,
         )
-        return _Iterate(point, sums, caution, self.shape.from_groups(excess), model)
+        return _Iterate(point, sums, damping, self.null_losses.from_groups(excess), model)
 
     def _objective(self, iterate: _Iterate, lam: float) -> float:
         return (
             np.inf
             if iterate.model is None
-            else self.shape.join(iterate.values) + lam * self.penalty.norm(iterate.point.beta)
+            else self.null_losses.join(iterate.values) + lam * self.penalty.norm(iterate.point.beta)
         )
 
     def _line_search(
-        self, iterate: _Iterate, beta: Array, lam: float, promised: float, loss_scale: float, keep: bool
+        self,
+        iterate: _Iterate,
+        beta: Array,
+        lam: float,
+        predicted_decrease: float,
+        loss_scale: float,
+        keep: bool,
     ) -> tuple[_Iterate, bool]:
         """The next iterate, and whether the step was a full one."""
         start = iterate.point
         target = iterate.sums.fitted(beta)
         level = self._objective(iterate, lam)
-        caution = iterate.caution if keep else max(iterate.caution / CAUTION_FALL, LEAST_CAUTION)
-        trial = self._evaluate(target, caution, iterate.sums if keep else None)
+        damping = iterate.damping if keep else max(iterate.damping / DAMPING_FALL, LEAST_DAMPING)
+        trial = self._evaluate(target, damping, iterate.sums if keep else None)
         size = 1.0
         for _ in range(_MOST_CUTS):
             if (
                 self._objective(trial, lam)
-                <= level - _SUFFICIENT_DECREASE * size * promised + _ROUNDING * loss_scale
+                <= level - _SUFFICIENT_DECREASE * size * predicted_decrease + _ROUNDING * loss_scale
             ):
                 return trial, size == 1
             size /= 3
-            trial = self._evaluate(start.towards(target, size), min(iterate.caution / size, 1.0))
+            trial = self._evaluate(start.towards(target, size), min(iterate.damping / size, 1.0))
         return iterate, False
 
     def _gap(self, iterate: _Iterate, found: Solution, lam: float) -> float:
         """The objective less the best value of one mixture of the groups, bounded by its dual."""
         assert iterate.model is not None
         cells = self.cells
-        mixture = self.shape.to_groups(found.weights)
+        mixture = self.null_losses.to_groups(found.weights)
         beta, share = dual_point(iterate.model, self.penalty, lam, found.beta, found.weights)
-        dual = partial(
-            dual_pass,
+        point = DualPoint(
             cells.family,
-            iterate.point,
-            iterate.caution,
-            iterate.sums.curvature,
-            iterate.sums.fitted(beta),
-            cells.family.link(cells.mean_response),
+            start=iterate.point,
+            end=iterate.sums.fitted(beta),
+            damping=iterate.damping,
+            curvature=iterate.sums.curvature,
+            levels=cells.family.link(cells.mean_response),
+            used=mixture > 0,
         )
-        values = cells.run(partial(dual, share, mixture > 0), join_duals)
-        if -values[-1] < share:
-            values = cells.run(partial(dual, -values[-1], mixture > 0), join_duals)
-        bound = mixture @ (values[:-1] / cells.mass - self.null.deviance) - self.shape.charge(found.weights)
+        dual = cells.run(partial(point.values, share))
+        if dual.feasible_share < share:
+            dual = cells.run(partial(point.values, dual.feasible_share))
+        explained = self.null.deviance - dual.values / cells.weight_sum
+        bound = -mixture @ explained - self.null_losses.entropy_term(found.weights)
         return max(self._objective(iterate, lam) - float(bound), 0.0)
 
     def _descend(
         self, iterate: _Iterate, lam: float, propose: _Proposal, aim: float, certified: bool = True
     ) -> Solution:
-        """Newton steps until one promises less than `aim`, and the certificate holds."""
+        """Newton steps until the predicted decrease is below `aim`, and the certificate holds."""
         earlier = np.inf
         full = True
         gap = 0.0
@@ -176,13 +194,13 @@ class FamilyLoop(Solver):
             assert iterate.model is not None
             found = propose(iterate.model, iterate.point.beta, step_tol)
             beta = iterate.point.beta
-            loss_scale = self.shape.loss_scale(found.weights)
-            promised = max(
+            loss_scale = self.null_losses.loss_scale(found.weights)
+            predicted_decrease = max(
                 self._objective(iterate, lam) - objective(iterate.model, self.penalty, lam, found.beta), 0.0
             )
-            # Where groups tie, a step can improve the pooled fit and promise nothing.
+            # Where groups tie, a step can improve the pooled fit and leave the objective as it is.
             moved = self.plain.share @ self.plain.along(found.beta - beta)[1] if found.ties else 0.0
-            at_rest = promised <= aim * loss_scale and moved <= aim * (
+            at_rest = predicted_decrease <= aim * loss_scale and moved <= aim * (
                 self.plain.share @ self.plain.along(beta)[1]
             )
             if (
@@ -191,18 +209,18 @@ class FamilyLoop(Solver):
                 step_tol = self.tol
                 continue
             if (at_rest and full) or step == _MOST_STEPS - 1:
-                gap = self._gap(iterate, found, lam) if certified else promised
+                gap = self._gap(iterate, found, lam) if certified else predicted_decrease
                 failures += gap > self.tol * loss_scale / 2
                 if gap <= self.tol * loss_scale / 2 or failures > _MOST_FAILURES or step == _MOST_STEPS - 1:
                     break
             # If the steps contract as the last one did, the next is below the aim.
-            almost_done = earlier < np.inf and promised**2 < aim * loss_scale * earlier
-            contracting = promised < min(_KEPT_NEARNESS * loss_scale, _KEPT_CONTRACTION * earlier)
+            almost_done = earlier < np.inf and predicted_decrease**2 < aim * loss_scale * earlier
+            contracting = predicted_decrease < min(_KEPT_NEARNESS * loss_scale, _KEPT_CONTRACTION * earlier)
             grams_are_dear = len(beta) >= _KEPT_SIDE and iterate.sums.curvature is not None
             keep = (almost_done or contracting) and grams_are_dear and full and not failures
-            iterate, full = self._line_search(iterate, found.beta, lam, promised, loss_scale, keep)
-            earlier = promised
-            step_tol = max(self.tol, min(step_tol, (promised / loss_scale) ** 2))
+            iterate, full = self._line_search(iterate, found.beta, lam, predicted_decrease, loss_scale, keep)
+            earlier = predicted_decrease
+            step_tol = max(self.tol, min(step_tol, (predicted_decrease / loss_scale) ** 2))
         self._last = iterate
         self.cells.profile(iterate.point.beta, near=iterate.sums.fitted(iterate.point.beta))
         return Solution(iterate.point.beta, found.weights, gap, loss_scale, lam, found.ties)
@@ -211,7 +229,7 @@ class FamilyLoop(Solver):
         """Raise if Newton's next `step` still moves some rows, though it gains nothing."""
         assert self._last is not None
         start, end = map(self._last.sums.fitted, (0 * step, step))
-        used = self.shape.to_groups(solution.weights) > 0
+        used = self.null_losses.to_groups(solution.weights) > 0
         if self.cells.run(partial(largest_move, start, end, used), max) > _STILL_MOVING:
             self._separated(step)
 
@@ -232,7 +250,7 @@ class FamilyLoop(Solver):
         iterate = (
             self._last
             if self._last.sums.curvature is None
-            else self._evaluate(self._last.point, LEAST_CAUTION)
+            else self._evaluate(self._last.point, LEAST_DAMPING)
         )
         assert iterate.model is not None
         self._last = iterate
@@ -244,7 +262,7 @@ class FamilyLoop(Solver):
         self._refuse_separation(solution, step)
         whitener = whitening(self.plain.gram(self.plain.share, free))
         curvatures, axes = np.linalg.eigh(whitener.T @ model.gram(model.uniform, free) @ whitener)
-        if curvatures[0] < _NO_CURVATURE * min(self.shape.average_scale, 1.0):
+        if curvatures[0] < _NO_CURVATURE * min(self.null_losses.average_scale, 1.0):
             step[free] = whitener @ axes[:, 0]
             self._separated(step)
 
@@ -267,7 +285,7 @@ class FamilyLoop(Solver):
         if not (len(self.penalty.free) and len(self.penalty.penalised)):
             return self._at_zero
         free = Penalty.none(len(self.penalty.inverse_scale), self.penalty.free)
-        inner = FamilyLoop(self.cells, self.shape, self.quadratic_solver, free, self.tol, self.warm)
+        inner = FamilyLoop(self.cells, self.null_losses, self.quadratic_solver, free, self.tol, self.warm)
         inner.solve(0.0)
         return inner._last or self._at_zero
 
@@ -300,18 +318,18 @@ class FamilyLoop(Solver):
             opening = self._first.solve(lam)
             if not (opening.beta.any() or iterate.point.beta.any()):
                 self._last = None
-                return replace(opening, loss_scale=self.shape.average_scale)
+                return replace(opening, loss_scale=self.null_losses.average_scale)
             weights = opening.weights
-        aim = _AIMED_PROMISE if start is None else _WARM_SHARE * self.tol
+        aim = _AIMED_DECREASE if start is None else _WARM_SHARE * self.tol
         return self._from(iterate, lam, weights, aim, opening)
 
     def first_point(self, lam: float) -> tuple[Array, Array]:
         return self._first.first_point(lam)
 
     def improve(self, lam: float, beta: Array, weights: Array) -> Solution:
-        iterate = self._evaluate(self.cells.profile(beta).point, LEAST_CAUTION)
+        iterate = self._evaluate(self.cells.profile(beta).point, LEAST_DAMPING)
         return self._from(
-            iterate, lam, weights, _WARM_SHARE * self.tol if self.warm else _AIMED_PROMISE, None
+            iterate, lam, weights, _WARM_SHARE * self.tol if self.warm else _AIMED_DECREASE, None
         )
 
     def _from(
@@ -331,7 +349,7 @@ class FamilyLoop(Solver):
         self._check_finite(solution, self.penalty.free if lam else self.penalty.live)
         return solution
 
-    def maximal(self, judge: Losses | None = None) -> Solution:
+    def maximal(self, scored_by: Losses | None = None) -> Solution:
         limit = self._first.maximal()
         if not limit.beta.any():
             return limit
@@ -346,7 +364,7 @@ class FamilyLoop(Solver):
             found = self.quadratic_solver(line, Penalty.none(1), self.tol, True).solve(0.0)
             return replace(found, beta=found.beta * limit.beta, ties=0)
 
-        solution = self._descend(self._onset, 0.0, propose, _AIMED_PROMISE, certified=False)
+        solution = self._descend(self._onset, 0.0, propose, _AIMED_DECREASE, certified=False)
         assert self._last is not None and self._last.model is not None
         linear, quadratic = (solution.weights @ part for part in self._last.model.along(solution.beta))
         if not isinstance(self.cells.family, Huber):

@@ -139,10 +139,10 @@ class WorstShare(Solver):
 
         return self._rounds(relaxed)
 
-    def maximal(self, judge: Losses | None = None) -> Solution:
+    def maximal(self, scored_by: Losses | None = None) -> Solution:
         lam_max = self.lam_max  # which also finds the mixtures that decide the direction
-        if judge is not None:
-            found = self._relaxed().maximal(judge)
+        if scored_by is not None:
+            found = self._relaxed().maximal(scored_by)
             return replace(found, weights=found.weights @ self._mixtures)
         return replace(self._rounds(lambda solver, _: solver.maximal()), lam=lam_max)
 

@@ -15,8 +15,9 @@ from .._solvers.penalty import Penalty
 from .._solvers.solver import Solver
 from .family_posterior import FamilyPosterior
 
-#: The draws of a fit, and of one among many refits.
+#: The number of posterior draws in a fit.
 _DRAWS = 1000
+#: Their number in each of many refits.
 _WARM_DRAWS = 200
 
 
@@ -31,7 +32,7 @@ def posterior_fits(
     """The exact fit under a criterion for each draw of the groups' slopes."""
     generator = np.random.default_rng((seed, Stream.POSTERIOR))
     found = []
-    noise = groups.variances * groups.rows / groups.mass
+    noise = groups.variances * groups.rows / groups.weight_sum
     for slopes in posterior_slopes(groups, factor, common, count, generator):
         cross = times(groups.grams, slopes)
         df = groups.df + PRIOR_DF
@@ -95,7 +96,7 @@ class Shrunk(Solver):
         draws = np.zeros((count, size))
         draws[:, columns] = fits.betas
         beta = draws.mean(axis=0)
-        if len(groups.mass) == 1:  # the mean is known exactly
+        if len(groups.weight_sum) == 1:  # the mean is known exactly
             beta[columns] = groups.pooled if self.pooled is None else self.pooled[columns]
         gap = float(max(fits.gaps.max(), 0.0))
         return Solution(

@@ -11,7 +11,7 @@ from .._linalg import one_thread
 from .._matrices.observations import Observations
 from .._matrices.rows import WeightedRows
 from .._matrices.sparse_rows import SparseRows
-from .._memory import require_room
+from .._memory import require_memory
 from .controls import ControlledMoments
 from .gram import GramMoments
 
@@ -28,9 +28,11 @@ def accumulate(data: Observations, cells: Sequence[Array]) -> GramMoments:
     """The moments of each cell of rows."""
     if data.controls is not None:
         joint = accumulate(replace(data, rows=data.rows.joined(data.controls), controls=None), cells)
-        return ControlledMoments(joint.counts, joint.mass, joint.means, joint.scatter, data.controls.shape[1])
+        return ControlledMoments(
+            joint.counts, joint.weight_sum, joint.means, joint.scatter, data.controls.shape[1]
+        )
     size = data.rows.shape[1]
-    require_room(
+    require_memory(
         GRAM_COPIES * len(cells) * (size + 1.0) ** 2,
         f"A matrix of {size:,} by {size:,} for each of {counted(len(cells), 'group')}",
         "Use fewer columns or fewer groups; a continuous variable must be cut into bins to serve as groups.",
@@ -77,12 +79,12 @@ def _dense(data: Observations, cells: Sequence[Array]) -> GramMoments:
             products = part.T @ part
             scatter[cell] += products[:-1, :-1]
             sums[cell] += products[-1]
-    mass = sums[:, -1].copy()
-    steps = sums[:, :-1] / np.where(mass > 0, mass, 1)[:, None]
+    weight_sum = sums[:, -1].copy()
+    steps = sums[:, :-1] / np.where(weight_sum > 0, weight_sum, 1)[:, None]
     batch = max(_CACHED_VALUES // size**2, 1)
     for some in (slice(start, start + batch) for start in range(0, len(cells), batch)):
         scatter[some] -= sums[some, :-1, None] * steps[some, None, :]
-    return GramMoments(counts, mass, shifts[:, :-1] + steps, scatter)
+    return GramMoments(counts, weight_sum, shifts[:, :-1] + steps, scatter)
 
 
 def _sparse(data: Observations, rows: SparseRows, cells: Sequence[Array]) -> GramMoments:
@@ -94,7 +96,7 @@ def _sparse(data: Observations, rows: SparseRows, cells: Sequence[Array]) -> Gra
         weight = data.weights_at(cell)
         weighted_rows = WeightedRows(np.arange(len(cell)), np.array([0, len(cell)]), weight)
         out.counts[g] = len(cell)
-        out.mass[g] = weight.sum()
+        out.weight_sum[g] = weight.sum()
         out.means[g] = joint.transposed_times(weight) / weight.sum()
         constant = joint.constant_columns(weighted_rows)
         out.means[g, constant] = joint.block(weighted_rows.index[:1])[0, constant]

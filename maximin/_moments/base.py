@@ -1,4 +1,4 @@
-"""What every kind of moments offers."""
+"""Per-group moments: the protocols that their two forms share, and a sample of groups."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from .._groups.status import Reason
 from .._linalg import generic_weights, inverse_root
 
 CENTRINGS = ("group", "pooled", "none")
-#: Columns that are not proportional have proportional products with this many vectors by no real chance.
+#: The number of random projections that are used to detect proportional columns.
 PROBES = 4
 #: Predictors with a smaller share of their variance in another group vary by rounding error alone.
 _NO_SPREAD = 1e-24
@@ -52,7 +52,7 @@ class Quadratics(Protocol):
     def along(self, beta: Array) -> tuple[Array, Array]:
         """c_g'beta and beta'S_g beta."""
 
-    def stretch(self, direction: Array, length: float) -> Array:
+    def rescaled(self, direction: Array, length: float) -> Array:
         """`direction * length`, keeping what `along` has learnt of the direction."""
 
     def advance(self, beta: Array, direction: Array, length: float) -> Array:
@@ -152,7 +152,7 @@ class Moments(Protocol):
         """The rows in each set."""
 
     @property
-    def mass(self) -> Array:
+    def weight_sum(self) -> Array:
         """The total weight of each set."""
 
     def merge(self, members: Sequence[Array]) -> "Moments":

@@ -11,7 +11,7 @@ from .._common import Array
 from .._linalg import inverse_roots, times_by_group, without_constants
 from .._matrices.observations import Observations
 from .._matrices.rows import Rows
-from .._memory import require_room
+from .._memory import require_memory
 from .base import Moments, PredictionMoments
 from .controls import EXPLAINED_AWAY
 from .row_moments import RowMoments, RowQuadratics
@@ -44,7 +44,7 @@ class ControlledRowMoments(RowMoments):
         assert self.data.controls is not None
         weighted = self.weighted_rows
         size = self.data.controls.shape[1]
-        require_room(
+        require_memory(
             _COPIES * size * (len(weighted.index) + len(self.counts) * size),
             f"Each group's own coefficients for {size:,} controls",
             "Use fewer controls, or absorb a factor of many levels, as in 'y ~ x | firm'.",
@@ -74,7 +74,7 @@ class ControlledRowMoments(RowMoments):
             "ij,ij->i", self.basis, self._loads(deviations)[self.weighted_rows.label]
         )
         varying = self.weighted_rows.sums(left**2) > EXPLAINED_AWAY * self.weighted_rows.sums(deviations**2)
-        return means, left * self.spread(varying)
+        return means, left * self.per_row(varying)
 
     def set_aside(self) -> Array:
         return self.weighted_rows.sums(self.split(self.predict.of_any_column)[1] ** 2) == 0

@@ -16,7 +16,7 @@ from .gram import Centring, GramMoments, GramQuadratics
 EXPLAINED_AWAY = 1e-11
 
 
-def made_up_slopes(means: Array, variances: Array) -> Array:
+def probe_slopes(means: Array, variances: Array) -> Array:
     """Arbitrary slopes in standard units, for controls with these means and variances."""
     sizes = np.where(
         varies(variances, means), np.sqrt(np.abs(variances)), np.where(means == 0, 1.0, np.abs(means))
@@ -24,11 +24,11 @@ def made_up_slopes(means: Array, variances: Array) -> Array:
     return np.random.default_rng(0).uniform(1, 2, means.shape) / sizes
 
 
-def unmeasured_slopes(means: Array, grams: Array) -> Array:
+def null_space_slopes(means: Array, grams: Array) -> Array:
     """For each set, arbitrary slopes of its controls that are level in its rows. The last set is all rows."""
     variances = np.einsum("gii->gi", grams)
     grams = without_constants(grams, means)
-    slopes = np.broadcast_to(made_up_slopes(means[-1], variances[-1]), means.shape)[..., None]
+    slopes = np.broadcast_to(probe_slopes(means[-1], variances[-1]), means.shape)[..., None]
     return (slopes - generalised_inverses(grams).matrices @ (grams @ slopes))[..., 0]
 
 
@@ -72,7 +72,7 @@ class ControlledMoments(GramMoments):
     @cached_property
     def _regressions(self) -> _Partialled:
         kept, controls = self._split
-        scatter = without_constants(self.scatter, self.means, self.mass)
+        scatter = without_constants(self.scatter, self.means, self.weight_sum)
         roots, ranks, _ = inverse_roots(scatter[:, controls[:, None], controls])
         loads = roots.swapaxes(1, 2) @ scatter[:, controls[:, None], kept]
         plain = scatter[:, kept[:, None], kept]
@@ -81,14 +81,14 @@ class ControlledMoments(GramMoments):
         varying &= (self.counts > ranks + 1)[:, None]
         left *= varying[:, :, None] & varying[:, None, :]
         centring = ControlledCentring(self.means[:, kept], self.means[:, controls], roots @ loads, varying)
-        return _Partialled(GramMoments(self.counts, self.mass, centring.centres, left), centring, ranks)
+        return _Partialled(GramMoments(self.counts, self.weight_sum, centring.centres, left), centring, ranks)
 
     def set_aside(self) -> Array:
         return self._regressions.centring.varying[:, :-1].sum(axis=1) == 0
 
     def control_moments(self) -> tuple[Array, Array]:
         controls = self._split[1]
-        return self.means[:, controls], self.scatter[:, controls[:, None], controls] / self.mass[
+        return self.means[:, controls], self.scatter[:, controls[:, None], controls] / self.weight_sum[
             :, None, None
         ]
 

@@ -19,13 +19,14 @@ from .row_moments import ProductCache
 
 T = TypeVar("T")
 _MOST_STEPS = 200
-#: A set's own fit has converged when Newton's step promises this share of its deviance. The step is
-#: then taken unseen, which is as accurate. Own slopes go further, so that infinite ones stand out.
+#: A set's intercept and controls have converged when the predicted decrease is below this share of its
+#: deviance. That last step is taken without evaluating it.
 _CONVERGED = 1e-9
+#: Own slopes are fitted more tightly, so that infinite ones can be recognised.
 _SLOPES_CONVERGED = 1e-12
-#: Caution starts at 1 and falls by this factor after a good step, down to the least.
-CAUTION_FALL = 30
-LEAST_CAUTION = 1e-3
+#: The damping starts at 1, and is divided by this after each successful step.
+DAMPING_FALL = 30
+LEAST_DAMPING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class OwnFit:
     #: The last step, which stays large where the best coefficients are infinite.
     step: Array
     effect_step: Array | float
-    #: False where the steps stalled before they had ceased to promise a gain.
+    #: False where the steps stalled before they converged.
     converged: Array
 
 
@@ -82,7 +83,7 @@ class FamilyCells:
         self._access = access
         self.names = names
         self._members = list(np.arange(len(plain.counts))[:, None]) if members is None else members
-        self.mass = plain.mass
+        self.weight_sum = plain.weight_sum
         self._rows: SetRows | None = None
         self._last: OwnFit | None = None
         self.counts = self.run(SetRows.observations) if access.has_frequency else plain.counts
@@ -140,38 +141,44 @@ class FamilyCells:
         return self.plain.centred("group", self.plain)
 
     def _own_step(self, sums: PassSums, own: Array, prior: Array | None) -> tuple[Array, Array]:
-        """Newton's step in each set's own coefficients, and the deviance that it promises to remove."""
+        """Newton's step in each set's own coefficients, and the predicted decrease of its deviance."""
         moments = sums.moments
         size = own.shape[1] - 1
         grams = moments.scatter[:, :-1, :-1].copy()
-        pull = moments.scatter[:, :-1, -1].copy()
+        negative_gradient = moments.scatter[:, :-1, -1].copy()
         if prior is not None:
             grams[:, size - len(prior) :, size - len(prior) :] += prior
-            pull[:, size - len(prior) :] -= own[:, -len(prior) :] @ prior
-        grams = without_constants(grams, moments.means[:, :-1], moments.mass)
-        slopes = (generalised_inverses(grams).matrices @ pull[..., None])[..., 0] if size else pull
+            negative_gradient[:, size - len(prior) :] -= own[:, -len(prior) :] @ prior
+        grams = without_constants(grams, moments.means[:, :-1], moments.weight_sum)
+        slopes = (
+            (generalised_inverses(grams).matrices @ negative_gradient[..., None])[..., 0]
+            if size
+            else negative_gradient
+        )
         level = moments.means[:, -1]
         intercept = self.family.intercept_step(level) - (moments.means[:, :-1] * slopes).sum(axis=1)
-        promised = moments.mass * level**2 + (slopes * pull).sum(axis=1) + sums.absorbed_gain
-        return np.column_stack([intercept, slopes]), promised
+        predicted_decrease = (
+            moments.weight_sum * level**2 + (slopes * negative_gradient).sum(axis=1) + sums.absorbed_gain
+        )
+        return np.column_stack([intercept, slopes]), predicted_decrease
 
-    def fit_each(self, start: Point, caution: float = 1.0, prior: Array | None = None) -> OwnFit:
+    def fit_each(self, start: Point, damping: float = 1.0, prior: Array | None = None) -> OwnFit:
         """Fit every set's own coefficients by Newton's method, all sets in the same passes.
 
         `prior` is the matrix of a ridge penalty on the own slopes, in units of the summed deviance.
         """
         own = start.own
         count = len(self.counts)
-        mass = np.maximum(self.mass, TINY)
-        cautions = np.full(count, caution)
+        weight_sum = np.maximum(self.weight_sum, TINY)
+        dampings = np.full(count, damping)
         size = np.zeros((count, 1))
         step = np.zeros(own.shape)
         values = np.full(count, np.inf)
         squares = np.zeros(count)
-        promised = np.zeros(count)
+        predicted_decrease = np.zeros(count)
         first = None
         # Rounding can leave an exact fit with a deviance of zero, or below.
-        exact_fit = 1e-24 * mass * self.family.scale**2
+        exact_fit = 1e-24 * weight_sum * self.family.scale**2
         effects = start.effects
         effect_step: Array | float = 0.0
         # Each row's set, where the rows have effects that move with their set's step.
@@ -180,7 +187,7 @@ class FamilyCells:
             trial = own + size * step
             trial_effects = effects + size[sets, 0] * effect_step
             point = replace(start, own=trial, effects=trial_effects)
-            sums = self.run(partial(own_pass, self.family, point, cautions))
+            sums = self.run(partial(own_pass, self.family, point, dampings))
             found = sums.deviance
             if prior is not None:
                 found = found + ((trial[:, -len(prior) :] @ prior) * trial[:, -len(prior) :]).sum(axis=1)
@@ -192,32 +199,37 @@ class FamilyCells:
                     )
                 first = found
             rounding = _rounding(sums, trial)
-            better = found <= values * (1 + _SLOPES_CONVERGED) + rounding * np.sqrt(mass * sums.squares)
-            new_step, new_promise = self._own_step(sums, trial, prior)
+            better = found <= values * (1 + _SLOPES_CONVERGED) + rounding * np.sqrt(weight_sum * sums.squares)
+            new_step, new_decrease = self._own_step(sums, trial, prior)
             own, step = (np.where(better[:, None], new, old) for new, old in ((trial, own), (new_step, step)))
             if sums.absorbed is not None:
                 effects = np.where(better[sets], trial_effects, effects)
                 effect_step = np.where(better[sets], sums.absorbed.effects(new_step[:, 1:]), effect_step)
-            values, squares, promised = (
+            values, squares, predicted_decrease = (
                 np.where(better, new, old)
-                for new, old in ((found, values), (sums.squares, squares), (new_promise, promised))
+                for new, old in ((found, values), (sums.squares, squares), (new_decrease, predicted_decrease))
             )
             size = np.where(better[:, None], 1.0, size / 4)
-            cautions = np.where(better, cautions / CAUTION_FALL, cautions * CAUTION_FALL).clip(
-                LEAST_CAUTION, 1.0
+            dampings = np.where(better, dampings / DAMPING_FALL, dampings * DAMPING_FALL).clip(
+                LEAST_DAMPING, 1.0
             )
             # A deviance that tends to zero is judged against what it was, or against one row's.
             enough = (_SLOPES_CONVERGED if len(start.columns) or self._access.has_effects else _CONVERGED) * (
-                values + np.minimum(first, mass / np.maximum(self.counts, 1))
+                values + np.minimum(first, weight_sum / np.maximum(self.counts, 1))
             )
-            enough = np.maximum(enough, np.maximum(exact_fit, better * rounding**2 * sums.moments.mass))
-            if ((promised * size[:, 0] <= enough) | self.one_outcome).all():
-                unseen = promised <= enough
+            enough = np.maximum(enough, np.maximum(exact_fit, better * rounding**2 * sums.moments.weight_sum))
+            if ((predicted_decrease * size[:, 0] <= enough) | self.one_outcome).all():
+                unseen = predicted_decrease <= enough
                 point = replace(
                     start, own=own + unseen[:, None] * step, effects=effects + unseen[sets] * effect_step
                 )
                 return OwnFit(
-                    point, (values - unseen * promised) / mass, squares / mass, step, effect_step, unseen
+                    point,
+                    (values - unseen * predicted_decrease) / weight_sum,
+                    squares / weight_sum,
+                    step,
+                    effect_step,
+                    unseen,
                 )
         raise NotAvailable(
             f"The groups' intercepts did not converge under family={self.family.name!r}. Check the offset, "
@@ -231,7 +243,7 @@ class FamilyCells:
         )
         own[:, 0] = self.family.link(self.mean_response) - self.run(
             partial(_summed_eta, Point(beta, own.copy()))
-        ) / np.maximum(self.mass, TINY)
+        ) / np.maximum(self.weight_sum, TINY)
         point = Point(beta, own)
         if not self._access.has_effects:
             return point
@@ -251,7 +263,7 @@ class FamilyCells:
         last = self._last
         if last is None or last.point.beta is not beta:
             if near is not None:
-                last = self.fit_each(replace(near, beta=beta), LEAST_CAUTION)
+                last = self.fit_each(replace(near, beta=beta), LEAST_DAMPING)
             else:
                 last = self.fit_each(self._start(beta))
             self._last = last

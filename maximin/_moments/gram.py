@@ -66,7 +66,7 @@ class GramQuadratics:
             self._products(moved, self._products(beta) + self._products(direction) * length)
         return moved
 
-    def stretch(self, direction: Array, length: float) -> Array:
+    def rescaled(self, direction: Array, length: float) -> Array:
         return direction * length
 
     def along(self, beta: Array) -> tuple[Array, Array]:
@@ -113,7 +113,7 @@ class GramMoments:
     """Means of (x, y) for each set of rows, and weighted sums of products about those means."""
 
     counts: Array
-    mass: Array
+    weight_sum: Array
     means: Array
     scatter: Array
 
@@ -125,7 +125,7 @@ class GramMoments:
 
     @classmethod
     def about_zero(
-        cls, counts: Array, mass: Array, grams: Array, cross: Array, mean_square: Array
+        cls, counts: Array, weight_sum: Array, grams: Array, cross: Array, mean_square: Array
     ) -> "GramMoments":
         """Sets with means of zero that have these S, c and mean squares."""
         size = cross.shape[1] + 1
@@ -133,23 +133,27 @@ class GramMoments:
         products[:, :-1, :-1] = grams
         products[:, -1, -1] = mean_square
         products[:, -1, :-1] = products[:, :-1, -1] = cross
-        return cls(counts, mass, np.zeros((len(counts), size)), products * mass[:, None, None])
+        return cls(counts, weight_sum, np.zeros((len(counts), size)), products * weight_sum[:, None, None])
 
     def __add__(self, other: "GramMoments") -> "GramMoments":
         """Merge each set with its counterpart."""
-        mass = self.mass + other.mass
-        share = other.mass / np.where(mass > 0, mass, 1)
+        weight_sum = self.weight_sum + other.weight_sum
+        share = other.weight_sum / np.where(weight_sum > 0, weight_sum, 1)
         step = other.means - self.means
-        between = (self.mass * share)[:, None, None] * step[:, :, None] * step[:, None, :]
+        between = (self.weight_sum * share)[:, None, None] * step[:, :, None] * step[:, None, :]
         means = self.means + share[:, None] * step
         return self.like(
-            GramMoments(self.counts + other.counts, mass, means, self.scatter + other.scatter + between)
+            GramMoments(self.counts + other.counts, weight_sum, means, self.scatter + other.scatter + between)
         )
 
     def like(self, values: "GramMoments") -> Self:
         """Other values as moments of this kind."""
         return replace(
-            self, counts=values.counts, mass=values.mass, means=values.means, scatter=values.scatter
+            self,
+            counts=values.counts,
+            weight_sum=values.weight_sum,
+            means=values.means,
+            scatter=values.scatter,
         )
 
     def set_aside(self) -> Array:
@@ -165,31 +169,31 @@ class GramMoments:
         if all(len(sets) == 1 for sets in members):
             picked = np.concatenate(members)
             return self.like(
-                GramMoments(*(a[picked] for a in (self.counts, self.mass, self.means, self.scatter)))
+                GramMoments(*(a[picked] for a in (self.counts, self.weight_sum, self.means, self.scatter)))
             )
         out = GramMoments.zeros(len(members), self.means.shape[1] - 1)
         for g, sets in enumerate(members):
             sets = sets[self.counts[sets] > 0]
             if not len(sets):
                 continue
-            mass = self.mass[sets]
+            weight_sum = self.weight_sum[sets]
             # Differences from one member keep a constant column exactly constant.
             steps = self.means[sets] - self.means[sets[0]]
-            shift = mass @ steps / mass.sum()
+            shift = weight_sum @ steps / weight_sum.sum()
             steps -= shift
             out.counts[g] = self.counts[sets].sum()
-            out.mass[g] = mass.sum()
+            out.weight_sum[g] = weight_sum.sum()
             out.means[g] = self.means[sets[0]] + shift
-            np.matmul(steps.T * mass, steps, out=out.scatter[g])
+            np.matmul(steps.T * weight_sum, steps, out=out.scatter[g])
             large = len(sets) < len(out.scatter[g])  # then a loop costs less than a copy
             for part in (self.scatter[s] for s in sets) if large else [self.scatter[sets].sum(axis=0)]:
                 out.scatter[g] += part
         return self.like(out)
 
     def project(self, beta: Array) -> PredictionMoments:
-        mass = np.where(self.mass > 0, self.mass, 1)
-        products = symmetric_products(self.scatter, np.append(beta, 0.0)) / mass[:, None]
-        var_y = self.scatter[:, -1, -1] / mass
+        weight_sum = np.where(self.weight_sum > 0, self.weight_sum, 1)
+        products = symmetric_products(self.scatter, np.append(beta, 0.0)) / weight_sum[:, None]
+        var_y = self.scatter[:, -1, -1] / weight_sum
         return PredictionMoments(
             mean_y=self.means[:, -1],
             mean_f=self.means[:, :-1] @ beta,
@@ -203,13 +207,13 @@ class GramMoments:
 
     def constants(self) -> tuple[Array, Array]:
         means = self.means[0, :-1]
-        variances = self.scatter[0].diagonal()[:-1] / self.mass[0]
+        variances = self.scatter[0].diagonal()[:-1] / self.weight_sum[0]
         columns = np.flatnonzero((means != 0) & ~varies(variances, means))
         return columns, means[columns]
 
     def spans_constant(self) -> bool:
         # A combination without variance has a mean exactly if the means leave the Gram matrix's range.
-        scaled, scale = unit_diagonal(self.scatter[0, :-1, :-1] / self.mass[0])
+        scaled, scale = unit_diagonal(self.scatter[0, :-1, :-1] / self.weight_sum[0])
         means = self.means[0, :-1] * scale
         solution, rank = solve_gram(scaled, means, 1e-12)
         outside = np.abs(means - scaled @ solution).max() > 1e-6 * np.abs(means).max()
@@ -227,10 +231,10 @@ class GramMoments:
 
     def centred(self, center: str, whole: Moments) -> GramQuadratics:
         steps = self.means - self.centres(center, whole)
-        share = self.mass / self.mass.sum()
-        scatter = without_constants(self.scatter, self.means, self.mass)
-        grams = scatter[:, :-1, :-1] / self.mass[:, None, None]
-        with_y = scatter[:, -1] / self.mass[:, None] + steps * steps[:, -1:]
+        share = self.weight_sum / self.weight_sum.sum()
+        scatter = without_constants(self.scatter, self.means, self.weight_sum)
+        grams = scatter[:, :-1, :-1] / self.weight_sum[:, None, None]
+        with_y = scatter[:, -1] / self.weight_sum[:, None] + steps * steps[:, -1:]
         if steps.any():
             grams += steps[:, :-1, None] * steps[:, None, :-1]
         rounding = ROUNDING * (share @ self.means[:, :-1] ** 2)

@@ -162,15 +162,15 @@ def fitted_point(moments: Moments, beta: Array) -> Point:
     return Point(beta, np.column_stack([scores.intercepts, *controls]))
 
 
-def _terms(family: Family, eta: Array, caution: Array | float, rows: SetRows) -> RowLoss:
+def _terms(family: Family, eta: Array, damping: Array | float, rows: SetRows) -> RowLoss:
     with np.errstate(over="ignore", invalid="ignore"):
-        loss = family.terms(rows.y, eta, caution[rows.sets] if isinstance(caution, np.ndarray) else caution)
+        loss = family.terms(rows.y, eta, damping[rows.sets] if isinstance(damping, np.ndarray) else damping)
     return loss._replace(curvature=np.maximum(loss.curvature, 1e-100))
 
 
-def own_pass(family: Family, point: Point, caution: Array, rows: SetRows) -> PassSums:
+def own_pass(family: Family, point: Point, damping: Array, rows: SetRows) -> PassSums:
     """For a step in each set's own coefficients: the moments of their columns and the working residual."""
-    deviance, residual, curvature = _terms(family, rows.eta(point), caution, rows)
+    deviance, residual, curvature = _terms(family, rows.eta(point), damping, rows)
     if (overflows := ~(deviance < 1e150)).any():  # such a set's step is refused whatever its moments
         deviance = np.where(overflows, np.inf, deviance)
         residual = np.where(overflows, 0, residual)
@@ -189,11 +189,11 @@ def own_pass(family: Family, point: Point, caution: Array, rows: SetRows) -> Pas
         data = Observations(DenseRows(columns[:, :-1]), columns[:, -1], rows.weights * curvature)
         moments = accumulate(data, rows.cells)
     else:
-        mass = rows.sums(curvature)
+        weight_sum = rows.sums(curvature)
         moments = GramMoments(
             np.bincount(rows.sets, minlength=rows.count),
-            mass,
-            (rows.sums(residual) / np.maximum(mass, TINY))[:, None],
+            weight_sum,
+            (rows.sums(residual) / np.maximum(weight_sum, TINY))[:, None],
             np.zeros((rows.count, 1, 1)),
         )
     return PassSums(
@@ -226,7 +226,7 @@ def _with_response(moments: GramMoments, data: Observations, rows: SetRows) -> G
     assert data.weights is not None
     means = moments.means.copy()
     scatter = moments.scatter.copy()
-    means[:, -1] = np.bincount(rows.sets, data.weights * data.response, rows.count) / moments.mass
+    means[:, -1] = np.bincount(rows.sets, data.weights * data.response, rows.count) / moments.weight_sum
     centred = data.response - means[rows.sets, -1]
     by_set = sparse.csr_array(
         (data.weights * centred, np.arange(len(centred)), np.append(0, np.cumsum(moments.counts)))
@@ -237,14 +237,14 @@ def _with_response(moments: GramMoments, data: Observations, rows: SetRows) -> G
 
 
 def working_pass(
-    family: Family, point: Point, caution: float, grams: bool, kept: PassSums | None, rows: SetRows
+    family: Family, point: Point, damping: float, grams: bool, kept: PassSums | None, rows: SetRows
 ) -> PassSums:
     """For a step in the common slopes: the moments of a weighted least-squares problem.
 
     With `kept`, an earlier pass's curvature and Gram matrices serve again, which costs far less.
     """
     eta = rows.eta(point)
-    deviance, residual, curvature = _terms(family, eta, caution, rows)
+    deviance, residual, curvature = _terms(family, eta, damping, rows)
     if not (deviance < 1e150).all():
         return PassSums(np.full(rows.count, np.inf), np.zeros(rows.count), np.zeros(rows.count), None)
     if kept is not None and kept.curvature is not None:
@@ -269,35 +269,42 @@ def working_pass(
     )
 
 
-def dual_pass(
-    family: Family,
-    at: Point,
-    caution: float,
-    curvature: Array | None,
-    to: Point,
-    levels: Array,
-    share: float,
-    used: Array,
-    rows: SetRows,
-) -> Array:
-    """Each set's dual value for a share of the residuals that the step from `at` to `to` would leave.
+@dataclass(frozen=True)
+class DualValues:
+    """Each set's dual value, and the largest share of the residuals at which it is finite in all."""
 
-    After those comes, negated, the largest share that is feasible in the sets that are `used`. A set's
-    residuals sum to zero but for rounding, which does no harm once its `levels` are taken off.
-    """
-    eta = rows.eta(at)
-    _, residual, fresh = _terms(family, eta, caution, rows)
-    residual = (residual - (fresh if curvature is None else curvature) * (rows.eta(to) - eta)) * used[
-        rows.sets
-    ]
-    known = rows.offset + levels[rows.sets]
-    values = rows.sums(family.conjugate(rows.y, share * residual) - 2 * share * residual * known)
-    return np.append(values, -family.largest_share(residual))
+    values: Array
+    feasible_share: float
+
+    def __add__(self, other: "DualValues") -> "DualValues":
+        return DualValues(self.values + other.values, min(self.feasible_share, other.feasible_share))
 
 
-def join_duals(first: Array, second: Array) -> Array:
-    """Join two partitions' `dual_pass`."""
-    return np.append(first[:-1] + second[:-1], max(first[-1], second[-1]))
+@dataclass(frozen=True)
+class DualPoint:
+    """The residuals that a Newton step from `start` to `end` would leave, as a point of the dual problem."""
+
+    family: Family
+    start: Point
+    end: Point
+    damping: float
+    #: Each row's curvature, if the step has reused an earlier one.
+    curvature: Array | None
+    #: Each set's typical linear predictor. Subtracting it keeps rounding in the residuals' sum from
+    #: mattering.
+    levels: Array
+    #: Which sets have weight in the bound.
+    used: Array
+
+    def values(self, share: float, rows: SetRows) -> DualValues:
+        """The dual values at a share of those residuals."""
+        eta = rows.eta(self.start)
+        _, residual, fresh = _terms(self.family, eta, self.damping, rows)
+        curvature = fresh if self.curvature is None else self.curvature
+        residual = (residual - curvature * (rows.eta(self.end) - eta)) * self.used[rows.sets]
+        known = rows.offset + self.levels[rows.sets]
+        values = rows.sums(self.family.conjugate(rows.y, share * residual) - 2 * share * residual * known)
+        return DualValues(values, self.family.largest_share(residual))
 
 
 def largest_move(start: Point, end: Point, used: Array, rows: SetRows) -> float:

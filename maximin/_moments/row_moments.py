@@ -47,7 +47,7 @@ class ProductCache:
         scale = inverse_root(squares * varies(squares, means[0]))
         return self._rows.times(scale * generic_weights(size))
 
-    def stretch(self, direction: Array, length: float) -> Array:
+    def rescaled(self, direction: Array, length: float) -> Array:
         """`direction * length`, whose product is then known too."""
         beta = direction * length
         self._remember(beta, self(direction) * length)
@@ -71,20 +71,20 @@ class RowMoments:
         return WeightedRows(index, np.append(0, np.cumsum(self.counts)), self.data.weights_at(index))
 
     @cached_property
-    def mass(self) -> Array:
+    def weight_sum(self) -> Array:
         return self._weighted.sums(np.ones(1))
 
     @cached_property
     def weighted_rows(self) -> WeightedRows:
         """The rows of each set, with weights that sum to one in it."""
-        return replace(self._weighted, weight=self._weighted.weight / self.spread(self.mass))
+        return replace(self._weighted, weight=self._weighted.weight / self.per_row(self.weight_sum))
 
     @property
     def column_means(self) -> Array:
         """A row for each set."""
         return self.data.rows.combine(self.weighted_rows.matrix(self.data.rows.shape[0]))
 
-    def spread(self, values: Array) -> Array:
+    def per_row(self, values: Array) -> Array:
         """Repeat a value per set for each of its rows."""
         return np.repeat(values, self.counts)
 
@@ -92,9 +92,9 @@ class RowMoments:
         """Each set's mean of a value per row, and the weighted rows' deviations; exact for a constant."""
         values = values[self.weighted_rows.index]
         first = values[self.weighted_rows.bounds[:-1].clip(max=len(values) - 1)]
-        values -= self.spread(first)
+        values -= self.per_row(first)
         means = self.weighted_rows.sums(values)
-        return first + means, values - self.spread(means)
+        return first + means, values - self.per_row(means)
 
     def merge(self, members: Sequence[Array]) -> "RowMoments":
         cells = [np.concatenate([self.cells[cell] for cell in sets]) for sets in members]
@@ -153,7 +153,7 @@ class RowQuadratics:
         self.whole = whole
         self.rows = groups.data.rows
         self.weighted_rows = groups.weighted_rows
-        self.share = groups.mass / groups.mass.sum()
+        self.share = groups.weight_sum / groups.weight_sum.sum()
         #: The centred response, a value for each of the `weighted_rows`.
         self.response = self._centre(groups.data.response)
         self.mean_square = self.weighted_rows.sums(self.response**2)
@@ -232,7 +232,7 @@ class RowQuadratics:
         return subset[1:]
 
     def _mixed(self, weights: Array) -> WeightedRows:
-        return replace(self.weighted_rows, weight=self.weighted_rows.weight * self.groups.spread(weights))
+        return replace(self.weighted_rows, weight=self.weighted_rows.weight * self.groups.per_row(weights))
 
     @cached_property
     def cross(self) -> Array:
@@ -267,8 +267,8 @@ class RowQuadratics:
         fitted = self._fitted(beta)
         return self.weighted_rows.sums(fitted * self.response), self.weighted_rows.sums(fitted**2)
 
-    def stretch(self, direction: Array, length: float) -> Array:
-        return self.groups.predict.stretch(direction, length)
+    def rescaled(self, direction: Array, length: float) -> Array:
+        return self.groups.predict.rescaled(direction, length)
 
     def advance(self, beta: Array, direction: Array, length: float) -> Array:
         return beta + direction * length

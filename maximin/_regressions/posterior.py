@@ -61,11 +61,11 @@ def _shape(precisions: Array, estimates: Array) -> Array:
     for _ in range(_REML_STEPS if size > 1 else 0):
         marginal = _marginal(precisions, spread)[0]
         covariance = np.linalg.inv(marginal.sum(axis=0))
-        pulls = times(marginal, estimates - covariance @ times(marginal, estimates).sum(axis=0))
-        # At the optimum the pulls have their expected squares. Rescale by the ratio until they do.
+        scores = times(marginal, estimates - covariance @ times(marginal, estimates).sum(axis=0))
+        # At the optimum the scores have their expected squares. Rescale by the ratio until they do.
         expected = (marginal - marginal @ covariance @ marginal).sum(axis=0)
         root = np.linalg.cholesky(spread)
-        observed, expected = (root.T @ matrix @ root for matrix in (pulls.T @ pulls, expected))
+        observed, expected = (root.T @ matrix @ root for matrix in (scores.T @ scores, expected))
         if np.trace(expected) <= _NO_COMPARISON * np.trace(root.T @ marginal.sum(axis=0) @ root):
             break
         slack = identity * (0.01 * np.trace(expected) / size + TINY)
@@ -118,29 +118,31 @@ class _Sampler:
         self.spreads = steps[:, None, None, None] * _shape(precisions, estimates) + np.array([0 * wide, wide])
         found = [[_marginal(precisions, spread) for spread in pair] for pair in self.spreads]
         self.marginals = np.array([[marginal for marginal, _ in pair] for pair in found])
-        self.pulls = (self.marginals @ estimates[..., None])[..., 0]
-        self.misfits = np.array([[size for _, size in pair] for pair in found]) + (
-            self.pulls * estimates
+        self.scores = (self.marginals @ estimates[..., None])[..., 0]
+        self.deviances = np.array([[size for _, size in pair] for pair in found]) + (
+            self.scores * estimates
         ).sum(axis=-1)
         self.log_odds = special.logit(_OUTLIER_CHANCE / groups)
-        self._sums = [part[:, 0].sum(axis=1) for part in (self.marginals, self.pulls, self.misfits)]
+        self._sums = [part[:, 0].sum(axis=1) for part in (self.marginals, self.scores, self.deviances)]
         self._given: dict[bytes, _Conditional] = {}
 
     def _given_components(self, wide: Array) -> _Conditional:
         if (key := wide.tobytes()) not in self._given:
-            precision, pull, misfit = (
+            precision, score, deviance = (
                 total + (part[:, 1, wide] - part[:, 0, wide]).sum(axis=1)
-                for total, part in zip(self._sums, (self.marginals, self.pulls, self.misfits), strict=True)
+                for total, part in zip(self._sums, (self.marginals, self.scores, self.deviances), strict=True)
             )
             variances, axes = np.linalg.eigh(precision)
             variances = np.maximum(variances, np.finfo(float).eps * variances[:, -1:])
             roots = axes / np.sqrt(variances)[:, None, :]
-            means = times(roots, times(roots.swapaxes(1, 2), pull))
+            means = times(roots, times(roots.swapaxes(1, 2), score))
             # Axes of equal length, as in a balanced design, must not turn with rounding in the data.
-            steady = np.linalg.eigh(np.round(precision / variances[:, -1:, None], _AXIS_DIGITS) + 0.0)[1]
-            roots = roots @ axes.swapaxes(1, 2) @ steady
+            rounded_axes = np.linalg.eigh(np.round(precision / variances[:, -1:, None], _AXIS_DIGITS) + 0.0)[
+                1
+            ]
+            roots = roots @ axes.swapaxes(1, 2) @ rounded_axes
             log_mass = (
-                self.log_prior - (misfit - (pull * means).sum(axis=1) + np.log(variances).sum(axis=1)) / 2
+                self.log_prior - (deviance - (score * means).sum(axis=1) + np.log(variances).sum(axis=1)) / 2
             )
             self._given[key] = _Conditional(np.cumsum(special.softmax(log_mass)), means, roots)
         return self._given[key]
@@ -155,13 +157,13 @@ class _Sampler:
             cumulative, means, roots = self._given_components(wide)
             point = points[draw] = np.searchsorted(cumulative[:-1], generator.random())
             mu = mus[draw] = means[point] + roots[point] @ generator.standard_normal(size)
-            misfit = self.misfits[point] + (self.marginals[point] @ mu - 2 * self.pulls[point]) @ mu
-            wides[draw] = generator.logistic(size=groups) < self.log_odds + (misfit[0] - misfit[1]) / 2
+            deviance = self.deviances[point] + (self.marginals[point] @ mu - 2 * self.scores[point]) @ mu
+            wides[draw] = generator.logistic(size=groups) < self.log_odds + (deviance[0] - deviance[1]) / 2
             wide = np.flatnonzero(wides[draw])
         return _Chain(points[_BURN_IN:], mus[_BURN_IN:], wides[_BURN_IN:])
 
     def slopes(self, points: Array, mus: Array, wides: Array, generator: np.random.Generator) -> Array:
-        """Every group's slopes for some draws: one from the prior, corrected by the data's news on it."""
+        """Every group's slopes for some draws: a draw from the prior, conditioned on the data."""
         slopes = np.empty((len(points), *self.estimates.shape))
         for point in np.unique(points):
             chosen = np.flatnonzero(points == point)
@@ -172,10 +174,10 @@ class _Sampler:
                 prior, noise = generator.standard_normal((2, len(chosen), len(used), len(spread)))
                 prior = mus[chosen, None] + prior @ symmetric_root(spread)
                 gain = spread - spread @ self.marginals[point, component, used] @ spread
-                news = times(self.precisions[used], self.estimates[used] - prior) + times(
+                innovation = times(self.precisions[used], self.estimates[used] - prior) + times(
                     self._roots[used], noise
                 )
-                drawn = prior + times(gain, news)
+                drawn = prior + times(gain, innovation)
                 block = np.ix_(chosen, used)
                 slopes[block] = (
                     np.where(wides[block][..., None], drawn, slopes[block]) if component else drawn
@@ -196,7 +198,7 @@ def posterior_slopes(
     precisions = whitener.T @ groups.precisions @ whitener / factor
     estimates = np.linalg.solve(whitener, groups.slopes.T).T
     centre = np.linalg.solve(precisions.sum(axis=0), times(precisions, estimates).sum(axis=0))
-    # Where a group leaves a direction open, its estimate there is arbitrary and has no precision.
+    # Where a group does not determine a direction, its estimate there is arbitrary and has no precision.
     sampler = _Sampler(precisions, estimates - centre, centre)
     points, mus, wides = sampler.chain(count, generator)
     for part in np.array_split(

@@ -32,7 +32,7 @@ class GroupRegressions:
     grams: Array
     cross: Array
     mean_square: Array
-    mass: Array
+    weight_sum: Array
     #: Each group's rows, less the coefficients that its centring fitted.
     rows: Array
     #: The groups that are set aside from the worst case.
@@ -54,7 +54,7 @@ class GroupRegressions:
             grams,
             cross,
             quadratics.mean_square,
-            groups.mass,
+            groups.weight_sum,
             groups.counts - sample.centred_away,
             sample.set_aside,
         )
@@ -77,7 +77,7 @@ class GroupRegressions:
     @cached_property
     def share(self) -> Array:
         """Each group's share of the total weight."""
-        return self.mass / self.mass.sum()
+        return self.weight_sum / self.weight_sum.sum()
 
     @cached_property
     def pooled_gram(self) -> Array:
@@ -110,7 +110,7 @@ class GroupRegressions:
 
     @cached_property
     def slopes(self) -> Array:
-        """Each group's own slopes; in the directions that it leaves open, the pooled ones."""
+        """Each group's own slopes; in the directions that it does not determine, the pooled ones."""
         return self.pooled + times(self.inverses, self.cross - self.grams @ self.pooled)
 
     @property
@@ -127,10 +127,10 @@ class GroupRegressions:
     @cached_property
     def variances(self) -> Array:
         """Each group's residual variance at unit weight, moderated towards that of the others."""
-        squares = self.mass * self.unexplained
+        squares = self.weight_sum * self.unexplained
         df = self.df
         measured = (df > 0) & (squares > 0)
-        floor = 1e-14 * self.mass * self.mean_square / np.maximum(self.rows, 1) + TINY**0.25
+        floor = 1e-14 * self.weight_sum * self.mean_square / np.maximum(self.rows, 1) + TINY**0.25
         if not measured.any():
             return floor
         # A geometric mean, so that one group on a huge scale does not set every group's noise.
@@ -145,4 +145,4 @@ class GroupRegressions:
     @property
     def precisions(self) -> Array:
         """The precision of each group's own slopes, if its rows are independent with one variance."""
-        return self.grams * (self.mass / self.variances)[:, None, None]
+        return self.grams * (self.weight_sum / self.variances)[:, None, None]

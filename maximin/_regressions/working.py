@@ -12,7 +12,7 @@ from .._moments.passes import PassSums, Point, working_pass
 from .stacked import GroupRegressions
 
 #: The curvature is taken almost as it is.
-CAUTION = 1e-7
+SLIGHT_DAMPING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class WorkingRegressions:
     sample: Sample
     point: Point
     columns: Array
-    caution: float = CAUTION
+    damping: float = SLIGHT_DAMPING
 
     @cached_property
     def cells(self) -> FamilyCells:
@@ -33,7 +33,7 @@ class WorkingRegressions:
     @cached_property
     def sums(self) -> PassSums:
         """The pass over the rows."""
-        return self.cells.run(partial(working_pass, self.cells.family, self.point, self.caution, True, None))
+        return self.cells.run(partial(working_pass, self.cells.family, self.point, self.damping, True, None))
 
     @cached_property
     def groups(self) -> GroupRegressions:
@@ -41,22 +41,22 @@ class WorkingRegressions:
         sums = self.sums
         informative = ~self.cells.one_outcome
         found = GroupRegressions.of(Sample(sums.moments, "group"), self.columns)
-        curvature = informative * sums.moments.mass / self.cells.mass
+        curvature = informative * sums.moments.weight_sum / self.cells.weight_sum
         found = replace(
             found,
             grams=found.grams * curvature[:, None, None],
             cross=found.cross * curvature[:, None],
-            mass=self.cells.mass,
+            weight_sum=self.cells.weight_sum,
             rows=self.cells.counts - self.sample.centred_away,
             set_aside=self.sample.set_aside,
         )
         explained = (found.slopes * found.cross).sum(axis=1)
-        return replace(found, mean_square=informative * sums.squares / sums.moments.mass + explained)
+        return replace(found, mean_square=informative * sums.squares / sums.moments.weight_sum + explained)
 
     @property
     def explained(self) -> Array:
         """The deviance per row that the point's slopes remove."""
-        removed = self.cells.null.deviance - self.sums.deviance / self.cells.mass
+        removed = self.cells.null.deviance - self.sums.deviance / self.cells.weight_sum
         return removed * self.point.beta.any() * ~self.cells.one_outcome
 
     def secants(self) -> tuple[Array, Array]:

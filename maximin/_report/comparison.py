@@ -13,7 +13,7 @@ from .._common import Array, listing, suggestion
 from .._fitting.record import Effects, FitRecord
 from .ratios import as_ratios
 from .summary import model_facts, penalty_name, shown_columns
-from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, label, number
+from .tables import LONG_MARK, NOTE_ON_LONG_INTERVALS, Report, TextTable, far_longer, label, number
 
 _MOST_ROWS = 100
 _INTERCEPTS = ("Intercept", "const")
@@ -217,7 +217,7 @@ def side_by_side(columns: Mapping[str, FitColumn], style: TableStyle, reasons: S
     if style.standard_errors:
         notes.append(f"Standard errors{' of their logarithms' * style.ratios} are in brackets.")
         if any(table.get(name, {}).get("long") for table in tables for name in names):
-            notes.append(ON_LONG_INTERVALS)
+            notes.append(NOTE_ON_LONG_INTERVALS)
     if style.intervals:
         notes.append("95% intervals are in square brackets.")
     if style.stars:

@@ -23,8 +23,8 @@ from .plot_parts import (
 
 #: Where a point's label may stand, in points from it, the nearest first.
 _LABEL_PLACES = [
-    (reach * across, reach * up)
-    for reach in (5, 14, 26)
+    (distance * across, distance * up)
+    for distance in (5, 14, 26)
     for across, up in ((1, 1), (-1, 1), (1, -1), (-1, -1), (1.4, 0), (-1.4, 0), (0, 1.4), (0, -1.4))
 ]
 

@@ -7,7 +7,7 @@ from .._fitting.notes import NO_EVIDENCE, VANISHES
 from .._fitting.record import Effects, FitRecord
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
-from .._inference.findings import findings, on_tiny_group, reversed_by_pooling, shows_conflict
+from .._inference.findings import findings, notes_on_tiny_group, reversed_by_pooling, shows_conflict
 from .._inference.verdict import Verdict, differ, verdict
 from .._methods.share import worst_mean
 from .._standard_errors.uncertainty import PerturbedFits
@@ -35,7 +35,7 @@ def _verdict(record: FitRecord, answers: Answers) -> Verdict:
     return Verdict("Report both fits, since noise alone can move this one from the pooled one.", evidence)
 
 
-def _on_pooled(record: FitRecord, pooled: Effects | None) -> list[str]:
+def _notes_on_pooled(record: FitRecord, pooled: Effects | None) -> list[str]:
     """What the tables do not show of the pooled fit."""
     if pooled is None:
         return ["The pooled fit is left out, as it would cost far more than this one; .pooled computes it."]
@@ -55,7 +55,7 @@ def _on_pooled(record: FitRecord, pooled: Effects | None) -> list[str]:
     return [f"In this sample the pooled fit does worse than no slopes in {counted(harmed, 'group')}."]
 
 
-def on_intervals(record: FitRecord, draws: PerturbedFits | None) -> list[str]:
+def notes_on_intervals(record: FitRecord, draws: PerturbedFits | None) -> list[str]:
     """What the maximin fit's intervals assume or lack, beyond the usual."""
     if record.method == "shrunk":
         return ["This fit's intervals assume that the groups' slopes are drawn from one distribution."]
@@ -107,11 +107,11 @@ def summary_notes(record: FitRecord, answers: Answers, alpha: float) -> list[str
     notes = [
         *urgent,
         *filter(None, opening),
-        *(record.spoilt[answer] for answer in ("counts", "tests") if answer in record.spoilt),
+        *(record.known_wrong[answer] for answer in ("counts", "tests") if answer in record.known_wrong),
         *counts,
         *vanishing,
-        *on_tiny_group(record, answers.group_slopes),
-        *_on_pooled(record, answers.pooled),
+        *notes_on_tiny_group(record, answers.group_slopes),
+        *_notes_on_pooled(record, answers.pooled),
         *_choice(record),
         *(note for note in record.notes if note not in said),
     ]

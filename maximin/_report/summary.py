@@ -16,10 +16,20 @@ from .._inference.analysis import Answers
 from .._inference.replicability import SlopeEvidence
 from .._standard_errors.group_slopes import GroupSlopes
 from .notes import summary_notes
-from .tables import LONG_MARK, ON_LONG_INTERVALS, Report, TextTable, far_longer, group_names, label, number
+from .tables import (
+    LONG_MARK,
+    NOTE_ON_LONG_INTERVALS,
+    Report,
+    TextTable,
+    far_longer,
+    group_names,
+    label,
+    number,
+)
 
-#: A table lists every coefficient up to the first number, and otherwise about the second.
+#: A table lists every coefficient if there are at most this many.
 _MOST_COEFFICIENTS = 50
+#: Otherwise it lists about this many.
 _FEW_COEFFICIENTS = 30
 _MOST_GROUPS = 25
 
@@ -164,7 +174,7 @@ def _coefficients(
         errors, lower, upper = intervals.maximin[:, shown]
         for row in np.flatnonzero(far_longer(errors, lower, upper, intervals.alpha)):
             rows[row][2] += LONG_MARK
-            notes = [ON_LONG_INTERVALS]
+            notes = [NOTE_ON_LONG_INTERVALS]
     if record.constant is None and record.center != "none" and names.controls is None:
         intercepts = {"Maximin": ours.intercept}
         if pooled is not None:

@@ -21,7 +21,7 @@ _WIDEST = 100
 #: Marks a standard error whose interval is more than this many times as long as a normal one.
 LONG_MARK = "†"
 _FAR_LONGER = 1.5
-ON_LONG_INTERVALS = (
+NOTE_ON_LONG_INTERVALS = (
     f"{LONG_MARK} The interval is far longer than this standard error suggests, so report the interval."
 )
 _NOTES = "Notes:\n"

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .._common import Copied
+from .._common import CopyOnRead
 from .._fitting.cv_scores import CVScores
 from .._fitting.record import Effects, FitRecord
 from .._inference.heterogeneity import SlopeTests
@@ -29,8 +29,8 @@ class CVResults(Readable):
         The row that was chosen.
     """
 
-    table = Copied[pd.DataFrame]()
-    best = Copied[pd.Series]()
+    table = CopyOnRead[pd.DataFrame]()
+    best = CopyOnRead[pd.Series]()
 
     def __init__(self, selection: CVScores, measure: str) -> None:
         self._measure = measure
@@ -77,8 +77,8 @@ class Bounds(Readable):
         What the bounds mean, and which assumptions the data contradict.
     """
 
-    table = Copied[pd.DataFrame]()
-    notes = Copied[list[str]]()
+    table = CopyOnRead[pd.DataFrame]()
+    notes = CopyOnRead[list[str]]()
 
     def __init__(self, worst_case_lower: float, table: pd.DataFrame, notes: list[str]) -> None:
         self.worst_case_lower = worst_case_lower
@@ -102,7 +102,7 @@ class LeaveOneGroupOut(Readable):
         One sentence on the worst unseen group.
     """
 
-    table = Copied[pd.DataFrame]()
+    table = CopyOnRead[pd.DataFrame]()
 
     def __init__(self, table: pd.DataFrame, verdict: str) -> None:
         self.table = table
@@ -142,7 +142,7 @@ class Heterogeneity(Readable):
         What follows from both p-values.
     """
 
-    table = Copied[pd.DataFrame]()
+    table = CopyOnRead[pd.DataFrame]()
 
     def __init__(self, tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> None:
         self.pvalue = tests.pvalue

@@ -11,7 +11,7 @@ import pandas as pd
 from .._common import Array, Labelled, check_flag, check_probability
 from .._families import Huber
 from .._inference.analysis import Analysis
-from .._inference.findings import findings, on_tiny_group
+from .._inference.findings import findings, notes_on_tiny_group
 from .._matrices.predictor import reported_intercepts
 from .._sources.base import NeedsRows
 from .._standard_errors.uncertainty import Uncertainty
@@ -80,14 +80,14 @@ class MaximinResults(LinearFit):
         self._rows: dict[bool, Labelled] = {}
 
     def _uncertainty(self) -> Uncertainty:
-        self._record.warn_if_spoilt("intervals")
+        self._record.warn_if_known_wrong("intervals")
         return self._analysis.uncertainty()
 
     @property
     def notes(self) -> list[str]:
         """Plain sentences on anything that you should know about this fit."""
-        record, slopes = self._record, self._analysis.leading_slopes()
-        return [*record.notes, *on_tiny_group(record, slopes), *findings(record, slopes)]
+        record, slopes = self._record, self._analysis.summary_slopes()
+        return [*record.notes, *notes_on_tiny_group(record, slopes), *findings(record, slopes)]
 
     @cached_property
     def pooled(self) -> PooledResults:
@@ -117,7 +117,7 @@ class MaximinResults(LinearFit):
             record.counts,
             record.mean_square,
             effects.explained,
-            reported_intercepts(effects.intercepts, record.absorbed_homes),
+            reported_intercepts(effects.intercepts, record.absorbed_parents),
             pooled.explained,
         )
         table.insert(3, "weight", record.weights)
@@ -236,7 +236,7 @@ class MaximinResults(LinearFit):
         """
         check_probability("alpha", alpha)
         slopes = self._analysis.group_slopes()
-        self._record.warn_if_spoilt("counts")
+        self._record.warn_if_known_wrong("counts")
         record = self._record
         names = record.design.names.of(slopes.columns)
         subjects = [f"slope of {name}" for name in names]
@@ -261,7 +261,7 @@ class MaximinResults(LinearFit):
         >>> res.heterogeneity().pvalue < 0.05
         True
         """
-        self._record.warn_if_spoilt("tests")
+        self._record.warn_if_known_wrong("tests")
         return Heterogeneity(self._analysis.tests(), self._record, self._analysis.pooled())
 
     def summary(self, intervals: bool | None = None, alpha: float = 0.05) -> "Summary":
@@ -365,9 +365,11 @@ class MaximinResults(LinearFit):
         Parameters
         ----------
         kind : {"groups", "effects", "cumulative", "histogram", "hull"}
-            The explained variance by group; each group's own slope with its 95% interval; the
-            running sum of response times standardised prediction; that sum's histogram over random
-            subsets of rows; or the groups' own coefficients with their convex hull.
+            - "groups": the explained variance by group.
+            - "effects": each group's own slope with its 95% interval, as a forest plot.
+            - "cumulative": the running sum of the response times the standardised prediction.
+            - "histogram": that sum over random subsets of the rows.
+            - "hull": the groups' own coefficients in two columns, with their convex hull.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
         data : DataFrame or tuple, optional
@@ -422,5 +424,5 @@ class MaximinResults(LinearFit):
     @classmethod
     def _restore(cls, contents: Mapping[str, Any], variables: Mapping[str, Any]) -> "MaximinResults":
         analysis = _storage.restore(contents, variables)
-        analysis.record.warn_if_spoilt("estimates")
+        analysis.record.warn_if_known_wrong("estimates")
         return cls(analysis)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Copied, counted
+from .._common import Array, CopyOnRead, counted
 from .readable import Readable, table_report
 
 if TYPE_CHECKING:
@@ -32,9 +32,9 @@ class Graph(Readable):
         What was dropped from the data, or looks wrong in them.
     """
 
-    edges = Copied[pd.DataFrame]()
-    adjacency = Copied[pd.DataFrame]()
-    notes = Copied[list[str]]()
+    edges = CopyOnRead[pd.DataFrame]()
+    adjacency = CopyOnRead[pd.DataFrame]()
+    notes = CopyOnRead[list[str]]()
 
     def __init__(
         self, names: Sequence[str], coefficients: Array, rule: str, pooled: "Graph | None", notes: list[str]

@@ -75,12 +75,12 @@ class LinearFit(ABC):
     def _uncertainty(self) -> Uncertainty:
         """The sampling error; NotAvailable says why there is none."""
 
-    def _doubts(self, columns: Array | None = None) -> list[str]:
+    def _reliability_notes(self, columns: Array | None = None) -> list[str]:
         """Sentences on tests and intervals that cannot be trusted, of all columns or of some."""
         return []
 
-    def _warn_of_doubts(self, columns: Array | None = None) -> None:
-        for doubt in self._doubts(columns):
+    def _warn_if_unreliable(self, columns: Array | None = None) -> None:
+        for doubt in self._reliability_notes(columns):
             warn(doubt)
 
     if not TYPE_CHECKING:  # so that type checkers still notice a misspelt name
@@ -120,7 +120,7 @@ class LinearFit(ABC):
 
         It is 0 too beside an absorbed factor that is nested in the groups, whose effects hold it.
         """
-        return float(reported_intercepts(np.array(self._effects.intercept), self._record.absorbed_homes))
+        return float(reported_intercepts(np.array(self._effects.intercept), self._record.absorbed_parents))
 
     @property
     def explained_variance(self) -> pd.Series:
@@ -131,7 +131,7 @@ class LinearFit(ABC):
     def bse(self) -> Labelled:
         """The standard errors of `params`, for the fits that `conf_int` covers."""
         errors = self._uncertainty().standard_errors()
-        self._warn_of_doubts(np.flatnonzero(np.diagonal(self._uncertainty().covariance()) < 0))
+        self._warn_if_unreliable(np.flatnonzero(np.diagonal(self._uncertainty().covariance()) < 0))
         return self._by_column(errors)
 
     @property
@@ -143,7 +143,7 @@ class LinearFit(ABC):
     @property
     def pvalues(self) -> Labelled:
         """For each parameter, the `alpha` at which `conf_int` first excludes zero."""
-        self._warn_of_doubts()
+        self._warn_if_unreliable()
         return self._by_column(self._uncertainty().pvalues(self._parameters))
 
     def cov_params(self) -> pd.DataFrame | Array:
@@ -206,15 +206,15 @@ class LinearFit(ABC):
         if contrast is not None:
             matrix, constants, index = contrast_matrix(contrast, names)
             centres = matrix @ centres - constants
-        self._warn_of_doubts(None if matrix is None else np.flatnonzero(matrix.any(axis=0)))
-        below, above = self._uncertainty().reach(alpha, matrix)
+        self._warn_if_unreliable(None if matrix is None else np.flatnonzero(matrix.any(axis=0)))
+        below, above = self._uncertainty().half_widths(alpha, matrix)
         limits = centres[:, None] + np.column_stack([-below, above])
         return limits if names.columns is None else pd.DataFrame(limits, index)
 
     def _inference(self, alpha: float) -> dict[str, Array]:
         """The columns of `tidy` that need a sampling error."""
         uncertainty = self._uncertainty()
-        below, above = uncertainty.reach(alpha)
+        below, above = uncertainty.half_widths(alpha)
         return {
             "std.error": uncertainty.standard_errors(),
             "statistic": np.asarray(self.tvalues),
@@ -253,7 +253,7 @@ class LinearFit(ABC):
         table = pd.DataFrame({"term": self.model.exog_names, "estimate": self._parameters})
         try:
             table = table.assign(**self._inference(alpha))
-            self._warn_of_doubts()
+            self._warn_if_unreliable()
         except NotAvailable as error:
             warn(str(error))
             table = table.reindex(
@@ -327,7 +327,7 @@ class LinearFit(ABC):
             predict_rows,
             replace(self._record, design=design),
             self._effects,
-            self._analysis.open_direction(),
+            self._analysis.null_direction(),
             which == "linear",
             unseen,
             controls,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Copied
+from .._common import Array, CopyOnRead
 from .._fitting.path import SolvedPath
 
 if TYPE_CHECKING:
@@ -31,12 +31,12 @@ class MaximinPath:
         The smallest lam at which every penalised coefficient is zero.
     """
 
-    lams = Copied[Array]()
-    params = Copied[pd.DataFrame | Array]()
-    intercept = Copied[Array]()
-    explained_variance = Copied[pd.DataFrame]()
-    duality_gap = Copied[Array]()
-    converged = Copied[Array]()
+    lams = CopyOnRead[Array]()
+    params = CopyOnRead[pd.DataFrame | Array]()
+    intercept = CopyOnRead[Array]()
+    explained_variance = CopyOnRead[pd.DataFrame]()
+    duality_gap = CopyOnRead[Array]()
+    converged = CopyOnRead[Array]()
 
     def __init__(self, path: SolvedPath) -> None:
         self._names = path.prepared.source.design.names

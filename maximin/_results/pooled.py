@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .._common import Array, NotAvailable, check_probability
-from .._inference.findings import on_doubtful_errors
+from .._inference.findings import notes_on_unreliable_errors
 from .._standard_errors.uncertainty import Uncertainty
 from .wald import WaldTest
 
@@ -22,8 +22,10 @@ class PooledResults(LinearFit):
     def _uncertainty(self) -> Uncertainty:
         return self._analysis.pooled_covariance()
 
-    def _doubts(self, columns: Array | None = None) -> list[str]:
-        return on_doubtful_errors(self._analysis.pooled_covariance(), self._record.design.names, columns)
+    def _reliability_notes(self, columns: Array | None = None) -> list[str]:
+        return notes_on_unreliable_errors(
+            self._analysis.pooled_covariance(), self._record.design.names, columns
+        )
 
     def wald_test(self, terms: Any) -> WaldTest:
         """Test that several coefficients, or combinations of them, are all zero.
@@ -76,7 +78,7 @@ class PooledResults(LinearFit):
 
         check_probability("alpha", alpha)
         try:
-            inference, notes = self._inference(alpha), self._doubts()
+            inference, notes = self._inference(alpha), self._reliability_notes()
         except NotAvailable as error:
             inference, notes = {}, [str(error)]
         return summarise_pooled(self._record, self._effects, inference, notes, alpha)

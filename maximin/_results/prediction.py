@@ -70,7 +70,7 @@ def absorbed_places(
     return [np.where(codes < 0, AVERAGE_LEVEL, codes) for codes in places] if unseen == "mean" else places
 
 
-def _on_undetermined(rows: int, absorbs: bool, without_groups: bool) -> str:
+def _note_on_undetermined(rows: int, absorbs: bool, without_groups: bool) -> str:
     causes = ["its controls take values that the training rows of its group cannot tell apart"]
     if absorbs:
         causes.insert(0, "no training rows link its absorbed levels to each other and to its group")
@@ -84,7 +84,7 @@ def _on_undetermined(rows: int, absorbs: bool, without_groups: bool) -> str:
 def predict_rows(
     record: FitRecord,
     effects: Effects,
-    open_direction: LinearPredictor | None,
+    null_direction: LinearPredictor | None,
     linear: bool,
     unseen: str,
     controls: Any,
@@ -104,21 +104,21 @@ def predict_rows(
     if groups is not None:
         group = group_places(record, code_labels(new.table, groups), warns=True)[new.complete]
     levels = absorbed_places(record, new.effects, unseen, "no prediction unless you pass unseen='mean'")
-    predictor = RowPredictor(effects.predictor, open_direction, levels, record.absorbed_homes)
+    predictor = RowPredictor(effects.predictor, null_direction, levels, record.absorbed_parents)
     without_groups = predictor.group(group) is None
     if without_groups:
-        record.warn_if_spoilt("predictions without groups")
+        record.warn_if_known_wrong("predictions without groups")
     values = np.full(len(new.complete), np.nan)
     predicted = predictor(new, group)
-    if open_direction is not None and (undetermined := int(predictor.undetermined(new, group).sum())):
-        if open_direction.beta.any():
+    if null_direction is not None and (undetermined := int(predictor.undetermined(new, group).sum())):
+        if null_direction.beta.any():
             warn(
                 f"The data do not determine a prediction for {counted(undetermined, 'row')}: the "
                 "training rows have no such combination of predictors. The value is arbitrary, as it "
                 "takes the coefficients that were set to 0."
             )
         else:
-            warn(_on_undetermined(undetermined, bool(levels), without_groups))
+            warn(_note_on_undetermined(undetermined, bool(levels), without_groups))
     values[new.complete] = predicted + new.offset
     if offset is not None:
         values += finite_offset(read_offset(new.table, offset))

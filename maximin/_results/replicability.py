@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Copied, as_list, check_flag, listing
+from .._common import CopyOnRead, as_list, check_flag, listing
 from .._groups.status import DroppedGroups, Reason
 from .._inference.findings import sentence
 from .._inference.replicability import SlopeEvidence
@@ -53,9 +53,9 @@ class Replicability(Readable):
         The level. Each slope's counts, and its limits, hold with a confidence of 1 - `alpha`.
     """
 
-    table = Copied[pd.DataFrame]()
-    groups = Copied[pd.DataFrame]()
-    status = Copied[pd.DataFrame]()
+    table = CopyOnRead[pd.DataFrame]()
+    groups = CopyOnRead[pd.DataFrame]()
+    status = CopyOnRead[pd.DataFrame]()
 
     def __init__(
         self,

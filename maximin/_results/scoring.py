@@ -47,7 +47,7 @@ def _forecast_errors(analysis: Analysis, source: Source, grouping: Grouping, uns
     kept = labels.get_indexer(group_labels(source, grouping))
     errors = {}
     for name, fit in (("rmse", record.effects), ("pooled_rmse", analysis.pooled())):
-        predictor = RowPredictor(fit.predictor, analysis.open_direction(), levels, record.absorbed_homes)
+        predictor = RowPredictor(fit.predictor, analysis.null_direction(), levels, record.absorbed_parents)
         errors[name] = errors_in_new_rows(rows, grouping, places, predictor)[kept]
     return errors
 
@@ -83,7 +83,7 @@ def evaluate(
         moments.counts,
         scores.mean_square,
         scores.explained,
-        reported_intercepts(intercepts, source.absorbed_homes),
+        reported_intercepts(intercepts, source.absorbed_parents),
         moments.scores(pooled.beta, record.center, pooled.means).explained,
     )
     return table.assign(**_forecast_errors(analysis, source, grouping, unseen))

@@ -3,16 +3,16 @@
 import numpy as np
 
 from .._common import Array, NotAvailable
-from .._compatibility import INTERVALS, objection
+from .._compatibility import INTERVALS, incompatibility
 from .._inference.analysis import Analysis
-from .._inference.findings import on_doubtful_errors
-from .._report.notes import on_intervals
+from .._inference.findings import notes_on_unreliable_errors
+from .._report.notes import notes_on_intervals
 from .._report.summary import Intervals
 from .._standard_errors.uncertainty import Uncertainty
 
 
 def _errors_and_limits(uncertainty: Uncertainty, estimates: Array, alpha: float) -> Array:
-    below, above = uncertainty.reach(alpha)
+    below, above = uncertainty.half_widths(alpha)
     return np.array([uncertainty.standard_errors(), estimates - below, estimates + above])
 
 
@@ -26,7 +26,7 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
     ours = pooled = None
     lacking, notes = [], []
     try:
-        if reason := objection({INTERVALS, *record.features}) if not asked else None:
+        if reason := incompatibility({INTERVALS, *record.features}) if not asked else None:
             lacking.append(reason)
         elif scope.draws is not None and not asked:
             lacking.append(_left_out("this fit" if scope.own_slopes is None else "both fits", scope.draws))
@@ -35,8 +35,8 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
                 analysis.uncertainty(), record.effects.parameters(record.constant), alpha
             )
             notes += [
-                *on_intervals(record, analysis.draws()),
-                *filter(None, [record.spoilt.get("intervals")]),
+                *notes_on_intervals(record, analysis.draws()),
+                *filter(None, [record.known_wrong.get("intervals")]),
             ]
     except NotAvailable as error:
         lacking.append(str(error))
@@ -44,7 +44,7 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
         if scope.has_pooled and (asked or scope.own_slopes is None):
             covariance = analysis.pooled_covariance()
             pooled = _errors_and_limits(covariance, analysis.pooled().parameters(record.constant), alpha)
-            doubts = on_doubtful_errors(covariance, record.design.names)
+            doubts = notes_on_unreliable_errors(covariance, record.design.names)
             notes += [doubt.partition(" Use finer")[0] for doubt in doubts]  # .pooled gives the remedies
     except NotAvailable as error:
         lacking.append(str(error))

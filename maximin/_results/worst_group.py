@@ -6,7 +6,7 @@ import pandas as pd
 from .._compatibility import BOUNDS, require_compatible
 from .._diagnostics.bounds import paper_bounds
 from .._diagnostics.forecast_errors import errors_left_out
-from .._diagnostics.holdout import held_out_scores, holdout_verdict, on_lone_columns
+from .._diagnostics.holdout import held_out_scores, holdout_verdict, note_on_lone_columns
 from .._diagnostics.worst_case import worst_case_lower
 from .._inference.analysis import Analysis
 from .diagnostics import Bounds, LeaveOneGroupOut
@@ -44,5 +44,5 @@ def left_out_groups(analysis: Analysis) -> LeaveOneGroupOut:
         # Absorbed effects were estimated with the group's own responses.
         table[name] = np.nan if record.absorbed_levels else errors_left_out(prepared.sample, fit.beta, betas)
     return LeaveOneGroupOut(
-        table, holdout_verdict(scores, record, analysis.groups_differ) + on_lone_columns(prepared)
+        table, holdout_verdict(scores, record, analysis.groups_differ) + note_on_lone_columns(prepared)
     )

@@ -16,7 +16,7 @@ from .._common import Array
 from .._criteria import CRITERIA
 from .._linalg import generalised_inverses, one_thread, whitening
 from .._moments.gram import GramQuadratics
-from .losses import Losses, evening
+from .losses import Losses, equalising_factors
 from .penalty import Penalty
 from .solver import MaximinSolver
 
@@ -25,8 +25,9 @@ _MOST_COLUMNS = 90
 #: Draws are taken in chunks of about this many gradients' entries, which stay in the cache.
 _CHUNK_VALUES = 100_000
 _MOST_STEPS = 50
-#: The gap that is aimed for and the one that is accepted, in units of the smallest losses.
+#: The iteration aims for this duality gap, in units of the smallest losses.
 _AIMED_GAP = 1e-10
+#: A draw with a larger gap is solved again by the main solver.
 ACCEPTED_GAP = 1e-6
 #: This multiple of the pooled loss is added, to choose among ties as the main solver does.
 _TIE_BREAK = 1e-5
@@ -215,7 +216,7 @@ def _side_by_side(draws: LossDraws, found: BatchSolution) -> None:
     """Fill `found` by the interior-point method."""
     count, groups, size = draws.cross.shape
     sizes = draws.scale.mean(axis=0) * draws.mean_square
-    loss_scale = float(np.average(sizes, weights=evening(sizes)))
+    loss_scale = float(np.average(sizes, weights=equalising_factors(sizes)))
     weight = draws.scale.mean() / loss_scale
     whitener = whitening(np.tensordot(draws.share * weight, draws.grams, 1))
     grams = weight * whitener.T @ draws.grams @ whitener

@@ -26,7 +26,7 @@ class Solution:
     gap: float
     loss_scale: float
     lam: float = 0.0
-    #: How many directions the binding groups leave open.
+    #: How many directions the binding groups do not determine.
     ties: int = 0
     #: Whether the estimate is zero even without a penalty.
     vanishes: bool = False
@@ -77,7 +77,7 @@ def lower_bound(losses: Losses, penalty: Penalty, lam: float, beta: Array, weigh
     )
     if not lam:  # equal at the mixture's minimum, but insensitive to rounding in it
         explained = 2 * linear - quadratic
-    return float(np.sum(weights * losses.offset)) - explained - losses.charge(weights)
+    return float(np.sum(weights * losses.offset)) - explained - losses.entropy_term(weights)
 
 
 def certify(losses: Losses, penalty: Penalty, lam: float, beta: Array, weights: Array) -> Solution:

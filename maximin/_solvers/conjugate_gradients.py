@@ -10,7 +10,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import inverse_root
 from .._matrices.sparse_rows import SparseGram
-from .subproblem import LocalModel
+from .subproblem import StepModel
 
 #: A step leaves this share of the gradient.
 _ACCURACY = 3e-3
@@ -28,7 +28,7 @@ class IterativeSubproblem:
     """As `Subproblem`. It works in units in which the Hessian has a diagonal of ones."""
 
     def __init__(
-        self, gram: SparseGram, model: LocalModel, gradients: Array, weights: Array, lam: float
+        self, gram: SparseGram, model: StepModel, gradients: Array, weights: Array, lam: float
     ) -> None:
         assert model.curvature is not None
         self.model = model

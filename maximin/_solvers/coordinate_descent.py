@@ -34,14 +34,15 @@ _MOST_UNPENALISED = 100
 _WORTH_A_WARNING = 10_000
 #: A column joins the working set if its gradient reaches this share of its penalty.
 _NEARLY_ENTERING = 0.98
-#: On the way to a distant lam, each point has this share of the last one's, and is solved to this tolerance.
+#: A distant lam is approached along the path, with this ratio between successive values.
 _STRIDE = 0.7
+#: The tolerance of those intermediate points.
 _STRIDE_TOL = 1e-3
 #: Rounding keeps the kernel from a smaller tolerance. Newton's method adds what digits it can.
 _LEAST_TOL = 1e-13
 #: The calls of the kernel for one lam before Newton's method takes over.
 _MOST_CALLS = 40
-#: The stalled calls that are borne while Newton's method would be slow.
+#: With many non-zeros, Newton's method also takes over after this many stalled calls; with few, after one.
 _MOST_STALLS = 6
 #: A start on the line through the last two points is taken to have this gap.
 _START_GAP = 1e-4
@@ -109,7 +110,7 @@ class CoordinateDescent(Solver):
         self.tol = tol
         self.warm = warm
         #: The last two points of the path.
-        self._trail: list[Point] = []
+        self._last_points: list[Point] = []
         self._rho = 1.0
         #: The kernel aims at this multiple of the tolerance, which is learnt from the certificates.
         self._aim_factor = 1.0
@@ -121,8 +122,8 @@ class CoordinateDescent(Solver):
     def constrain(self, kappa: float) -> Solution:
         return self.newton.constrain(kappa)
 
-    def maximal(self, judge: Losses | None = None) -> Solution:
-        return self.newton.maximal(judge)
+    def maximal(self, scored_by: Losses | None = None) -> Solution:
+        return self.newton.maximal(scored_by)
 
     @cached_property
     def _problem(self) -> SparseProblem:
@@ -145,7 +146,7 @@ class CoordinateDescent(Solver):
     def _start(self, lam: float) -> Point:
         """Where the line through the last two points leads; or else a point on the path's first direction."""
         problem = self._problem
-        if not self._trail:
+        if not self._last_points:
             beta, weights = self.newton.first_point(lam * problem.lam_unit)
             coefficients = problem.reduced(beta)
             cells = self.sample.groups
@@ -154,18 +155,18 @@ class CoordinateDescent(Solver):
             return problem.certified(
                 problem.point(lam, coefficients, intercepts, weights, problem.fitted(coefficients))
             )
-        earlier, last = self._trail[0], self._trail[-1]
+        earlier, last = self._last_points[0], self._last_points[-1]
         ahead = min((lam - last.lam) / (last.lam - earlier.lam), 1.0) if lam < last.lam < earlier.lam else 0.0
-        coefficients, intercepts, weights, descent = (
+        coefficients, intercepts, weights, negative_gradient = (
             (1 + ahead) * getattr(last, name) - ahead * getattr(earlier, name)
-            for name in ("coefficients", "intercepts", "weights", "descent")
+            for name in ("coefficients", "intercepts", "weights", "negative_gradient")
         )
         if self.penalty.sparse:
             coefficients[(coefficients * last.coefficients <= 0) & (problem.costs > 0)] = 0.0
         point = problem.point(
             lam, coefficients, intercepts, weights.clip(min=0.0), problem.fitted(coefficients)
         )
-        return replace(point, descent=descent)
+        return replace(point, negative_gradient=negative_gradient)
 
     def _descended(self, point: Point, working: Array, aim: float, patient: bool) -> tuple[Point, bool]:
         """The point after one call of the kernel, and whether that has reached its `aim`."""
@@ -214,9 +215,9 @@ class CoordinateDescent(Solver):
             scale = self._scale(point)
             if point.gap <= tol * scale:
                 self._aim_factor = min(1.15 * self._aim_factor, 4.0)
-                self._trail = [*self._trail[-1:], point]
+                self._last_points = [*self._last_points[-1:], point]
                 return point, True
-            working |= np.abs(point.descent) >= _NEARLY_ENTERING * lam * costs
+            working |= np.abs(point.negative_gradient) >= _NEARLY_ENTERING * lam * costs
             aim = final = self._aim_factor * tol * scale
             if self._problem.family is not None:  # its model is good only to about this
                 gap = _START_GAP if np.isinf(point.gap) and not call else min(point.gap / scale, 1e-2)
@@ -228,7 +229,7 @@ class CoordinateDescent(Solver):
             most_stalls = _MOST_STALLS if np.count_nonzero(point.coefficients) > _FEW_NONZEROS else 1
             if not np.isfinite(point.objective) or (stalls > most_stalls and point.gap > tol * scale):
                 break
-            missed = (~working & (np.abs(point.descent) > lam * costs)).any()
+            missed = (~working & (np.abs(point.negative_gradient) > lam * costs)).any()
             if point.gap > tol * scale and reached and aim == final and not missed:
                 self._aim_factor = max(0.6 * self._aim_factor, 0.01)
         return best, False
@@ -245,7 +246,7 @@ class CoordinateDescent(Solver):
         target = lam / problem.lam_unit
         single = start is None and not self.warm
         with np.errstate(all="ignore"):
-            above = self._trail[-1].lam if self._trail else self.lam_max / problem.lam_unit
+            above = self._last_points[-1].lam if self._last_points else self.lam_max / problem.lam_unit
             while (above := above * _STRIDE) > target and self._solved(above, max(self.tol, _STRIDE_TOL))[1]:
                 pass
             point, certified = self._solved(
@@ -269,6 +270,6 @@ class CoordinateDescent(Solver):
         if not certified:
             coefficients = problem.reduced(solution.beta)
             weights = solution.weights if problem.mixture is None else problem.mixture
-            self._trail = [replace(point, coefficients=coefficients, weights=weights)]
+            self._last_points = [replace(point, coefficients=coefficients, weights=weights)]
             self._rho = self._aim_factor = 1.0
         return solution

@@ -95,7 +95,7 @@ cdef class Problem:
     cdef Py_ssize_t columns, groups, rows
     cdef const Py_ssize_t[::1] bounds
     cdef const double[::1] levels
-    cdef double[::1] response, root_weights, masses, centres, costs
+    cdef double[::1] response, root_weights, weight_sums, centres, costs
     cdef bint own_means, ridge
     #: A run is a column's part in one group. Column j has the runs from first_run[j] to first_run[j + 1], and
     #: run r has the values from first_value[r] to first_value[r + 1]. Values carry their rows' root weights.
@@ -115,7 +115,7 @@ cdef class Problem:
             raise ValueError("The groups' bounds must divide the rows, and leave no group empty.")
         root_weights = np.sqrt(weights).reshape(self.rows)
         self.root_weights, self.response = root_weights, root_weights * response
-        self.masses = np.add.reduceat(weights, bounds[: self.groups])
+        self.weight_sums = np.add.reduceat(weights, bounds[: self.groups])
         self.own_means = centres is None
         self.centres = np.zeros(self.columns) if self.own_means else centres.take(chosen)
         self.costs = costs.take(chosen)
@@ -159,9 +159,9 @@ cdef class Problem:
                     square += self.values[count] * self.values[count]
                     place += 1
                     count += 1
-                centre = total / self.masses[g] if self.own_means else self.centres[j]
+                centre = total / self.weight_sums[g] if self.own_means else self.centres[j]
                 self.run_group[run], self.run_sum[run], self.run_centre[run] = g, total, centre
-                self.run_curvature[run] = 2 * max(square - centre * (2 * total - centre * self.masses[g]), 0.0)
+                self.run_curvature[run] = 2 * max(square - centre * (2 * total - centre * self.weight_sums[g]), 0.0)
                 run += 1
                 self.first_value[run] = count
             self.first_run[j + 1] = run
@@ -193,10 +193,10 @@ cdef class Problem:
             start, count = self.bounds[g], self.bounds[g + 1] - self.bounds[g]
             total = dot(&state.residuals[start], &self.root_weights[start], count)
             if self.own_means:
-                shift = -total / self.masses[g]
+                shift = -total / self.weight_sums[g]
             for i in range(start, start + count):
                 state.residuals[i] += shift * self.root_weights[i]
-            state.shifts[g], state.residual_sums[g] = 0, total + shift * self.masses[g]
+            state.shifts[g], state.residual_sums[g] = 0, total + shift * self.weight_sums[g]
             state.losses[g] = self.levels[g] + dot(&state.residuals[start], &state.residuals[start], count)
         state.norm = self.norm(state.coefficients)
 
@@ -306,7 +306,8 @@ cdef class Descent:
             for run in range(problem.first_run[j], problem.first_run[j + 1]):
                 g = problem.run_group[run]
                 state.shifts[g] += step * problem.run_centre[run]
-                state.residual_sums[g] -= step * (problem.run_sum[run] - problem.run_centre[run] * problem.masses[g])
+                part = problem.run_sum[run] - problem.run_centre[run] * problem.weight_sums[g]
+                state.residual_sums[g] -= step * part
                 change = step * (step * problem.run_curvature[run] / 2 - self.descents[g])
                 state.losses[g] += change
                 self.mixture[g] += rho * change

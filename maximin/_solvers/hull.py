@@ -153,7 +153,7 @@ def balancing_move(points: Array, penalty: Penalty, point: HullPoint) -> Array:
     return move if np.abs(move).max() < 1e8 * point.length else np.zeros(len(move))
 
 
-def levelled(points: Array, penalty: Penalty, point: HullPoint) -> Array:
+def equalised(points: Array, penalty: Penalty, point: HullPoint) -> Array:
     """`point.direction`, corrected to gain equally at the binding points.
 
     A hull point near the origin is a difference of long vectors, and its direction loses digits.

@@ -14,8 +14,8 @@ from .._moments.base import Quadratics
 _COMPARABLE = 100
 
 
-def evening(mean_square: Array, reference: float | None = None) -> Array:
-    """A factor of at most 1 for each group that brings it near `reference`, by default the least."""
+def equalising_factors(mean_square: Array, reference: float | None = None) -> Array:
+    """A factor of at most 1 for each group that brings its scale near `reference`, by default the least."""
     positive = mean_square[mean_square > 0]
     if not len(positive):
         return np.ones(len(mean_square))
@@ -75,9 +75,9 @@ class Losses:
         return np.full(len(self.mean_square), 1 / len(self.mean_square))
 
     @cached_property
-    def even(self) -> Array:
+    def balanced(self) -> Array:
         """Weights under which no loss swamps the others by its scale."""
-        factors = evening(self.mean_square)
+        factors = equalising_factors(self.mean_square)
         return factors / factors.sum()
 
     @cached_property
@@ -92,7 +92,7 @@ class Losses:
         A group that does not bind has no part in it, however large that group is.
         """
         mixed = float(weights @ self.mean_square)
-        return min(mixed, self.average_scale) or float(self.even @ self.mean_square)
+        return min(mixed, self.average_scale) or float(self.balanced @ self.mean_square)
 
     @cached_property
     def cross(self) -> Array:
@@ -148,6 +148,6 @@ class Losses:
         weights = np.exp(self.zeta * (values - values.max()))
         return weights / weights.sum()
 
-    def charge(self, weights: Array) -> float:
-        """The most by which a mixture of the losses can exceed `join`."""
+    def entropy_term(self, weights: Array) -> float:
+        """The soft maximum's conjugate: the most by which this mixture of the losses can exceed `join`."""
         return float(special.kl_div(weights, self.uniform).sum() / self.zeta) if self.soft else 0.0

@@ -9,24 +9,23 @@ from .newton_step import OBJECTIVE_ROUNDING, NewtonIteration
 from .penalty import Penalty
 
 _MAX_STEPS = 400
+#: Conjugate gradients are not used with more losses than this.
 _MOST_ITERATED_LOSSES = 20
-
-
-# Shares of the objective's magnitude, from the largest down.
-#: A certificate costs as much as a step, so none is tried while a step promises more than this.
+#: The gap is computed only once the predicted decrease is below this share of the objective's magnitude.
 _WORTH_CERTIFYING = 1e-9
-#: Coefficients are accurate to the root of the gap, so the search aims far below `tol`.
-_AIMED_GAP = 1e-11
-#: A step that promises less has come to rest.
-_AT_REST = 1e-12
-
-#: A tolerance above this is taken as it is. A certificate is then tried once a step promises so many of it.
-_TIGHT = 1e-8
+#: Under a loose tolerance, it is computed once the predicted decrease is below this multiple of `tol`.
 _WORTH_OVER_TOL = 10
-
-#: A step is futile if it leaves this share of the best gap. A few mean rest, and many a stall.
+#: A tolerance above this is loose, and the iteration ends as soon as it is met.
+_TIGHT = 1e-8
+#: Otherwise it aims for this relative gap, since coefficients are accurate only to the gap's square root.
+_AIMED_GAP = 1e-11
+#: A step whose predicted decrease is a smaller share of the objective's magnitude makes no progress.
+_AT_REST = 1e-12
+#: A step is futile if the gap stays above this share of the best one so far.
 _FUTILE_GAP = 0.9
+#: After this many futile steps, a solution that meets `tol` is returned.
 _FUTILE_AT_REST = 2
+#: After this many, the best solution is returned whatever its gap.
 _FUTILE_STALLED = 25
 
 
@@ -56,15 +55,17 @@ def minimise(
     """
     descent = NewtonIteration(losses, penalty, lam, beta, weights, iterate)
     if cold:
-        descent.open_step()
+        descent.osqp_step()
     best = None
     futile_steps = 0
     for _ in range(_MAX_STEPS):
-        promised, multipliers = descent.step()
+        predicted_decrease, multipliers = descent.step()
         rounding = OBJECTIVE_ROUNDING * descent.loss_scale
         aims_at_tol = tol > _TIGHT  # near a tight one, more digits come almost free
         worth = _WORTH_CERTIFYING * descent.magnitude
-        if promised > max(worth, rounding, aims_at_tol * _WORTH_OVER_TOL * tol * descent.loss_scale):
+        if predicted_decrease > max(
+            worth, rounding, aims_at_tol * _WORTH_OVER_TOL * tol * descent.loss_scale
+        ):
             continue
         solution = certify(losses, penalty, lam, descent.beta, multipliers)
         futile_steps = futile_steps + 1 if best is not None and solution.gap > _FUTILE_GAP * best.gap else 0
@@ -72,7 +73,11 @@ def minimise(
             best = solution
         if best.gap <= _AIMED_GAP * descent.magnitude + rounding / 10 and best.converged(tol):
             return best
-        at_rest = aims_at_tol or futile_steps >= _FUTILE_AT_REST or promised <= _AT_REST * descent.magnitude
+        at_rest = (
+            aims_at_tol
+            or futile_steps >= _FUTILE_AT_REST
+            or predicted_decrease <= _AT_REST * descent.magnitude
+        )
         if futile_steps >= _FUTILE_STALLED or (
             at_rest and best.converged((1 / 3 if aims_at_tol else SAFETY) * tol)
         ):

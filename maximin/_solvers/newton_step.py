@@ -15,36 +15,40 @@ from .._common import Array
 from .._linalg import TINY
 from .._moments.row_moments import RowQuadratics
 from .conjugate_gradients import IterativeSubproblem, StalledError
-from .losses import Losses, evening
+from .losses import Losses, equalising_factors
 from .penalty import Penalty
 from .quadratic_programs import epigraph_step
-from .subproblem import LocalModel, Subproblem
+from .subproblem import StepModel, Subproblem
 from .working_set import working_set
 
 #: Beyond this many columns a dense Cholesky factor outruns OSQP's sparse one many times.
 _OSQP_COLUMNS = 300
-#: How many violating columns may enter in the opening step, and in each later one.
-_OPENING_ROOM = 50
-_STEP_ROOM = 30
+#: How many columns that violate the optimality condition may enter in OSQP's step.
+_FIRST_ENTERING = 50
+#: How many may enter in each later step.
+_LATER_ENTERING = 30
 # Damping is the weight of the plain average of the losses in the Hessian. It bounds steps in
-# directions that the binding groups leave open, as a trust region would.
+# directions that the binding groups do not determine, as a trust region would.
 #: The opening step's multipliers are a guess, so it is damped much.
 _OPENING_DAMPING = 1e-2
 _FIRST_DAMPING = 1e-5
 _LEAST_DAMPING = 1e-13
-#: It falls fast after a full step, which keeps convergence quadratic, and rises after a cut one.
+#: The damping is divided by this after a full step, which keeps convergence quadratic.
 _DAMPING_FALL = 30
+#: After a shortened step it is multiplied by this over the step size, up to the next factor.
 _DAMPING_RISE = 10
 _MOST_DAMPING_RISE = 1000
-#: Armijo's rule: a full step must deliver this share of the decrease that the model promised.
+#: Armijo's rule: a full step must deliver this share of its predicted decrease.
 _SUFFICIENT_DECREASE = 0.2
 #: The step sizes of the line search.
 _HALVINGS = 0.5 ** np.arange(40)
-#: The subproblem's `reach` must exceed any decrease that is possible or likely, by these factors.
-_REACH_OVER_POSSIBLE = 100
-_REACH_OVER_LIKELY = 1e3
+#: The subproblem's `inverse_curvature` is at most this multiple of the largest possible decrease,
+_OVER_POSSIBLE_DECREASE = 100
+#: and at most this multiple of the likely one.
+_OVER_LIKELY_DECREASE = 1e3
+#: The relative rounding error of the objective.
 OBJECTIVE_ROUNDING = 1e-14
-#: At a start of zero the objective has no magnitude; the reach then comes from this share of a loss.
+#: At a start of zero, the likely decrease is taken to be this share of a loss.
 _LEAST_DECREASE = 1e-18
 
 
@@ -99,8 +103,8 @@ class NewtonIteration:
         self.weights = weights
         self.values = losses.values(beta)
         self.damping = _FIRST_DAMPING
-        #: The decrease that the last step's model promised.
-        self.promised = np.inf
+        #: That of the last step.
+        self.predicted_decrease = np.inf
         #: After a step that went nowhere its columns stay, so that the working set cannot cycle.
         self.recent = np.zeros(0, int)
         self._iterates = iterate
@@ -118,30 +122,32 @@ class NewtonIteration:
 
     def _damped(self, damping: float) -> Array:
         """The mixture of the losses whose Hessian a step takes."""
-        return self.weights + damping * self.losses.uniform * evening(
+        return self.weights + damping * self.losses.uniform * equalising_factors(
             self.losses.mean_square, self.loss_scale
         )
 
-    def _model(self, room: int) -> LocalModel:
+    def _model(self, most_entering: int) -> StepModel:
         penalty = self.penalty
         beta = self.beta
         if self.lam and penalty.entry_slope:
-            pull = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
-            columns, signs = working_set(penalty, self.lam, beta, pull, self.recent, room)
-            guards = signs * (penalty.inverse_scale[columns] > 0)
+            negative_gradient = 2 * self.losses.residual(beta, self.weights) * penalty.inverse_scale
+            columns, signs = working_set(
+                penalty, self.lam, beta, negative_gradient, self.recent, most_entering
+            )
+            kept_signs = signs * (penalty.inverse_scale[columns] > 0)
         else:
             columns = penalty.live
             signs = np.sign(beta[penalty.live])
-            guards = np.zeros(len(columns))
+            kept_signs = np.zeros(len(columns))
         point = beta[columns]
         slope = np.zeros(len(columns))
         curvature = None
         if self.lam:
             slope, curvature = penalty.derivatives(point, signs, columns)
         gradients = -2 * self.losses.residuals(beta, columns)
-        return LocalModel(columns, point, guards, gradients, self.lam * slope, curvature)
+        return StepModel(columns, point, kept_signs, gradients, self.lam * slope, curvature)
 
-    def _hessian(self, model: LocalModel, damping: float) -> Array:
+    def _hessian(self, model: StepModel, damping: float) -> Array:
         losses = self.losses
         hessian = losses.gram(2 * self._damped(damping), model.columns)
         if losses.soft:
@@ -153,12 +159,12 @@ class NewtonIteration:
             hessian.flat[:: len(hessian) + 1] += self.lam * model.curvature.diagonal
         return hessian
 
-    def _direction(self, model: LocalModel, step: Array) -> Array:
+    def _direction(self, model: StepModel, step: Array) -> Array:
         direction = np.zeros(len(self.beta))
         direction[model.columns] = step
         return direction
 
-    def _ray(self, model: LocalModel, direction: Array) -> tuple[Callable[[float], float], Array]:
+    def _ray(self, model: StepModel, direction: Array) -> tuple[Callable[[float], float], Array]:
         """The change in the objective along a direction, and each loss's second-order part of it."""
         step = direction[model.columns]
         linear = model.gradients @ step
@@ -178,9 +184,9 @@ class NewtonIteration:
         self.beta = self.losses.quadratics.advance(self.beta, direction, size)
         self.values = self.losses.values(self.beta)
 
-    def open_step(self) -> None:
-        """One step by OSQP with all signs open, which finds most of the support and binding groups."""
-        model = self._model(_OPENING_ROOM)
+    def osqp_step(self) -> None:
+        """One step by OSQP with all signs free, which finds most of the support and binding groups."""
+        model = self._model(_FIRST_ENTERING)
         if not 0 < len(model.columns) <= _OSQP_COLUMNS or self.losses.soft:
             return
         hessian = self._hessian(model, _OPENING_DAMPING)
@@ -205,20 +211,22 @@ class NewtonIteration:
             self._move(direction, size)
             self.weights = multipliers / multipliers.sum()
 
-    def _linearised(self, model: LocalModel) -> tuple[Array, Array]:
+    def _linearised(self, model: StepModel) -> tuple[Array, Array]:
         """The values and gradients whose maximum the subproblem minimises; a soft maximum is one."""
         gradients = model.gradients + model.slope
         if self.losses.soft:
             return np.zeros(1), (self.weights @ gradients)[None, :]
         return self.values - self.values.max(), gradients
 
-    def _subproblem(self, model: LocalModel, gradients: Array) -> Subproblem:
+    def _subproblem(self, model: StepModel, gradients: Array) -> Subproblem:
         possible = max(float(self.weights @ self.losses.mean_square), self.loss_scale)
-        likely = max(self.magnitude, self.promised, _LEAST_DECREASE * self.loss_scale)
-        reach = min(_REACH_OVER_POSSIBLE * possible, _REACH_OVER_LIKELY * likely)
-        return Subproblem(self._hessian(model, self.damping), self.damping, model, gradients, reach)
+        likely = max(self.magnitude, self.predicted_decrease, _LEAST_DECREASE * self.loss_scale)
+        inverse_curvature = min(_OVER_POSSIBLE_DECREASE * possible, _OVER_LIKELY_DECREASE * likely)
+        return Subproblem(
+            self._hessian(model, self.damping), self.damping, model, gradients, inverse_curvature
+        )
 
-    def _iterative_subproblem(self, model: LocalModel, gradients: Array) -> IterativeSubproblem:
+    def _iterative_subproblem(self, model: StepModel, gradients: Array) -> IterativeSubproblem:
         quadratics = self.losses.quadratics
         assert isinstance(quadratics, RowQuadratics)
         gram = quadratics.sparse_gram(self.losses.to_groups(2 * self._damped(self.damping)), model.columns)
@@ -226,7 +234,7 @@ class NewtonIteration:
             raise StalledError
         return IterativeSubproblem(gram, model, gradients, self.weights, self.lam)
 
-    def _line_search(self, model: LocalModel, step: Array, multipliers: Array, enough: float) -> _Trial:
+    def _line_search(self, model: StepModel, step: Array, multipliers: Array, enough: float) -> _Trial:
         """Take the full step if it changes the objective by at most `enough`, and else the best part."""
         direction = self._direction(model, step)
         change, curvatures = self._ray(model, direction)
@@ -239,14 +247,14 @@ class NewtonIteration:
         self, subproblem: Subproblem | IterativeSubproblem, values: Array, trial: _Trial, enough: float
     ) -> _Trial:
         """The second-order correction: the losses curve away from their tangents, so aim again."""
-        bent = values + trial.curvatures - self.weights @ trial.curvatures
+        corrected_values = values + trial.curvatures - self.weights @ trial.curvatures
         try:
-            corrected = self._line_search(subproblem.model, *subproblem.solve(bent), enough)
+            corrected = self._line_search(subproblem.model, *subproblem.solve(corrected_values), enough)
         except StalledError:
             return trial
         return corrected if corrected.full or corrected.change < trial.change else trial
 
-    def _mixture(self, model: LocalModel, trial: _Trial) -> Array:
+    def _mixture(self, model: StepModel, trial: _Trial) -> Array:
         """The weights of the losses that the model expects after the step."""
         multipliers = trial.multipliers
         if self.losses.soft:
@@ -267,26 +275,26 @@ class NewtonIteration:
             self.damping = min(self.damping * rise, 1.0)
 
     def step(self) -> tuple[float, Array]:
-        """One SQP step. Returns the decrease that its model promised, and the model's multipliers."""
+        """One SQP step. Returns its predicted decrease, and the model's multipliers."""
         if self.losses.soft:
             self.weights = self.losses.soft_weights(self.values)
-        model = self._model(_STEP_ROOM)
+        model = self._model(_LATER_ENTERING)
         if not len(model.columns):
             return 0.0, self.weights
         values, gradients = self._linearised(model)
         subproblem = (self._iterative_subproblem if self._iterates else self._subproblem)(model, gradients)
         step, multipliers = subproblem.solve(values)
-        promised = max(-float((values + gradients @ step).max()), 0.0)
+        predicted_decrease = max(-float((values + gradients @ step).max()), 0.0)
 
         terms = float(np.abs(self.weights @ model.gradients) @ np.abs(model.point))
         rounding = OBJECTIVE_ROUNDING * (self.magnitude + terms)
-        enough = rounding - _SUFFICIENT_DECREASE * promised
+        enough = rounding - _SUFFICIENT_DECREASE * predicted_decrease
         trial = self._line_search(model, step, multipliers, enough)
         if not trial.full and len(values) > 1:
             trial = self._corrected(subproblem, values, trial, enough)
         mixture = self._mixture(model, trial)
         self._accept(trial, mixture)
 
-        self.recent = model.columns if promised <= rounding else model.columns[:0]
-        self.promised = promised
-        return promised, mixture
+        self.recent = model.columns if predicted_decrease <= rounding else model.columns[:0]
+        self.predicted_decrease = predicted_decrease
+        return predicted_decrease, mixture

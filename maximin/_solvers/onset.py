@@ -66,7 +66,7 @@ def _leaving(losses: Losses, penalty: Penalty, beta: Array, weights: Array, warm
     spreads = np.ones(len(penalty.free))
     if len(free):
         # The free columns are put in units where rounding in their gradient can be told from zero.
-        spreads = np.sqrt(losses.gram(losses.even, free).diagonal() * losses.loss_scale(losses.even))
+        spreads = np.sqrt(losses.gram(losses.balanced, free).diagonal() * losses.loss_scale(losses.balanced))
         spreads[~(spreads > 0)] = 1.0
         balance = points[:, free] / spreads
         if weights.any() and not losses.soft:
@@ -92,7 +92,7 @@ def find_onset(losses: Losses, penalty: Penalty, warm: bool, null_fit: Callable[
     if point is not None:
         return PathOnset(zero, point)
     if not len(penalty.penalised):
-        return PathOnset(zero, HullPoint(losses.even, 0.0, zero))
+        return PathOnset(zero, HullPoint(losses.balanced, 0.0, zero))
     beta = zero
     weights = np.zeros(len(losses.uniform))
     if len(penalty.free):

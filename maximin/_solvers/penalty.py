@@ -74,7 +74,7 @@ class Penalty:
 
     @property
     def entry_slope(self) -> float:
-        """The scaled slope that a zero coefficient must overcome; 0 if signs need no guarding."""
+        """The scaled slope that a zero coefficient must overcome; 0 if the norm is smooth at zero."""
         return 0.0 if self.q == 2 else _FLOOR ** (self.q - 1)
 
     def on_columns(self, columns: Array) -> "Penalty":

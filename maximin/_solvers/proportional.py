@@ -18,36 +18,36 @@ _EQUAL = 1e-11
 
 
 @dataclass(frozen=True)
-class Twins:
-    """Each of `columns` is `ratios` times its `leader`, and takes `shares` of the leader's effect."""
+class ProportionalColumns:
+    """Each of `columns` is `ratios` times its `representative`, and takes `shares` of its effect."""
 
     columns: Array
-    leader: Array
+    representative: Array
     ratios: Array
     shares: Array
-    #: The inverse scale at which a leader alone costs as much as its set.
+    #: The inverse scale at which a representative alone costs as much as its set.
     inverse_scale: Array
 
-    def without_followers(self, penalty: Penalty) -> Penalty:
-        """The penalty that holds all but the leaders at zero."""
+    def on_representatives(self, penalty: Penalty) -> Penalty:
+        """The penalty that holds all but the representatives at zero."""
         inverse_scale = penalty.inverse_scale.copy()
-        inverse_scale[self.columns] = self.inverse_scale * (self.columns == self.leader)
+        inverse_scale[self.columns] = self.inverse_scale * (self.columns == self.representative)
         return replace(penalty, inverse_scale=inverse_scale)
 
     def merge(self, beta: Array) -> Array:
-        """Coefficients with the same fitted values, and each set's effect on its leader."""
+        """Coefficients with the same fitted values, and each set's effect on its representative."""
         merged = beta.copy()
         merged[self.columns] = 0.0
-        return merged + np.bincount(self.leader, beta[self.columns] * self.ratios, len(beta))
+        return merged + np.bincount(self.representative, beta[self.columns] * self.ratios, len(beta))
 
     def share(self, merged: Array) -> Array:
         """The reverse, at the same penalty."""
         beta = merged.copy()
-        beta[self.columns] = merged[self.leader] * self.shares / self.ratios + 0.0
+        beta[self.columns] = merged[self.representative] * self.shares / self.ratios + 0.0
         return beta
 
 
-def find_twins(quadratics: Quadratics, penalty: Penalty) -> Twins | None:
+def find_proportional(quadratics: Quadratics, penalty: Penalty) -> ProportionalColumns | None:
     """The sets of penalised columns that are proportional after centring, if there are any.
 
     Columns are proportional if their products with a few random vectors are.
@@ -65,12 +65,18 @@ def find_twins(quadratics: Quadratics, penalty: Penalty) -> Twins | None:
     opens = ~follows[follows | precedes]
     starts = np.flatnonzero(opens)
     sets = np.cumsum(opens) - 1
-    reach = np.abs(lengths[columns]) * penalty.inverse_scale[columns]  # the effect of a unit of penalty
-    cheapest = reach >= (1 - _EQUAL) * np.maximum.reduceat(reach, starts)[sets]
-    leader = np.minimum.reduceat(np.where(cheapest, columns, len(lengths)), starts)[sets]
-    parts = 1.0 * cheapest if penalty.sparse else reach**2
+    effect_per_penalty = (
+        np.abs(lengths[columns]) * penalty.inverse_scale[columns]
+    )  # the effect of a unit of penalty
+    cheapest = effect_per_penalty >= (1 - _EQUAL) * np.maximum.reduceat(effect_per_penalty, starts)[sets]
+    representative = np.minimum.reduceat(np.where(cheapest, columns, len(lengths)), starts)[sets]
+    parts = 1.0 * cheapest if penalty.sparse else effect_per_penalty**2
     totals = np.bincount(sets, parts)[sets]
     inverse_scale = (
-        penalty.inverse_scale[leader] if penalty.sparse else np.sqrt(totals) / np.abs(lengths[leader])
+        penalty.inverse_scale[representative]
+        if penalty.sparse
+        else np.sqrt(totals) / np.abs(lengths[representative])
     )
-    return Twins(columns, leader, lengths[columns] / lengths[leader], parts / totals, inverse_scale)
+    return ProportionalColumns(
+        columns, representative, lengths[columns] / lengths[representative], parts / totals, inverse_scale
+    )

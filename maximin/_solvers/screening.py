@@ -16,9 +16,9 @@ from .penalty import Penalty
 
 #: A shortlist holds the non-zeros, as many other columns again, and this many more.
 _SPARE_COLUMNS = 600
-#: Screening pays where there are this many times as many columns.
+#: Screening is used only if there are this many times as many columns in all.
 _LEAST_SAVING = 4
-#: A shortlist is renewed beforehand if it lacks a column whose last pull is this near to entering.
+#: A shortlist is renewed if it lacks a column whose last gradient exceeds this share of lam.
 _NEARLY_ENTERING = 0.97
 _MOST_SHORTLISTS = 50
 
@@ -42,17 +42,17 @@ class ScreenedLasso:
         self.tol = tol
         self._shortlist: _Shortlist | None = None
         #: The size of each column's scaled gradient at the last solution.
-        self._pull: Array | None = None
+        self._gradient_sizes: Array | None = None
 
     @staticmethod
-    def pays(losses: Losses, penalty: Penalty) -> bool:
+    def is_worthwhile(losses: Losses, penalty: Penalty) -> bool:
         """Whether the problem is a lasso on rows, with enough columns."""
         wide = len(penalty.inverse_scale) > _LEAST_SAVING * (_SPARE_COLUMNS + len(penalty.free))
         return penalty.sparse and wide and isinstance(losses.quadratics, RowQuadratics)
 
     def follow(self, earlier: "ScreenedLasso") -> None:
         """Take over the shortlist of the same rows under other weights."""
-        self._pull = earlier._pull
+        self._gradient_sizes = earlier._gradient_sizes
         if (short := earlier._shortlist) is not None:
             ours = self.losses.quadratics
             theirs = short.losses.quadratics
@@ -61,10 +61,10 @@ class ScreenedLasso:
             self._shortlist = replace(short, losses=losses)
 
     def _measure(self, beta: Array, weights: Array) -> Array:
-        self._pull = np.abs(2 * self.losses.residual(beta, weights) * self.penalty.inverse_scale)
-        return self._pull
+        self._gradient_sizes = np.abs(2 * self.losses.residual(beta, weights) * self.penalty.inverse_scale)
+        return self._gradient_sizes
 
-    def _draw_up(self, beta: Array, pull: Array) -> _Shortlist:
+    def _new_shortlist(self, beta: Array, gradient_sizes: Array) -> _Shortlist:
         penalty = self.penalty
         quadratics = self.losses.quadratics
         assert isinstance(quadratics, RowQuadratics)
@@ -72,7 +72,7 @@ class ScreenedLasso:
         listed[penalty.free] = True
         others = penalty.penalised[~listed[penalty.penalised]]
         if (room := np.count_nonzero(listed) + _SPARE_COLUMNS) < len(others):
-            others = others[np.argpartition(pull[others], -room)[-room:]]
+            others = others[np.argpartition(gradient_sizes[others], -room)[-room:]]
         listed[others] = True
         columns = np.flatnonzero(listed)
         return _Shortlist(
@@ -81,11 +81,13 @@ class ScreenedLasso:
 
     def descend(self, lam: float, beta: Array, weights: Array, cold: bool) -> Solution:
         """As `minimise`."""
-        pull = self._measure(beta, weights) if self._pull is None or cold else self._pull
-        wanted = (beta != 0) | (pull > _NEARLY_ENTERING * lam)
+        gradient_sizes = (
+            self._measure(beta, weights) if self._gradient_sizes is None or cold else self._gradient_sizes
+        )
+        wanted = (beta != 0) | (gradient_sizes > _NEARLY_ENTERING * lam)
         for _ in range(_MOST_SHORTLISTS):
             if self._shortlist is None or (wanted & ~self._shortlist.listed).any():
-                self._shortlist = self._draw_up(beta, pull)
+                self._shortlist = self._new_shortlist(beta, gradient_sizes)
             short = self._shortlist
             found = minimise(
                 short.losses, short.penalty, lam, beta[short.columns], weights, cold=cold, tol=self.tol
@@ -94,8 +96,8 @@ class ScreenedLasso:
             weights = found.weights
             cold = False
             beta[short.columns] = found.beta
-            pull = self._measure(beta, weights)
-            wanted = pull > lam
+            gradient_sizes = self._measure(beta, weights)
+            wanted = gradient_sizes > lam
             if not (wanted & ~short.listed).any():
                 break
         return certify(self.losses, self.penalty, lam, beta, weights)

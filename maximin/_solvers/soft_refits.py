@@ -19,8 +19,9 @@ _MOST_STEPS = 15
 _MOST_HALVINGS = 12
 #: The gradients and Hessians that are held at once.
 _BATCH_VALUES = 2_000_000
-#: In standard units: the gradient that counts as zero, and the least pivot of a solution that is unique.
+#: In standard units, a smaller gradient counts as zero.
 _SETTLED = 1e-9
+#: A solution whose Hessian has a smaller Cholesky pivot is not taken to be unique.
 _LEAST_PIVOT = 1e-7
 _RIDGE = 1e-11
 _ROUNDING = 1e-13
@@ -112,7 +113,7 @@ def soft_refits(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> Ar
     """A row of coefficients for each group left out, with NaN where none were found; None if none can be."""
     quadratics = losses.quadratics
     live = penalty.live
-    loss_scale = losses.loss_scale(losses.even)
+    loss_scale = losses.loss_scale(losses.balanced)
     if (
         not isinstance(quadratics, GramQuadratics)
         or (lam and not penalty.sparse)
@@ -120,7 +121,7 @@ def soft_refits(losses: Losses, penalty: Penalty, lam: float, beta: Array) -> Ar
         or not loss_scale
     ):
         return None
-    scale = inverse_root(quadratics.gram(losses.to_groups(losses.even), live).diagonal() / loss_scale)
+    scale = inverse_root(quadratics.gram(losses.to_groups(losses.balanced), live).diagonal() / loss_scale)
     if not scale.all():
         return None
     count = len(losses.uniform)

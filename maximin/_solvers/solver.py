@@ -13,19 +13,19 @@ from .._moments.base import RowSpace
 from .certificate import SAFETY, Solution, allowing_for_rounding, certify
 from .conjugate_gradients import StalledError
 from .constrained import within_norm
-from .hull import levelled
-from .losses import Losses, evening
+from .hull import equalised
+from .losses import Losses, equalising_factors
 from .newton import can_iterate, minimise
 from .onset import PathOnset, find_onset
 from .penalty import Penalty
-from .proportional import Twins, find_twins
+from .proportional import ProportionalColumns, find_proportional
 from .screening import ScreenedLasso
 from .ties import break_ties
 
 #: A lam within rounding error of lam_max gives the null fit.
 AT_LAM_MAX = 1 - 1e-12
 #: A first direction whose worst gain is a smaller share of the hull's length has lost digits.
-_LEVEL_ENOUGH = 1 - 1e-10
+_ACCURATE_GAIN = 1 - 1e-10
 #: The fractions of the Newton length that are tried along the path's first direction.
 _FIRST_LENGTHS = 0.5 ** np.arange(40)
 #: Newton's method copes with a soft maximum from a cold start while zeta times a loss is below this.
@@ -34,8 +34,9 @@ _MILD_SHARPNESS = 30
 _SHARPENING = 10
 #: The majorising ridges of a wide lq fit converge linearly, and slowly as q nears 1.
 _MOST_RIDGES = 2000
-#: The factors by which lam falls on the way to a wide fit, with few and with many non-zeros.
+#: A wide lasso is approached along its path, with this ratio between successive values of lam.
 _LONG_STRIDE = 0.7
+#: The ratio is this once there are more than `_MANY_COEFFICIENTS` non-zeros.
 _SHORT_STRIDE = 0.85
 _MANY_COEFFICIENTS = 100
 #: Below this share of `lam_max` the non-zeros hardly change any more.
@@ -74,8 +75,8 @@ class Solver(ABC):
         """Coefficients along the path's first direction that beat the null fit, and the losses' weights."""
         raise NotImplementedError
 
-    def maximal(self, judge: Losses | None = None) -> Solution:
-        """The path's limit at `lam_max`, at the length that is best for `judge` or else for us."""
+    def maximal(self, scored_by: Losses | None = None) -> Solution:
+        """The path's limit at `lam_max`, at the length that is best for `scored_by` or else for us."""
         raise NotImplementedError
 
 
@@ -117,22 +118,26 @@ class MaximinSolver(Solver):
         self.tol = tol
         self.warm = warm
         self.size = len(penalty.inverse_scale)
-        self._trail: list[Solution] = []
+        self._last_points: list[Solution] = []
         self._space: tuple[Array, RowSpace | None] | None = None
 
     @cached_property
-    def _twins(self) -> Twins | None:
-        return find_twins(self.losses.quadratics, self.penalty) if self.penalty.sparse else None
+    def _proportional(self) -> ProportionalColumns | None:
+        return find_proportional(self.losses.quadratics, self.penalty) if self.penalty.sparse else None
 
     @cached_property
     def _distinct(self) -> Penalty:
         """The lasso's penalty on one column of each proportional set."""
-        return self.penalty if self._twins is None else self._twins.without_followers(self.penalty)
+        return (
+            self.penalty
+            if self._proportional is None
+            else self._proportional.on_representatives(self.penalty)
+        )
 
     @cached_property
     def _screened(self) -> ScreenedLasso | None:
-        pays = ScreenedLasso.pays(self.losses, self.penalty)
-        return ScreenedLasso(self.losses, self._distinct, self.tol) if pays else None
+        is_worthwhile = ScreenedLasso.is_worthwhile(self.losses, self.penalty)
+        return ScreenedLasso(self.losses, self._distinct, self.tol) if is_worthwhile else None
 
     @cached_property
     def onset(self) -> PathOnset:
@@ -140,7 +145,7 @@ class MaximinSolver(Solver):
 
     def follow(self, earlier: Solver) -> None:
         if isinstance(earlier, MaximinSolver):
-            self._twins = earlier._twins
+            self._proportional = earlier._proportional
             self._distinct = earlier._distinct
             if self._screened is not None and earlier._screened is not None:
                 self._screened.follow(earlier._screened)
@@ -153,20 +158,20 @@ class MaximinSolver(Solver):
     def lam_max(self) -> float:
         return 2 * self.onset.point.length
 
-    def maximal(self, judge: Losses | None = None) -> Solution:
+    def maximal(self, scored_by: Losses | None = None) -> Solution:
         point = self.onset.point
         if not point.length:
             return Solution(point.direction, point.weights, 0.0, 1.0, vanishes=True)
         direction = point.direction
         linear, quadratic = self.losses.along(direction)
-        if linear.min() < _LEVEL_ENOUGH * point.length:
-            direction = levelled(self.losses.cross, self.penalty, point)
+        if linear.min() < _ACCURATE_GAIN * point.length:
+            direction = equalised(self.losses.cross, self.penalty, point)
             linear, quadratic = self.losses.along(direction)
         gap = max(1 - linear.min() / point.length, 0.0)
-        if judge is not None:
-            linear, quadratic = judge.along(direction)
+        if scored_by is not None:
+            linear, quadratic = scored_by.along(direction)
         return Solution(
-            self.losses.quadratics.stretch(direction, best_length(linear, quadratic)),
+            self.losses.quadratics.rescaled(direction, best_length(linear, quadratic)),
             point.weights,
             gap,
             1.0,
@@ -192,10 +197,10 @@ class MaximinSolver(Solver):
 
     def _warm_start(self, lam: float, start: Solution) -> tuple[Array, Array]:
         """Coefficients and weights to begin with, from the solution of a similar problem."""
-        if len(self._trail) == 2 and start.beta is self._trail[1].beta and self.penalty.sparse:
-            return _extrapolated(self._trail[0], start, lam)
-        even = self.losses.even
-        return start.beta, start.weights if len(start.weights) == len(even) else even
+        if len(self._last_points) == 2 and start.beta is self._last_points[1].beta and self.penalty.sparse:
+            return _extrapolated(self._last_points[0], start, lam)
+        balanced = self.losses.balanced
+        return start.beta, start.weights if len(start.weights) == len(balanced) else balanced
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         solution = self._solve(lam, start)
@@ -225,7 +230,7 @@ class MaximinSolver(Solver):
         """A start just above `lam`. A wide lasso gets there far sooner along its path than in one leap."""
         above = self.lam_max
         if start is not None and self.penalty.norm(start.beta):
-            if self._trail and start.beta is self._trail[-1].beta:
+            if self._last_points and start.beta is self._last_points[-1].beta:
                 above = start.lam
             elif _SHORT_STRIDE * self._lam_of(start) <= max(lam, start.lam):
                 above = min(max(lam, start.lam), above)
@@ -243,8 +248,8 @@ class MaximinSolver(Solver):
         if start is not None and (not lam or self.penalty.norm(start.beta)):
             solution = self._descend(lam, *self._warm_start(lam, start), cold=False)
             if solution.converged(self.tol):
-                self._trail = [*self._trail[-1:], self._finished(solution)]
-                return self._trail[-1]
+                self._last_points = [*self._last_points[-1:], self._finished(solution)]
+                return self._last_points[-1]
         return self._finished(self._solve_cold(lam))
 
     def improve(self, lam: float, beta: Array, weights: Array) -> Solution:
@@ -260,7 +265,8 @@ class MaximinSolver(Solver):
         onset = self.onset
         if (
             losses.soft
-            and losses.zeta * (losses.mean_square * evening(losses.mean_square)).max() > _MILD_SHARPNESS
+            and losses.zeta * (losses.mean_square * equalising_factors(losses.mean_square)).max()
+            > _MILD_SHARPNESS
         ):
             softer = MaximinSolver(
                 replace(losses, zeta=losses.zeta / _SHARPENING), self.penalty, self.tol, self.warm
@@ -292,19 +298,19 @@ class MaximinSolver(Solver):
         return minimise(losses, penalty, lam, beta, weights, cold=cold, tol=self.tol)
 
     def _descend_lasso(self, lam: float, beta: Array, weights: Array, cold: bool) -> Solution:
-        """The solution with each set of proportional columns on its leader."""
-        if self._twins is not None:
-            beta = self._twins.merge(beta)
+        """The solution with each set of proportional columns on its representative."""
+        if self._proportional is not None:
+            beta = self._proportional.merge(beta)
         if self._screened is not None:
             return self._screened.descend(lam, beta, weights, cold)
         return minimise(self.losses, self._distinct, lam, beta, weights, cold=cold, tol=self.tol)
 
     def _finished(self, solution: Solution) -> Solution:
         """Choose among equally good solutions: by the pooled fit, and then by equal shares."""
-        if not solution.lam or not self.penalty.sparse or self._twins is None:
+        if not solution.lam or not self.penalty.sparse or self._proportional is None:
             return break_ties(self.losses, self.penalty, solution)
         solution = break_ties(self.losses, self._distinct, solution)
-        return replace(solution, beta=self._twins.share(solution.beta))
+        return replace(solution, beta=self._proportional.share(solution.beta))
 
     def _row_space(self, beta: Array) -> RowSpace | None:
         """The row space of the ridge norm that majorises the penalty at `beta`."""

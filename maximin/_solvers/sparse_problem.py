@@ -15,7 +15,7 @@ from .._linalg import solve_gram
 from .._moments.row_moments import RowQuadratics
 from .losses import Losses
 from .penalty import Penalty, lq_norm
-from .proportional import find_twins
+from .proportional import find_proportional
 
 #: A row's curvature is at least this share of its residual, which bounds a Newton step.
 _DAMPING = 1e-3
@@ -40,7 +40,7 @@ class Point:
     losses: Array
     objective: float
     #: Once it is certified: minus the gradient of the mixture of the losses, and the duality gap.
-    descent: Array | float = 0.0
+    negative_gradient: Array | float = 0.0
     gap: float = np.inf
 
 
@@ -70,24 +70,24 @@ class SparseProblem:
         scales = np.ones(len(null)) if self.mixture is not None else losses.from_groups(np.ones(len(null)))
         self._null, self._scales = null, scales
         self.levels = (losses.offset - scales * null) / self.loss_unit
-        self.row_weights = by_group.weight * self._spread(scales) * unit**2 / self.loss_unit
-        self._masses = self._sums(self.row_weights)
+        self.row_weights = by_group.weight * self._per_row(scales) * unit**2 / self.loss_unit
+        self._weight_sums = self._sums(self.row_weights)
         self._choose_columns(quadratics, penalty, unit)
 
     def _choose_columns(self, quadratics: RowQuadratics, penalty: Penalty, unit: float) -> None:
-        self._twins = find_twins(quadratics, penalty)
-        distinct = penalty if self._twins is None else self._twins.without_followers(penalty)
+        self._proportional = find_proportional(quadratics, penalty)
+        distinct = penalty if self._proportional is None else self._proportional.on_representatives(penalty)
         # A column can be constant in these rows, as in one fold of the data.
         varies = quadratics.diagonal > 0
         varies[quadratics.flat_columns] = False
         live = distinct.live[varies[distinct.live]]
         matrix = quadratics.sparse_rows(live)
-        row_shares = quadratics.weighted_rows.weight * self._spread(quadratics.share)
+        row_shares = quadratics.weighted_rows.weight * self._per_row(quadratics.share)
         far = matrix.power(2).T @ row_shares > _FAR_FROM_ZERO * quadratics.diagonal[live]
         if far.any():
             subtracted = sparse.csr_array(quadratics.centres[:, live] * far)
             matrix = (matrix - subtracted[quadratics.weighted_rows.label]).tocsc()
-        # Short columns first: the descent then needs fewer sweeps.
+        # Short columns first: the negative_gradient then needs fewer sweeps.
         order = np.argsort(np.diff(matrix.indptr), kind="stable")
         self._columns = live[order]
         inverse_spreads = 1 / np.sqrt(quadratics.diagonal[self._columns])
@@ -111,18 +111,20 @@ class SparseProblem:
 
     def reduced(self, beta: Array) -> Array:
         """Coefficients of the data's columns, as ours."""
-        return (beta if self._twins is None else self._twins.merge(beta))[self._columns] / self._units
+        return (beta if self._proportional is None else self._proportional.merge(beta))[
+            self._columns
+        ] / self._units
 
     def expanded(self, coefficients: Array) -> Array:
         """The reverse."""
         beta = np.zeros(self._size)
         beta[self._columns] = coefficients * self._units + 0.0
-        return beta if self._twins is None else self._twins.share(beta)
+        return beta if self._proportional is None else self._proportional.share(beta)
 
     def _sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self.bounds[:-1])
 
-    def _spread(self, values: Array) -> Array:
+    def _per_row(self, values: Array) -> Array:
         return values.repeat(self._sizes, axis=0)
 
     def fitted(self, coefficients: Array) -> Array:
@@ -130,13 +132,13 @@ class SparseProblem:
         product = self.matrix @ coefficients
         if self.centres is not None:
             return product - self.centres @ coefficients
-        return product - self._spread(self._sums(self.row_weights * product) / self._masses)
+        return product - self._per_row(self._sums(self.row_weights * product) / self._weight_sums)
 
     def _row_losses(self, fitted: Array, intercepts: Array) -> RowLoss:
         if self.family is None:
             residual = self.y - fitted
             return RowLoss(residual**2, residual, np.ones(len(residual)))
-        rows = self.family.terms(self.y, fitted + self._spread(intercepts) + self.offset, _DAMPING)
+        rows = self.family.terms(self.y, fitted + self._per_row(intercepts) + self.offset, _DAMPING)
         return rows._replace(curvature=np.maximum(rows.curvature, _LEAST_CURVATURE))
 
     def least_squares(self, point: Point) -> tuple[Array, Array, Array]:
@@ -162,9 +164,11 @@ class SparseProblem:
         free = self._free
         if self.centres is None and (self.family is not None or free.shape[1]):
             weights = self.row_weights * curvature
-            masses = self._sums(weights)
-            residual = residual - curvature * self._spread(self._sums(self.row_weights * residual) / masses)
-            free = free - self._spread(self._sums(weights[:, None] * free) / masses[:, None])
+            weight_sums = self._sums(weights)
+            residual = residual - curvature * self._per_row(
+                self._sums(self.row_weights * residual) / weight_sums
+            )
+            free = free - self._per_row(self._sums(weights[:, None] * free) / weight_sums[:, None])
         if free.shape[1]:
             step = solve_gram((free.T * (mixed * curvature)) @ free, (mixed * residual) @ free)[0]
             residual = residual - curvature * (free @ step)
@@ -186,12 +190,12 @@ class SparseProblem:
         In each row, deviance(eta) >= conjugate(r) - 2 r eta for any r. So residuals r bound any mixture of
         the losses, if they are orthogonal to all that is unpenalised and lie in the penalty's dual ball.
         """
-        mixed = self._spread(point.weights) * self.row_weights
+        mixed = self._per_row(point.weights) * self.row_weights
         residual = self._orthogonal(point.rows, mixed)
-        descent = self._transposed @ (2 * mixed * residual)
+        negative_gradient = self._transposed @ (2 * mixed * residual)
         if self.centres is not None:
-            descent -= 2 * (mixed @ residual) * self.centres
-        steepest = lq_norm(descent * self._inverse_costs, np.inf if self.q == 1 else 2.0)
+            negative_gradient -= 2 * (mixed @ residual) * self.centres
+        steepest = lq_norm(negative_gradient * self._inverse_costs, np.inf if self.q == 1 else 2.0)
         residual = residual * (point.lam / max(steepest, point.lam))
         if self.family is None:
             conjugates = residual * (2 * self.y - residual)
@@ -200,7 +204,7 @@ class SparseProblem:
             conjugates = self.family.conjugate(self.y, residual) - 2 * residual * self.offset
         bound = float(point.weights @ self.levels + mixed @ conjugates)
         # A bound above the objective shows rounding error of that size.
-        return replace(point, descent=descent, gap=abs(point.objective - bound))
+        return replace(point, negative_gradient=negative_gradient, gap=abs(point.objective - bound))
 
     def explained(self, point: Point) -> Array:
         """Each group's explained variance or deviance, in the data's units."""

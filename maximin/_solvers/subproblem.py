@@ -23,13 +23,13 @@ _NEARLY_CROSSING = 0.3
 
 
 @dataclass(frozen=True)
-class LocalModel:
+class StepModel:
     """The problem near `point`, on the working set `columns`."""
 
     columns: Array
     point: Array
     #: The sign that each coefficient must keep, or 0 if it may cross zero.
-    guards: Array
+    kept_signs: Array
     #: The gradient of each loss; `slope` and `curvature` are the penalty's gradient and Hessian.
     gradients: Array
     slope: Array
@@ -49,55 +49,55 @@ def _cholesky(hessian: Array, damping: float) -> Array:
 
 
 class Subproblem:
-    """Minimises max(values + gradients d) + d' H d / 2 over steps d that keep the guarded signs.
+    """Minimises max(values + gradients d) + d' H d / 2 over steps d that keep the model's `kept_signs`.
 
-    A slight curvature 1 / `reach` on the maximum, which vanishes at the optimum, makes this a
+    A slight curvature 1 / `inverse_curvature` on the maximum, which vanishes at the optimum, makes this a
     least-distance problem in the coordinates that whiten H.
     """
 
     def __init__(
-        self, hessian: Array, damping: float, model: LocalModel, gradients: Array, reach: float
+        self, hessian: Array, damping: float, model: StepModel, gradients: Array, inverse_curvature: float
     ) -> None:
         self.factor = _cholesky(hessian, damping)
         self.model = model
-        self.reach = reach
+        self.inverse_curvature = inverse_curvature
         self.whitened = self._whiten(gradients.T)
         #: The coefficients whose sign constraints are formed, and their unit vectors, whitened.
-        #: Those are zero above the first watched position, and only the rows from there on are held.
-        self.watched = np.zeros(0, int)
+        #: Those are zero above the first such position, and only the rows from there on are held.
+        self.constrained = np.zeros(0, int)
         self.axes = np.zeros((0, 0))
-        likely = model.guards != 0
+        likely = model.kept_signs != 0
         if len(likely) > _FEW_CONSTRAINTS:
             likely &= model.point == 0
-        self._watch(np.flatnonzero(likely))
+        self._constrain(np.flatnonzero(likely))
 
     def _whiten(self, columns: Array) -> Array:
         return lapack.dtrtrs(self.factor, columns, lower=1)[0]
 
-    def _watch(self, positions: Array) -> None:
+    def _constrain(self, positions: Array) -> None:
         """Add sign constraints. Only those that may bind are ever formed."""
         if not len(positions):
             return
         first = positions.min()
-        count = len(self.watched)
+        count = len(self.constrained)
         added = np.zeros((len(self.factor) - first, len(positions)), order="F")
         added[positions - first, np.arange(len(positions))] = 1.0
         axes = np.zeros((max(len(added), len(self.axes)), count + len(positions)))
         axes[len(axes) - len(self.axes) :, :count] = self.axes
         axes[len(axes) - len(added) :, count:] = lapack.dtrtrs(self.factor[first:, first:], added, lower=1)[0]
         self.axes = axes
-        self.watched = np.append(self.watched, positions)
+        self.constrained = np.append(self.constrained, positions)
 
-    def _solve_watched(self, values: Array) -> tuple[Array, Array]:
-        """The step under the watched signs, and the multipliers of the losses and then of those signs."""
+    def _solve_constrained(self, values: Array) -> tuple[Array, Array]:
+        """The step under those sign constraints, and the multipliers of the losses and then of those signs."""
         point = self.model.point
-        guards = self.model.guards
-        root = np.sqrt(self.reach)
-        limits = np.append(1 + values / self.reach, -np.abs(point[self.watched]))
+        kept_signs = self.model.kept_signs
+        root = np.sqrt(self.inverse_curvature)
+        limits = np.append(1 + values / self.inverse_curvature, -np.abs(point[self.constrained]))
         count = len(values)
         first = len(point) - len(self.axes)
         losses = self.whitened / -root
-        signs = self.axes * (guards[self.watched] * root)
+        signs = self.axes * (kept_signs[self.constrained] * root)
         # Above the signs' rows only the losses have entries, and a triangle has the same inner products.
         head = triangle(losses[:first]) if first > max(2 * count, _FEW_CONSTRAINTS) else losses[:first]
         normals = np.zeros((len(head) + len(signs) + 1, len(limits)))
@@ -127,15 +127,15 @@ class Subproblem:
     def solve(self, values: Array) -> tuple[Array, Array]:
         """The step and the losses' multipliers, for `values` relative to the current maximum."""
         point = self.model.point
-        guards = self.model.guards
+        kept_signs = self.model.kept_signs
         while True:
-            step, multipliers = self._solve_watched(values)
-            room = guards * (point + step)
-            crossing = room < 0
-            room[self.watched] = np.inf
-            if not (room < 0).any():
+            step, multipliers = self._solve_constrained(values)
+            to_zero = kept_signs * (point + step)
+            crossing = to_zero < 0
+            to_zero[self.constrained] = np.inf
+            if not (to_zero < 0).any():
                 break
-            self._watch(np.flatnonzero(room < _NEARLY_CROSSING * guards * point))
-        crossing[self.watched[multipliers[len(values) :] > 0]] = True
+            self._constrain(np.flatnonzero(to_zero < _NEARLY_CROSSING * kept_signs * point))
+        crossing[self.constrained[multipliers[len(values) :] > 0]] = True
         step[crossing] = -point[crossing]
         return step, multipliers[: len(values)]

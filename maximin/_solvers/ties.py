@@ -7,10 +7,10 @@ from scipy import linalg
 
 from .._common import Array
 from .._linalg import pivoted_cholesky, unit_diagonal
-from .._memory import require_room
+from .._memory import require_memory
 from .._moments.gram import GramQuadratics
 from .certificate import Solution, certify, objective
-from .losses import Losses, evening
+from .losses import Losses, equalising_factors
 from .newton import minimise
 from .penalty import Penalty
 
@@ -28,20 +28,22 @@ def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Arra
     if not solution.lam:
         return penalty.live, np.zeros(len(penalty.live))
     if penalty.sparse:
-        pull = 2 * losses.residual(solution.beta, solution.weights) * penalty.inverse_scale
+        negative_gradient = 2 * losses.residual(solution.beta, solution.weights) * penalty.inverse_scale
         # A non-zero's gradient equals lam too, though rounding can hide that in a column of large values.
-        level = np.flatnonzero((np.abs(pull) >= solution.lam * (1 - 1e-9)) | (solution.beta * pull > 0))
+        level = np.flatnonzero(
+            (np.abs(negative_gradient) >= solution.lam * (1 - 1e-9)) | (solution.beta * negative_gradient > 0)
+        )
         if len(level) <= _MOST_LASSO_COLUMNS:
             columns = np.union1d(level, penalty.free)
-            return columns, np.sign(pull[columns])
+            return columns, np.sign(negative_gradient[columns])
     return penalty.free, np.zeros(len(penalty.free))
 
 
-def _open_directions(losses: Losses, binding: Array, columns: Array, loss_scale: float) -> Array:
+def _tied_directions(losses: Losses, binding: Array, columns: Array, loss_scale: float) -> Array:
     """A basis of the moves that no binding group notices but another does; pooled Gram matrix I."""
     gram = losses.gram(binding / np.where(binding, losses.mean_square + 1e-12 * loss_scale, 1.0), columns)
     # A column that is constant within a group can leave rounding error in place of zero.
-    typical = losses.gram(losses.uniform * evening(losses.mean_square, loss_scale), columns)
+    typical = losses.gram(losses.uniform * equalising_factors(losses.mean_square, loss_scale), columns)
     gram[:, gram.diagonal() * loss_scale < 1e-22 * typical.diagonal()] = 0.0
     scaled, scale = unit_diagonal(gram)
     factor, order = pivoted_cholesky(scaled, 1e-13)
@@ -89,7 +91,7 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     if losses.soft or binding.all():
         return solution
     columns, signs = _movable(losses, penalty, solution)
-    basis = _open_directions(losses, binding, columns, loss_scale) if len(columns) else np.zeros((0, 0))
+    basis = _tied_directions(losses, binding, columns, loss_scale) if len(columns) else np.zeros((0, 0))
     size = basis.shape[1]
     beta = solution.beta
     if not size:
@@ -99,14 +101,14 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     target = pooled @ basis / loss_scale
 
     # What must stay at or below zero, in units of the loss: each other group's excess over the
-    # worst, and each guarded coefficient against its sign.
+    # worst, and each penalised coefficient against its sign.
     values = losses.values(beta)
     others = np.flatnonzero(~binding)
-    guarded = np.flatnonzero(signs)
-    spreads = signs[guarded] * np.sqrt(losses.quadratics.diagonal[columns[guarded]] / loss_scale)
-    excess = np.append((values[others] - values.max()) / loss_scale, -spreads * beta[columns[guarded]])
+    signed = np.flatnonzero(signs)
+    spreads = signs[signed] * np.sqrt(losses.quadratics.diagonal[columns[signed]] / loss_scale)
+    excess = np.append((values[others] - values.max()) / loss_scale, -spreads * beta[columns[signed]])
     slopes = losses.residuals(beta, np.arange(len(beta)))[np.ix_(others, columns)] @ basis / loss_scale
-    cross = np.vstack([slopes, spreads[:, None] * basis[guarded] / 2])
+    cross = np.vstack([slopes, spreads[:, None] * basis[signed] / 2])
     margins = np.append(_MARGIN * losses.mean_square[others] / loss_scale, 0 * spreads)
 
     def broken(move: Array) -> Array:
@@ -135,7 +137,7 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     while len(new := np.setdiff1d(np.flatnonzero((by := broken(move)) > _NO_EXCESS), held)):
         new = new[np.argsort(-by[new])[: _FIRST_LIMITS + len(held) // 2]]
         held = np.append(held, new)
-        require_room(
+        require_memory(
             4 * len(held) * size**2,
             f"Choosing among the equally good solutions, which differ in {size:,} directions,",
             "Use penalty='ridge', larger groups or fewer columns.",
@@ -147,7 +149,7 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
         move = limited
     moved = beta.copy()
     moved[columns] += basis @ move
-    moved[columns[guarded[spreads * moved[columns[guarded]] < 1e-12]]] = 0.0
+    moved[columns[signed[spreads * moved[columns[signed]] < 1e-12]]] = 0.0
     result = certify(losses, penalty, solution.lam, moved, solution.weights)
     # The lower bound from before the move still holds, and rounding can leave it the better one.
     rise = objective(losses, penalty, solution.lam, moved) - objective(losses, penalty, solution.lam, beta)

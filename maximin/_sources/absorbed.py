@@ -26,7 +26,7 @@ from .._matrices.predictor import LinearPredictor
 from .._matrices.rows import DenseRows
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
-from .._moments.controls import EXPLAINED_AWAY, made_up_slopes
+from .._moments.controls import EXPLAINED_AWAY, probe_slopes
 from .base import Design, fitted_rows
 from .memory import MemorySource, is_binary
 
@@ -71,7 +71,7 @@ class AbsorbedSource(MemorySource):
             groups._check(self.nobs, groups.count)
         self.group = group_codes(self.grouping, self.layout)
         self.factors = AbsorbedFactors([effect.codes.astype(int) for effect in effects], self.group)
-        self.absorbed_homes = self.factors.homes[:-1]
+        self.absorbed_parents = self.factors.parents[:-1]
         self._weights = raw.weights_at(np.arange(self.nobs))
         self._within = self.factors.within(self._weights)
         shares = self._weights / np.bincount(self.group, self._weights)[self.group]
@@ -159,10 +159,10 @@ class AbsorbedSource(MemorySource):
     def _confounded_groups(self, controls: Array) -> Array:
         """The groups whose slopes can stand in for the shared effects. Random effects show that."""
         generator = np.random.default_rng(0)
-        made_up = np.sum(
+        random_probe = np.sum(
             [generator.standard_normal(codes.max() + 1)[codes] for codes in self.factors.codes], axis=0
         )
-        taken = self._regression.fit(made_up[:, None]).without_effects[:, 0]
+        taken = self._regression.fit(random_probe[:, None]).without_effects[:, 0]
         if controls.shape[1]:  # what the controls take is taken out again in any case
             own = OwnColumns(controls, self.group)
             taken = EffectsRegression([self.group], self._weights, own).fit(taken[:, None]).residuals[:, 0]
@@ -314,29 +314,29 @@ class AbsorbedSource(MemorySource):
             shared = [effects - move @ within.beta for effects, move in zip(shared, moves, strict=True)]
         return self._completed(within.beta, left, slopes, shared)
 
-    def open_direction(self, sample: Sample) -> LinearPredictor:
-        # Made-up values for everything, less what a fit to their predictions recovers.
+    def null_direction(self, sample: Sample) -> LinearPredictor:
+        # Random values of all parameters, less what a fit to their predictions recovers.
         generator = np.random.default_rng(0)
         controls = self._controls()
         groups = self.factors.groups
-        slopes = made_up_slopes(controls.mean(axis=0), controls.var(axis=0))
+        slopes = probe_slopes(controls.mean(axis=0), controls.var(axis=0))
         slopes = slopes * generator.uniform(1, 2, (groups + 1, len(slopes)))
         codes = self.factors.codes[:-1]
         effects = [generator.standard_normal(len(levels)) for levels in self.absorbed_levels]
-        for values, levels, homes in zip(effects, codes, self.absorbed_homes, strict=True):
+        for values, levels, parents in zip(effects, codes, self.absorbed_parents, strict=True):
             # They average zero, as fitted effects do, so that a row at the average level is determined.
             by_row = values[levels, None]
             overall = np.average(by_row[:, 0], weights=self._weights)
-            values -= overall if homes is None else self._group_means(by_row)[homes, 0]
+            values -= overall if parents is None else self._group_means(by_row)[parents, 0]
         zero = np.zeros(self.design.names.count)
-        made_up = LinearPredictor(zero, generator.standard_normal(groups + 1), slopes, effects)
-        found = self._refitted(zero, made_up(self.raw.rows, self.raw.controls, self.group, codes))
+        random_probe = LinearPredictor(zero, generator.standard_normal(groups + 1), slopes, effects)
+        found = self._refitted(zero, random_probe(self.raw.rows, self.raw.controls, self.group, codes))
         effects = [given - fitted for given, fitted in zip(effects, found.absorbed, strict=True)]
         assert found.control_slopes is not None
         direction = self._for_any_group(
             zero,
             -self.factors.total(range(len(codes)), effects),
-            (made_up.intercepts - found.intercepts)[:-1],
+            (random_probe.intercepts - found.intercepts)[:-1],
             (slopes - found.control_slopes)[:-1],
             effects,
         )

@@ -12,7 +12,7 @@ from .._common import Array, Labelled, NotAvailable
 from .._compatibility import ABSORBED, CONTROLS, MOMENTS, TRIALS, setting
 from .._families import Family, Huber
 from .._formula.formula import FormulaDesign
-from .._frames.dropped_rows import on_missing_values
+from .._frames.dropped_rows import note_on_missing_values
 from .._frames.labels import CodedLabels, check_labels
 from .._groups.ranges import CellPicker, RowLayout, RowRange, rows_by_code
 from .._groups.rules import Blocks, Grouping
@@ -21,7 +21,7 @@ from .._matrices.observations import Observations
 from .._matrices.predictor import LinearPredictor
 from .._moments.accumulation import accumulate
 from .._moments.base import Moments, Sample
-from .._moments.controls import unmeasured_slopes
+from .._moments.controls import null_space_slopes
 from .._moments.family_cells import FamilyCells, RowAccess
 from .._moments.gram import GramMoments
 from .._moments.row_moments import RowMoments
@@ -66,7 +66,7 @@ class Source:
     #: The levels of each absorbed effect.
     absorbed_levels: Sequence[pd.Index] = ()
     #: For each of those that is nested in the groups, the group of each level.
-    absorbed_homes: Sequence[Array | None] = ()
+    absorbed_parents: Sequence[Array | None] = ()
 
     def __init__(
         self, design: Design, labels: pd.Index | None, sizes: Array, nobs: int, notes: list[str]
@@ -122,7 +122,7 @@ class Source:
     def check_groups(self) -> list[str]:
         """Raise for known groups of one row, and give notes on labels that look mistyped."""
         assert self.labels is not None
-        return check_labels(self.labels, self.sizes, on_missing_values(self.notes))
+        return check_labels(self.labels, self.sizes, note_on_missing_values(self.notes))
 
     @property
     def outline(self) -> RowLayout:
@@ -177,17 +177,18 @@ class Source:
         """What predicts the rows as they were given, from what predicts them as a fit sees them."""
         return within
 
-    def open_direction(self, sample: Sample) -> LinearPredictor | None:
+    def null_direction(self, sample: Sample) -> LinearPredictor | None:
         """A random change of the intercepts, controls and effects that moves no training row's prediction.
 
-        It moves a new row's just if the data leave that open. None means that there is no such change.
+        It moves a new row's prediction exactly if that is undetermined. None means that there is no such
+        change.
         """
         controls = self.design.names.controls
         if controls is None or (sample.groups.control_ranks() == controls.count).all():
             return None
         parts = zip(sample.groups.control_moments(), sample.whole.control_moments(), strict=True)
         means, grams = (np.concatenate(part) for part in parts)
-        slopes = unmeasured_slopes(means, grams)
+        slopes = null_space_slopes(means, grams)
         return LinearPredictor(np.zeros(self.design.names.count), -(slopes * means).sum(axis=1), slopes)
 
     def predict(self, grouping: Grouping | None, predictor: LinearPredictor, residual: bool) -> Labelled:

@@ -27,10 +27,10 @@ def _triangles(
 ) -> list[Array]:
     """For each group, the R of its centred `columns`, of which the response is the last."""
     triangles = []
-    for g, stretch in enumerate(grouping.ranges(layout)):
+    for g, row_range in enumerate(grouping.ranges(layout)):
         found = np.zeros((1, len(columns)))
-        for span in data.rows.spans(len(stretch.rows)):
-            rows = stretch.rows[span]
+        for span in data.rows.spans(len(row_range.rows)):
+            rows = row_range.rows[span]
             block = centring.applied(data, rows, np.full(len(rows), g))[:, columns]
             found = triangle(np.vstack([found, block * np.sqrt(data.weights_at(rows))[:, None]]))
         triangles.append(found)
@@ -46,9 +46,11 @@ def best_from_rows(gather: Callable[..., Any], grouping: Grouping, sample: Sampl
     columns = np.append(columns, -1)
     best = []
     triangles = gather(partial(_triangles, grouping, columns, centring), _joined)
-    for found, centre, mass in zip(triangles, centring.centres[:, columns], sample.groups.mass, strict=True):
+    for found, centre, weight_sum in zip(
+        triangles, centring.centres[:, columns], sample.groups.weight_sum, strict=True
+    ):
         # Columns are scaled by their uncentred size, which is what their rounding error follows.
-        x = found[:, :-1] * inverse_root((found[:, :-1] ** 2).sum(axis=0) + mass * centre[:-1] ** 2)
+        x = found[:, :-1] * inverse_root((found[:, :-1] ** 2).sum(axis=0) + weight_sum * centre[:-1] ** 2)
         axes, sizes, _ = np.linalg.svd(x, full_matrices=False)
-        best.append(((found[:, -1] @ axes[:, sizes > _DEPENDENT]) ** 2).sum() / mass)
+        best.append(((found[:, -1] @ axes[:, sizes > _DEPENDENT]) ** 2).sum() / weight_sum)
     return np.array(best)

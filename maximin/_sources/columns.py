@@ -26,7 +26,7 @@ class JointColumns:
         self.names = [*names.of(np.arange(names.count)), names.response]
         self._held: dict[str, list[GramMoments]] = {}
         (groups,) = self._raw([grouping])
-        variances = np.einsum("gii->i", groups.scatter) / groups.mass.sum()
+        variances = np.einsum("gii->i", groups.scatter) / groups.weight_sum.sum()
         if len(flat := np.flatnonzero(~varies(variances, np.abs(groups.means).max(axis=0)))):
             raise ValueError(
                 f"Column {listing(self.names[j] for j in flat)} does not vary within the groups. Drop it."

@@ -17,8 +17,13 @@ from .._common import Array, Labelled
 from .._compatibility import ABSORBED, DASK, TRIALS, require_compatible
 from .._formula.evaluation import Orders, States
 from .._formula.formula import Formula, FormulaDesign
-from .._formula.learning import Partition, PartitionFindings, check_findings, learn_states, settle
-from .._formula.locality import TrainingTraits, ordered_columns, refuse_reaching_terms, refuse_reaching_values
+from .._formula.learning import Partition, PartitionFindings, build_design, check_findings, learn_states
+from .._formula.locality import (
+    TrainingTraits,
+    ordered_columns,
+    refuse_cross_row_terms,
+    refuse_cross_row_values,
+)
 from .._formula.parsing import parse_formula
 from .._frames.dropped_rows import DroppedRows
 from .._frames.labels import CodedLabels, merge_levels
@@ -88,7 +93,7 @@ class _PartitionReader:
             return _FirstPass(PartitionFindings(DroppedRows(), {}, Counter(), {}), Checksum.of(frame))
         part = self.part(frame)
         labelled = None
-        refuse_reaching_values(part.evaluation, self.formula.codes)
+        refuse_cross_row_values(part.evaluation, self.formula.codes)
         if (labels := part.attributes.labels) is not None:
             met = labels.among(part.keep)
             labelled = (
@@ -223,7 +228,7 @@ class DaskSource(Source):
             notes = []
         if parsed.absorbed:
             require_compatible({ABSORBED, DASK})
-        refuse_reaching_terms(parsed.codes)
+        refuse_cross_row_terms(parsed.codes)
         parsed.require(table, parsed.codes)
         needed = parsed.columns | reserved
         columns = [name for name in data.columns if str(name) in needed]
@@ -248,7 +253,7 @@ class DaskSource(Source):
             require_compatible({TRIALS, DASK})
         design = formula
         if isinstance(design, str):
-            design, warned = settle(parsed, findings, parsed.on(table, reader.states), arguments.binary)
+            design, warned = build_design(parsed, findings, parsed.on(table, reader.states), arguments.binary)
             orders = {name: order for found in passes for name, order in found.orders.items()}
             design = replace(design, traits=TrainingTraits(frozenset(), orders))
             notes = notes + warned
@@ -336,7 +341,7 @@ def _predict_partition(
     frame: pd.DataFrame, predict: Callable[..., pd.Series], design: Any, groups: Any, offset: Any
 ) -> pd.Series:
     if isinstance(design, FormulaDesign) and len(frame):
-        refuse_reaching_values(design.on(Table(frame.iloc[:1000])), design.formula.factors)
+        refuse_cross_row_values(design.on(Table(frame.iloc[:1000])), design.formula.factors)
     return predict(frame, groups, offset) if len(frame) else pd.Series(index=frame.index, dtype=float)
 
 
@@ -349,7 +354,7 @@ def predict_lazily(
     meta = dd.utils.make_meta(data)
     groups = with_time_spans(data, groups)
     if isinstance(design, FormulaDesign):
-        refuse_reaching_terms(design.formula.inputs)
+        refuse_cross_row_terms(design.formula.inputs)
         design.formula.require(Table(meta), design.formula.inputs)
     function = partial(_predict_partition, predict=predict, design=design, groups=groups, offset=offset)
     return data.map_partitions(function, meta=pd.Series(index=meta.index, dtype=float))

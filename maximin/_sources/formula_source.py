@@ -13,14 +13,14 @@ from .._formula.formula import FormulaDesign
 from .._formula.learning import (
     Partition,
     PartitionFindings,
+    build_design,
     check_findings,
     learn_states,
-    settle,
     with_dropped_levels,
 )
 from .._formula.locality import TrainingTraits
 from .._formula.parsing import parse_formula
-from .._frames.dropped_rows import EARLIER_GAPS, DroppedRows, on_missing_values
+from .._frames.dropped_rows import EARLIER_GAPS, DroppedRows, note_on_missing_values
 from .._frames.table import Table
 from .absorbed import AbsorbedSource
 from .absorbed_family import AbsorbedFamilySource, SeparatedRows
@@ -82,7 +82,7 @@ def _informative_rows(
     part = complete.without(no_trials | one_outcome)
     if isinstance(formula, str):
         findings = part.findings() if on_dropped else findings
-        design, warned = settle(parsed, [findings], part.evaluation, arguments.binary)
+        design, warned = build_design(parsed, [findings], part.evaluation, arguments.binary)
         design = replace(design, traits=TrainingTraits.of(part.evaluation, parsed.codes))
         design = with_dropped_levels(design, complete) if on_dropped else design
         notes = notes + warned
@@ -112,11 +112,11 @@ def read_formula(
         complete, notes = _learnt(formula, table, arguments, variables)
     else:
         complete, notes = Partition(formula.formula, formula.on(table), arguments.attributes(table)), []
-        formula.warn_of_reach(complete.evaluation, formula.formula.codes)
+        formula.warn_of_cross_row_terms(complete.evaluation, formula.formula.codes)
     parsed = complete.formula
     findings = complete.findings()
     notes += check_findings(parsed, [findings], arguments.missing, arguments.binary)
-    if isinstance(data, pd.DataFrame) and EARLIER_GAPS in data.attrs and on_missing_values(notes):
+    if isinstance(data, pd.DataFrame) and EARLIER_GAPS in data.attrs and note_on_missing_values(notes):
         notes.append(data.attrs[EARLIER_GAPS])
     if parsed.absorbed:
         require_compatible({ABSORBED, *arguments.features})

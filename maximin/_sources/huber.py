@@ -15,8 +15,9 @@ from .._moments.passes import Point, SetRows, fitted_point, working_pass
 
 _MOST_STEPS = 200
 _ACCURACY = 1e-9
-#: The residual that this share of the rows stay below stands for the bulk. The mean may be so many of it.
+#: This quantile of the absolute residuals measures their typical size.
 _BULK = 0.9
+#: A response is refused if the mean absolute residual is this many times as large.
 _WILD = 1e5
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
 _NO_SCALE = (

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._common import Array, Labelled, listing
 from .._frames.attributes import RowAttributes
-from .._frames.dropped_rows import on_missing_values
+from .._frames.dropped_rows import note_on_missing_values
 from .._frames.labels import check_labels
 from .._frames.table import Table
 from .._groups.ranges import CellPicker
@@ -33,6 +33,7 @@ _FEW_GRAM_VALUES = 2e7
 _MANY_GRAM_VALUES = 1e8
 #: Reading one of their numbers in each step costs as much as this many products of rows' values.
 _WORK_PER_GRAM_VALUE = 100
+#: Sparse rows are kept as rows if Gram matrices would hold this many times as many values as a step reads.
 _SPARSE_SAVING = 10
 
 
@@ -82,7 +83,7 @@ class MemorySource(Source):
         codes = self._given.codes
         given = np.bincount(codes[codes >= 0], minlength=len(self._given.levels))
         kept = np.bincount(codes[self.keep], self.frequency, len(given))
-        dropped = on_missing_values(self.notes)
+        dropped = note_on_missing_values(self.notes)
         notes = check_labels(
             self.labels, kept[kept > 0], dropped if ((kept == 1) & (given > 1)).any() else None
         )

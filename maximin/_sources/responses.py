@@ -10,13 +10,14 @@ from .._families import Binomial, Family, Huber, Poisson
 from .._groups.ranges import RowLayout
 from .._matrices.observations import Observations
 from .base import Source
-from .trials import ON_SHARES
+from .trials import NOTE_ON_SHARES
 
 #: An offset that spans more than this makes the mean overflow.
 _WIDEST_OFFSET = 100
-#: An offset is taken for an exposure if its logarithm leaves less than this share of the deviance.
-#: It surely is one if it spans more than the next, since exposures do not differ by a factor of 1e10.
+#: An offset looks like an exposure without its logarithm if taking that leaves under this share of the
+#: deviance.
 _FAR_BETTER = 0.5
+#: With a wider span it is refused, since exposures do not differ by a factor of 1e10.
 _IMPLAUSIBLE_SPAN = 23
 #: With fewer rows of shares in the average group, their errors are poorly measured.
 _FEW_ROWS_OF_SHARES = 30
@@ -73,7 +74,7 @@ def check_response(data: Source | Observations, name: str, family: Family) -> li
     summary = (
         _Summary.of(data) if isinstance(data, Observations) else data.gather(_Summary.of, _Summary.__add__)
     )
-    if reason := family.objection(summary.least[0] + 0.0, summary.largest[0]):
+    if reason := family.range_error(summary.least[0] + 0.0, summary.largest[0]):
         raise ValueError(f"Under family={family.name!r} the response {name!r} {reason}.")
     span = summary.largest[1] - summary.least[1]
     remedy = "It is added to the linear predictor: pass the logarithm of an exposure."
@@ -99,5 +100,5 @@ def notes_on_family(source: Source, weighted: bool) -> list[str]:
         ]
     few_rows = source.nobs < _FEW_ROWS_OF_SHARES * max(len(source.sizes), 1)
     if isinstance(source.family, Binomial) and weighted and few_rows and not source.binary_response:
-        return [ON_SHARES]
+        return [NOTE_ON_SHARES]
     return []

@@ -11,13 +11,13 @@ from .._common import Array, counted
 from .._matrices.observations import Observations
 
 #: The note on shares in few rows, which a verdict repeats.
-ON_SHARES = (
+NOTE_ON_SHARES = (
     "Each row of shares counts as one observation, whatever its weight. If the weights are numbers of "
     "independent trials, write the response as cbind(yes, no), which counts each trial."
 )
 
 
-def on_rows_without_trials(count: int) -> list[str]:
+def notes_on_rows_without_trials(count: int) -> list[str]:
     """The note on so many of them, if there are any."""
     return [f"Dropped {counted(count, 'row')} without trials."] if count else []
 
@@ -42,6 +42,6 @@ def by_outcome(data: Observations, keep: Array, name: str) -> tuple[Observations
     weights = frequency * expanded.weights_at(np.arange(len(rows)))
     used = len(np.unique(rows))
     notes = [f"The observations are the {int(frequency.sum()):,} trials in {counted(used, 'row')}."]
-    notes += on_rows_without_trials(len(counts) - used)
+    notes += notes_on_rows_without_trials(len(counts) - used)
     expanded = replace(expanded, response=1.0 - failed, weights=weights, frequency=frequency)
     return expanded, np.flatnonzero(keep)[rows], notes

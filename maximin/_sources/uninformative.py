@@ -12,7 +12,7 @@ from .._common import Array, counted, listing
 from .._families import Family
 from .._formula.learning import Partition
 from .._frames.labels import CodedLabels
-from .trials import on_rows_without_trials
+from .trials import notes_on_rows_without_trials
 
 
 class UninformativeRows(NamedTuple):
@@ -63,7 +63,7 @@ def uninformative_rows(part: Partition, family: Family | None, separated: Array)
     if not (above | below).any():
         return found
     found.no_trials[keep] = ~(above | below)
-    found.notes.extend(on_rows_without_trials(int(found.no_trials.sum())))
+    found.notes.extend(notes_on_rows_without_trials(int(found.no_trials.sum())))
     if not formula.absorbed:
         return found
     factors = [effect.codes for effect in formula.effects(part.evaluation, keep)]

@@ -15,8 +15,8 @@ from .._common import Array
 from .._groups.ranges import equal_sized
 from .._linalg import TINY, inverse_root
 from .._matrices.block_bases import BlockBasis, SideBySide
-from .._matrices.factors import homes
-from .bell_mccaffrey import UNSEEN_SHARE, AdjustedSandwich
+from .._matrices.factors import parent_levels
+from .bell_mccaffrey import INESTIMABLE_SHARE, AdjustedSandwich
 from .dependence import RowBlock, SamplingUnits
 from .hat_matrix import AbsorbedHat, inflation, not_nested_in
 from .influence import sums_by_code
@@ -28,8 +28,8 @@ LARGEST_UNIT = 500
 _FEWEST_EFFECTIVE_UNITS = 2.5
 _BATCH_VALUES = 2**18
 
-_ON_BOUND = "Beside these absorbed effects the degrees of freedom are a lower bound."
-_ON_APPROXIMATION = (
+_NOTE_ON_BOUND = "Beside these absorbed effects the degrees of freedom are a lower bound."
+_NOTE_ON_APPROXIMATION = (
     "The absorbed effects or the clusters are too large for exact leverages, so the groups' errors use "
     "approximate ones, and a lower bound for their degrees of freedom."
 )
@@ -59,7 +59,7 @@ class _UnitBlocks:
                 [inflation(self._leverages(left_out, rows[:, 0])) for rows in batches]
             )
         for codes in too_wide:
-            if unit is None or homes(codes, unit) is None:
+            if unit is None or parent_levels(codes, unit) is None:
                 self.factors *= inflation(roots**2 / np.bincount(codes, hat.rows.curvature)[codes])
 
     def _leverages(self, bases: Sequence[BlockBasis], rows: Array) -> Array:
@@ -159,9 +159,9 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
                 else:
                     sum_[groups] += (times @ part).reshape(-1, own.shape[1])
     variances, cubes, total, seen, squares, bound = sums
-    fully_seen = seen > (1 - UNSEEN_SHARE) * total
+    fully_estimable = seen > (1 - INESTIMABLE_SHARE) * total
     if not blocks.is_exact:  # then a leverage of 1 may pass unnoticed
-        fully_seen &= seen**2 >= _FEWEST_EFFECTIVE_UNITS * squares
+        fully_estimable &= seen**2 >= _FEWEST_EFFECTIVE_UNITS * squares
     return AdjustedSandwich(
         variances,
         np.maximum(seen**2 / np.maximum(bound, TINY), 1),
@@ -170,8 +170,8 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
         np.bincount(
             source.group, hat.rows.residual**2 / (1.0 if source.frequency is None else source.frequency)
         ),
-        seen > UNSEEN_SHARE * total,
-        fully_seen,
+        seen > INESTIMABLE_SHARE * total,
+        fully_estimable,
         partial(_looked_up, adjusted * roots * frequency),
-        _ON_BOUND if blocks.is_exact else _ON_APPROXIMATION,
+        _NOTE_ON_BOUND if blocks.is_exact else _NOTE_ON_APPROXIMATION,
     )

@@ -48,8 +48,8 @@ class AdjustedSandwich:
     unscaled: Array
     squared_residuals: Array
     #: Whether the residuals show any of the slope's error, and all of it. Those of leverage 1 show none.
-    partly_seen: Array
-    fully_seen: Array
+    partly_estimable: Array
+    fully_estimable: Array
     #: Gives any rows' adjusted weighted residuals, if they were asked for.
     residuals: Callable[[RowBlock], Array] | None = None
     #: A sentence on any rule that stands in for the exact one.
@@ -57,7 +57,7 @@ class AdjustedSandwich:
 
 
 #: A slope that owes a larger share of its variance to directions of leverage 1 is not fully seen.
-UNSEEN_SHARE = 1e-6
+INESTIMABLE_SHARE = 1e-6
 
 
 class _Rows(NamedTuple):
@@ -328,7 +328,7 @@ def within_groups(
         cubes,
         unscaled,
         found[0].squared_residuals[:, 0],
-        seen > UNSEEN_SHARE,
-        seen > 1 - UNSEEN_SHARE,
+        seen > INESTIMABLE_SHARE,
+        seen > 1 - INESTIMABLE_SHARE,
         adjusted,
     )

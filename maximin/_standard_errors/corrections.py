@@ -1,8 +1,8 @@
-"""Small-sample corrections: a sandwich is too small, as fitted coefficients draw the residuals in.
+"""Small-sample corrections: a sandwich is too small, since residuals are smaller than errors.
 
-They follow the packages that users compare with. statsmodels multiplies by (n - 1) / (n - k) and by
-m / (m - 1) for m units, but not Newey and West's estimate nor a GLM's robust one. fixest corrects
-that too, and does not count the effects that are nested in clusters among the k.
+They follow the packages that users compare with. statsmodels multiplies by (n - 1) / (n - k) and by m / (m -
+1) for m units, except for Newey and West's estimate and a GLM's robust one. fixest corrects that too, and
+does not count the effects that are nested in clusters among the k.
 """
 
 import numpy as np
@@ -12,8 +12,8 @@ from .influence import Influence, ScoreCovariance
 from .local_model import LocalModel
 
 
-def is_customary(model: LocalModel) -> bool:
-    """Whether it is the custom to correct this kind of standard error."""
+def has_customary_correction(model: LocalModel) -> bool:
+    """Whether statsmodels or fixest corrects this kind of standard error."""
     dependence = model.dependence
     return dependence.lags is None and (
         model.sample.family is None or dependence.kind != "robust" or model.has_effects
@@ -60,7 +60,7 @@ def row_factors(model: LocalModel, slopes: Array) -> Array:
 
 def for_inference(model: LocalModel, covariance: ScoreCovariance, slopes: Array) -> ScoreCovariance:
     """Correct each group's covariance for tests and intervals. Controls and effects always count."""
-    if is_customary(model):
+    if has_customary_correction(model):
         return by_group(covariance, row_factors(model, slopes))
     rows = np.maximum(model.counts - 1, 1)
     factors = np.sqrt(rows / np.maximum(rows - model.sample.groups.control_ranks() - _effect_costs(model), 1))
@@ -69,7 +69,7 @@ def for_inference(model: LocalModel, covariance: ScoreCovariance, slopes: Array)
 
 def as_one_regression(model: LocalModel, covariance: ScoreCovariance, slopes: int) -> ScoreCovariance:
     """Correct a covariance as that of one regression on all rows."""
-    if not is_customary(model):
+    if not has_customary_correction(model):
         return covariance
     factor = (model.counts.sum() - 1) / max(whole_df(model, slopes), 1)
 

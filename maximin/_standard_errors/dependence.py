@@ -101,9 +101,9 @@ class GroupedRows:
     def of(grouping: Grouping, layout: RowLayout) -> "GroupedRows":
         """All rows of a partition's groups."""
         ranges = grouping.ranges(layout)
-        sizes = np.array([len(stretch.rows) for stretch in ranges])
-        shifts = np.array([stretch.start for stretch in ranges]) - (np.cumsum(sizes) - sizes)
-        rows = np.concatenate([stretch.rows for stretch in ranges])
+        sizes = np.array([len(row_range.rows) for row_range in ranges])
+        shifts = np.array([row_range.start for row_range in ranges]) - (np.cumsum(sizes) - sizes)
+        rows = np.concatenate([row_range.rows for row_range in ranges])
         group = np.repeat(np.arange(len(sizes)), sizes)
         return GroupedRows(rows, group, np.arange(len(rows)) + shifts[group])
 

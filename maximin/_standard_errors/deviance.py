@@ -17,7 +17,7 @@ from .._moments.family_cells import FamilyCells, OwnFit
 from .._moments.gram import Centring, GramMoments
 from .._moments.passes import Point
 from .._regressions.stacked import GroupRegressions
-from .._regressions.working import CAUTION, WorkingRegressions
+from .._regressions.working import SLIGHT_DAMPING, WorkingRegressions
 from .._solvers.penalty import Penalty
 from .dependence import RowBlock, RowDependence
 from .local_model import Expansion, LocalModel, RowTerms, TermsOfRows
@@ -29,7 +29,7 @@ _STILL_MOVING = 1e-3
 #: So is one whose variance from one row, in standard units, exceeds this.
 _NO_INFORMATION = 1e6
 #: The curvature that Huber's outliers keep in the reported errors. It leaves a leverage of 1 as it is.
-_NO_CAUTION = 1e-14
+_NO_DAMPING = 1e-14
 #: How near the last Newton step brings a linear predictor to its limit.
 _NEWTON_ACCURACY = 1e-9
 
@@ -66,7 +66,7 @@ class _DevianceTerms:
     overall: _OverallIntercept | None
     #: The predictors and controls less the free effects' part, if there are such effects.
     demeaned: Observations | None
-    caution: float
+    damping: float
 
     def __call__(self, block: RowBlock) -> RowTerms:
         x = block.data.rows.block(block.rows)
@@ -74,7 +74,7 @@ class _DevianceTerms:
         weight = block.weights
 
         def terms(point: Point) -> RowLoss:
-            return self.family.terms(y, _linear_predictor(block, x, point), self.caution)
+            return self.family.terms(y, _linear_predictor(block, x, point), self.damping)
 
         deviance, residual, curvature = terms(self.point)
         null = terms(self.null).deviance
@@ -95,22 +95,25 @@ class _DevianceTerms:
 class DevianceModel(LocalModel):
     """`LocalModel` for a binomial, Poisson or Huber model.
 
-    If it is `steadied`, the own slopes lie one Newton step from a point that a slight ridge keeps finite.
+    If it is `ridge_stabilised`, the own slopes lie one Newton step from a point that a slight ridge keeps
+    finite.
     """
 
     def __init__(
-        self, prepared: PreparedFit, dependence: RowDependence | None, steadied: bool = True
+        self, prepared: PreparedFit, dependence: RowDependence | None, ridge_stabilised: bool = True
     ) -> None:
         super().__init__(prepared, dependence)
         assert isinstance(self.sample.groups, FamilyCells)
         self.cells = self.sample.groups
-        self._steadied = steadied
+        self._ridge_stabilised = ridge_stabilised
 
     @cached_property
     def as_reported(self) -> "DevianceModel":
-        if not self._steadied:
+        if not self._ridge_stabilised:
             return self
-        exact = DevianceModel(replace(self.prepared, sample=self.sample), self._dependence, steadied=False)
+        exact = DevianceModel(
+            replace(self.prepared, sample=self.sample), self._dependence, ridge_stabilised=False
+        )
         try:
             exact.pooled = self.pooled
         except SeparationError:  # the pooled slopes are only where the groups' own fits start
@@ -123,8 +126,10 @@ class DevianceModel(LocalModel):
         return estimator.fit(self.sample).beta[self.columns]
 
     def _at(self, point: Point) -> WorkingRegressions:
-        exact_huber = isinstance(self.cells.family, Huber) and not self._steadied
-        return WorkingRegressions(self.sample, point, self.columns, _NO_CAUTION if exact_huber else CAUTION)
+        exact_huber = isinstance(self.cells.family, Huber) and not self._ridge_stabilised
+        return WorkingRegressions(
+            self.sample, point, self.columns, _NO_DAMPING if exact_huber else SLIGHT_DAMPING
+        )
 
     def _in_data_order(self, values: Array) -> Array:
         return self.cells.run(lambda rows: rows.in_data_order(values))
@@ -145,15 +150,15 @@ class DevianceModel(LocalModel):
             )
         centring = at.sums.moments.centring("group", at.sums.moments)
         return _DevianceTerms(
-            self.cells.family, centring, self.columns, points[0], points[1], overall, demeaned, at.caution
+            self.cells.family, centring, self.columns, points[0], points[1], overall, demeaned, at.damping
         )
 
     @cached_property
     def _own_fit(self) -> OwnFit:
         pooled = self.widened(self.pooled)
         prior = None
-        if self._steadied:
-            per_row = self.cells.mass.sum() / self.counts.sum()
+        if self._ridge_stabilised:
+            per_row = self.cells.weight_sum.sum() / self.counts.sum()
             prior = _PRIOR_ROWS * per_row * self._at(self.cells.profile(pooled).point).groups.pooled_gram
         return self.cells.with_own_slopes(pooled, self.columns, prior)
 
@@ -216,9 +221,11 @@ class DevianceModel(LocalModel):
         point = Point(beta, np.repeat(whole.intercepts(beta).own, len(self.counts), axis=0))
         moments = self._at(point).sums.moments
         working = moments.means[:, -1] - moments.means[:, : len(beta)] @ beta - point.own[:, 0]
-        curvature = float(moments.mass.sum())
-        slopes = moments.mass @ moments.means[:, self.columns] / curvature
-        return _OverallIntercept(point, working * moments.mass / self.cells.mass, curvature, slopes)
+        curvature = float(moments.weight_sum.sum())
+        slopes = moments.weight_sum @ moments.means[:, self.columns] / curvature
+        return _OverallIntercept(
+            point, working * moments.weight_sum / self.cells.weight_sum, curvature, slopes
+        )
 
     def expansion(self, beta: Array) -> Expansion:
         at = self._at(self.cells.profile(self.widened(beta)).point)

@@ -19,11 +19,13 @@ from .._linalg import varies
 from .._matrices.observations import Observations
 from .local_model import LocalModel
 
-#: The p-value is tabulated at zero, and at so many slopes on either side.
+#: The p-value is tabulated at zero, and at this many negative slopes
 _SLOPES_BELOW = 16
+#: and this many positive ones.
 _SLOPES_ABOVE = 48
-#: Nodes of the Fourier integral, and its range in standard deviations. The error is then below 1e-12.
+#: The nodes of the Fourier integral, whose error is then below 1e-12.
 _NODES = 32
+#: Its range, in standard deviations.
 _RANGE = 12.0
 _BISECTIONS = 60
 

@@ -14,7 +14,7 @@ from . import corrections
 from .dependence import RowBlock
 from .influence import Influence
 from .local_model import Expansion, LocalModel
-from .own_slopes import cautious_errors
+from .own_slopes import small_sample_errors
 from .sandwich import Scores
 
 
@@ -39,7 +39,7 @@ def _from_pooled_residuals(model: LocalModel) -> Array:
 def extra_noise(model: LocalModel) -> ExtraNoise:
     """A factor on each group's variance, and a further error that all groups share."""
     own = model.own
-    errors = cautious_errors(model)
+    errors = small_sample_errors(model)
     model.dependence.require_units(errors.covariance.counts)
     covariance = errors.covariance.semidefinite()
     precisions = own.precisions * (errors.df > 0)[:, None, None]

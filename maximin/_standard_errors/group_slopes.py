@@ -19,7 +19,7 @@ from .local_model import LocalModel
 from .own_slopes import slope_covariance
 
 
-class Blanked(NamedTuple):
+class FilledSlopes(NamedTuple):
     """Slopes for calculating with: one whose error is not measured is 0, with an infinite error."""
 
     estimates: Array
@@ -59,11 +59,11 @@ class GroupSlopes:
         """Where it has a standard error that is good enough for a claim."""
         return self.reasons == Reason.MEASURED
 
-    def with_blanks(self, place: int | slice = slice(None)) -> Blanked:
+    def without_nan(self, place: int | slice = slice(None)) -> FilledSlopes:
         """All columns or one, without NaN."""
         measured = self.reasons[:, place] == Reason.MEASURED
         parts = ((self.estimates, 0.0), (self.errors, np.inf), (self.df, 1.0))
-        return Blanked(*(np.where(measured, values[:, place], blank) for values, blank in parts))
+        return FilledSlopes(*(np.where(measured, values[:, place], blank) for values, blank in parts))
 
 
 def _sandwich(
@@ -108,15 +108,17 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
         variances = slope_covariance(model, False, residuals, all_rows).variances()
 
     noisy = model.beyond_rounding(variances)
-    known = np.all([way.partly_seen for way in found], axis=0) & noisy & (model.reasons == Reason.MEASURED)
+    known = (
+        np.all([way.partly_estimable for way in found], axis=0) & noisy & (model.reasons == Reason.MEASURED)
+    )
     reasons = np.select(
-        [model.reasons != Reason.MEASURED, ~np.all([way.fully_seen for way in found], axis=0), ~noisy],
+        [model.reasons != Reason.MEASURED, ~np.all([way.fully_estimable for way in found], axis=0), ~noisy],
         [model.reasons, Reason.ONE_UNIT, Reason.EXACT_FIT],
         Reason.MEASURED,
     )
     measured = reasons == Reason.MEASURED
     dispersion = (
-        found[0].squared_residuals / model.own_moments.mass * model.counts / np.maximum(model.own.df, 1)
+        found[0].squared_residuals / model.own_moments.weight_sum * model.counts / np.maximum(model.own.df, 1)
     )
     classical = dispersion[:, None] * found[0].unscaled
     df = np.where(known, np.min([way.df for way in found], axis=0), np.nan)

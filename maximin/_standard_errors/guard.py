@@ -1,8 +1,9 @@
-"""A guard for test statistics that are added up over the groups.
+"""The skewness guard, which makes t statistics safe to combine over many groups.
 
-With skewed noise, a group's estimate and its estimated error are correlated, so that every group's t leans
-the same way. That is harmless in one group, but it adds up over many. The guard has two parts, and neither
-is tuned: a floor under each variance, and Hall's (1992) transformation with the groups' mean skewness.
+With skewed noise, a group's estimate and its estimated error are correlated, so that every group's t is
+biased the same way. That is harmless in one group, but it adds up over many. The guard has two parts, and
+neither is tuned: a lower limit on each variance, and Hall's (1992) transformation with the groups' mean
+skewness.
 """
 
 import numpy as np

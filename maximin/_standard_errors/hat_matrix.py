@@ -13,7 +13,7 @@ import numpy as np
 from .._common import Array
 from .._linalg import inverse_root, inverse_roots, times_by_group, without_constants
 from .._matrices.block_bases import BlockBasis, SideBySide, Term, block_bases, within_limits
-from .._matrices.factors import homes
+from .._matrices.factors import parent_levels
 from .dependence import RowBlock, grouped_rows, row_blocks
 from .local_model import LocalModel, TermsOfRows
 
@@ -60,9 +60,9 @@ class GroupBasis:
         intercepts = int(model.sample.center == "group" and not model.has_effects)
         return cls(
             model.own_terms,
-            inverse_root(moments.mass)[:, None].repeat(intercepts, axis=1),
-            inverse_roots(without_constants(grams, means) * moments.mass[:, None, None]).matrices,
-            inverse_roots(own.grams * own.mass[:, None, None]).matrices,
+            inverse_root(moments.weight_sum)[:, None].repeat(intercepts, axis=1),
+            inverse_roots(without_constants(grams, means) * moments.weight_sum[:, None, None]).matrices,
+            inverse_roots(own.grams * own.weight_sum[:, None, None]).matrices,
             means,
         )
 
@@ -95,7 +95,9 @@ class GroupBasis:
 
 def not_nested_in(bases: Sequence[BlockBasis], unit: Array | None) -> list[BlockBasis]:
     """The bases that matter. One whose blocks lie within units does not (Pustejovsky and Tipton 2018)."""
-    return [basis for basis in bases if basis.width and (unit is None or homes(basis.block, unit) is None)]
+    return [
+        basis for basis in bases if basis.width and (unit is None or parent_levels(basis.block, unit) is None)
+    ]
 
 
 class AbsorbedHat:
@@ -133,7 +135,7 @@ class AbsorbedHat:
         if self._shares_effects:
             return None
         codes = [self._factors.codes[number] for number in self._factors.nested]
-        if unit is not None and all(homes(factor, unit) is not None for factor in codes):
+        if unit is not None and all(parent_levels(factor, unit) is not None for factor in codes):
             return self.basis
         effects = SideBySide(not_nested_in(self._nested_bases, unit), self._factors.group)
         if self._nested[1] or effects.widths.max() > MOST_NESTED_COLUMNS:

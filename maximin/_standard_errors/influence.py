@@ -18,7 +18,7 @@ from .._linalg import generic_weights, inverse_root, symmetric_root, times_by_gr
 
 #: Beyond this side, the covariance of all groups' sums together is not formed.
 JOINT_SIDE = 1_500
-ON_OVERLAP = (
+NOTE_ON_OVERLAP = (
     "With so many groups and columns, this fit's intervals count the overlap of the two ways of clustering "
     "twice, which widens them."
 )
@@ -58,7 +58,7 @@ class Influence:
     unit: Array
     common: Array
     loadings: Array
-    #: Which units are real. The others stand in for many, with the same covariance.
+    #: Which units are real. The others are pseudo-units, which have the summed covariance of many.
     real: Array
     #: How many real units there were in each group, and in all.
     counts: Array
@@ -81,7 +81,7 @@ class Influence:
         )
 
     def with_joint(self, covariance: Array) -> "Influence":
-        """Stand-ins that give all groups' sums this covariance, less any negative part of it."""
+        """Pseudo-units that give all groups' sums this covariance, less any negative part of it."""
         side = len(covariance)
         return replace(
             self,
@@ -171,8 +171,8 @@ class Influence:
             sums += self._stacked_loadings @ (common @ multipliers)
         return sums.T.reshape(multipliers.shape[1], *self.loadings.shape[:2])
 
-    def flipped(self, count: int, generator: np.random.Generator) -> Array:
-        """Draws of a wild bootstrap. A stand-in is the sum of many flipped units, and so is normal."""
+    def bootstrap_sums(self, count: int, generator: np.random.Generator) -> Array:
+        """Draws of a wild bootstrap. A pseudo-unit stands for many units, so its multiplier is normal."""
         real = np.count_nonzero(self.real)
         multipliers = np.empty((len(self.real), count))
         multipliers[:real] = 2 * generator.integers(2, size=(real, count), dtype=np.int8) - 1
@@ -218,7 +218,7 @@ class ScoreCovariance:
     def traces(self, basis: Array) -> tuple[float, float]:
         """tr(V) and tr(V^2) for the joint covariance V of what some orthonormal columns leave of the sums.
 
-        V is not formed. Any overlap counts twice, which is cautious.
+        V is not formed. Any overlap counts twice, which is conservative.
         """
         own = sparse.vstack([way._own for way in self.ways], "csr")
         shared = [way for way in self.ways if way.common.size]
@@ -245,7 +245,7 @@ class ScoreCovariance:
         return replace(self.ways[0], counts=self.counts).with_joint(self.combined(Influence.joint))
 
     def semidefinite(self) -> "ScoreCovariance":
-        """The same without negative variances. In a large one the overlap stays, which is cautious."""
+        """The same without negative variances. In a large one the overlap stays, which is conservative."""
         if self.overlap is None or self._side > JOINT_SIDE:
             return ScoreCovariance(self.ways)
         return ScoreCovariance([self._as_one()])
@@ -268,7 +268,7 @@ class ScoreCovariance:
             ]
             yield np.sum(parts, axis=0)
 
-    def flips(self, count: int, generator: np.random.Generator) -> Iterator[Array]:
-        """Chunks of draws of a wild bootstrap. Any overlap counts twice, which is cautious."""
+    def bootstrap_draws(self, count: int, generator: np.random.Generator) -> Iterator[Array]:
+        """Chunks of draws of a wild bootstrap. Any overlap counts twice, which is conservative."""
         for chunk in self.chunks(count):
-            yield np.sum([way.flipped(chunk, generator) for way in self.ways], axis=0)
+            yield np.sum([way.bootstrap_sums(chunk, generator) for way in self.ways], axis=0)

@@ -21,7 +21,7 @@ class _SquaredErrorTerms:
     betas: Array
     #: Each group's mean residual about its centre, and the weight of all groups.
     mean_residuals: Array
-    mass: float
+    weight_sum: float
 
     def __call__(self, block: RowBlock) -> RowTerms:
         joint = self.centring.applied(block.data, block.rows, block.group)
@@ -30,7 +30,7 @@ class _SquaredErrorTerms:
         y = joint[:, -1]
         residual = y - np.einsum("ij,ij->i", x, self.betas[block.group])
         # Group sizes are taken as fixed, so only deviations from a group's mean move the overall one.
-        intercept = weight * (residual - self.mean_residuals[block.group]) / self.mass
+        intercept = weight * (residual - self.mean_residuals[block.group]) / self.weight_sum
         return RowTerms(x, weight, weight * residual, weight * (y**2 - residual**2), weight * y**2, intercept)
 
 
@@ -56,7 +56,9 @@ class LeastSquaresModel(LocalModel):
         centring = centring_of(self.sample)
         offsets = self._means - centring.centres
         mean_residuals = offsets[:, -1] - (offsets[:, self.columns] * betas).sum(axis=1)
-        return _SquaredErrorTerms(centring, self.columns, betas, mean_residuals, float(self.own.mass.sum()))
+        return _SquaredErrorTerms(
+            centring, self.columns, betas, mean_residuals, float(self.own.weight_sum.sum())
+        )
 
     @property
     def own_terms(self) -> TermsOfRows:

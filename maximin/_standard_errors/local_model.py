@@ -144,7 +144,7 @@ class LocalModel(ABC):
 
     @property
     def as_reported(self) -> "LocalModel":
-        """The model whose own slopes users get. This one's may be steadied, for the sake of tests."""
+        """The model whose own slopes users get. This one's may be kept finite by a slight ridge."""
         return self
 
     @property
@@ -188,7 +188,7 @@ class LocalModel(ABC):
         inverses = np.einsum("gii->gi", own.inverses)
         centred = slopes**2 + own.mean_square[:, None] * inverses
         raw = moments.means[:, -1] ** 2 + ((slopes * moments.means[:, self.columns]) ** 2).sum(axis=1)
-        of_a_row = (ROUNDING * raw + self._accuracy**2) * moments.mass / own.mass
+        of_a_row = (ROUNDING * raw + self._accuracy**2) * moments.weight_sum / own.weight_sum
         # The slopes are found as steps from the pooled ones.
         of_a_row += ROUNDING * own.grams @ self.pooled @ self.pooled
         return _SOLVED_TO * centred + (of_a_row / self.counts)[:, None] * inverses
@@ -262,9 +262,9 @@ class LocalModel(ABC):
         errors = self.shared.own_residuals if errors is None else errors
         return with_common(scores, partial(self.shared.scores, errors), by_slope @ self.shared.loadings)
 
-    def covariance(self, scores: Scores, flipping: bool = False) -> ScoreCovariance:
+    def covariance(self, scores: Scores, for_bootstrap: bool = False) -> ScoreCovariance:
         """The covariance of the groups' sums of some scores, without any small-sample correction."""
-        return sandwich(self.prepared, self.dependence, scores, flipping)
+        return sandwich(self.prepared, self.dependence, scores, for_bootstrap)
 
     def widened(self, slopes: Array) -> Array:
         """Slopes on `columns`, as coefficients of all columns."""

@@ -48,18 +48,18 @@ class LossErrors:
         return map(LossNoise.split, self.covariance.draws(count, generator))
 
 
-def _loss_scores(expansion: Expansion, mass: Array, block: RowBlock) -> Array:
+def _loss_scores(expansion: Expansion, weight_sum: Array, block: RowBlock) -> Array:
     terms = expansion.terms(block)
     sums = np.column_stack([terms.x * terms.residual[:, None], terms.gain, terms.null])
     means = np.column_stack([expansion.gradient, expansion.explained, expansion.mean_square])
     deviations = sums - block.weights[:, None] * means[block.group]
-    return np.column_stack([deviations / mass[block.group, None], terms.intercept])
+    return np.column_stack([deviations / weight_sum[block.group, None], terms.intercept])
 
 
-def _mean_scores(columns: Array, means: Array, mass: float, block: RowBlock) -> Array:
+def _mean_scores(columns: Array, means: Array, weight_sum: float, block: RowBlock) -> Array:
     """Each row's effect on the overall means of (x, y)."""
     joint = np.column_stack([block.data.rows.block(block.rows), block.data.response[block.rows]])
-    return (joint[:, columns] - means[block.group]) * block.weights[:, None] / mass
+    return (joint[:, columns] - means[block.group]) * block.weights[:, None] / weight_sum
 
 
 def _about_estimated_centre(model: LocalModel, scores: Scores, beta: Array) -> Scores:
@@ -74,7 +74,9 @@ def _about_estimated_centre(model: LocalModel, scores: Scores, beta: Array) -> S
     null = 2 * offsets[:, -1:] * identity[-1]
     gain = null - 2 * mean_residuals[:, None] * residual
     loadings = -np.concatenate([gradient, np.stack([gain, null, 0 * null], axis=1)], axis=1)
-    return with_common(scores, partial(_mean_scores, columns, means, float(model.own.mass.sum())), loadings)
+    return with_common(
+        scores, partial(_mean_scores, columns, means, float(model.own.weight_sum.sum())), loadings
+    )
 
 
 def _by_slope(model: LocalModel, beta: Array) -> Array:
@@ -84,7 +86,9 @@ def _by_slope(model: LocalModel, beta: Array) -> Array:
     return np.concatenate([own.grams, others], axis=1)
 
 
-def _borrowing(covariance: ScoreCovariance, small: Array, rows: Array, order: Array) -> ScoreCovariance:
+def _pooled_for_small_groups(
+    covariance: ScoreCovariance, small: Array, rows: Array, order: Array
+) -> ScoreCovariance:
     """Give the `small` groups the others' average covariance per row, in place of their own rows'."""
     if not small.any():
         return covariance
@@ -92,7 +96,7 @@ def _borrowing(covariance: ScoreCovariance, small: Array, rows: Array, order: Ar
     per_row = np.average(
         own_rows.combined(Influence.blocks)[~small] * rows[~small, None, None], 0, rows[~small]
     )
-    # Groups of one size would tie for their random numbers, so their `order` parts them by a hair.
+    # A tiny factor from `order` breaks ties between groups of one size, which fixes their random numbers.
     factors = small / rows * (1 + 1e-4 * np.argsort(order) / len(order))
     lent = Influence.of_blocks(per_row * factors[:, None, None], rows)
     kept = covariance.mapped(lambda part: replace(part, values=part.values * ~small[part.group, None]))
@@ -102,13 +106,15 @@ def _borrowing(covariance: ScoreCovariance, small: Array, rows: Array, order: Ar
 def loss_errors(model: LocalModel, expansion: Expansion, beta: Array) -> LossErrors:
     """The sampling error of the groups' losses, expanded about `beta`."""
     own = model.own
-    scores = Scores.within(partial(_loss_scores, expansion, own.mass), len(own.mass), len(beta) + 3)
+    scores = Scores.within(
+        partial(_loss_scores, expansion, own.weight_sum), len(own.weight_sum), len(beta) + 3
+    )
     about_one_mean = model.sample.center == "pooled"
     if about_one_mean:
         scores = _about_estimated_centre(model, scores, beta)
     covariance = model.covariance(model.with_spillover(scores, _by_slope(model, beta)))
     model.dependence.require_units(covariance.counts[~own.set_aside])
-    slopes = np.full(len(own.mass), len(beta) + about_one_mean)
+    slopes = np.full(len(own.weight_sum), len(beta) + about_one_mean)
     small = (covariance.counts < FEWEST_UNITS) | (own.rows - slopes < 2) | own.set_aside
     if small.all():
         raise NotAvailable(
@@ -117,5 +123,6 @@ def loss_errors(model: LocalModel, expansion: Expansion, beta: Array) -> LossErr
     df = np.minimum(covariance.counts - 1, own.rows - slopes)
     corrected = corrections.for_inference(model, covariance, slopes)
     return LossErrors(
-        _borrowing(corrected, small, model.counts, own.canonical_order), np.where(small, df[~small].min(), df)
+        _pooled_for_small_groups(corrected, small, model.counts, own.canonical_order),
+        np.where(small, df[~small].min(), df),
     )

@@ -75,12 +75,14 @@ def slope_covariance(
     Beside shared effects, adjusted ones are also needed for all rows, `in_data_order`.
     """
     own = model.own
-    of_rows = partial(_slope_scores, model.own_terms, own.inverses / own.mass[:, None, None], hc2, residuals)
+    of_rows = partial(
+        _slope_scores, model.own_terms, own.inverses / own.weight_sum[:, None, None], hc2, residuals
+    )
     scores = Scores.within(of_rows, *own.cross.shape)
     return model.covariance(model.with_spillover(scores, np.eye(scores.size), in_data_order))
 
 
-def cautious_errors(model: LocalModel) -> SlopeErrors:
+def small_sample_errors(model: LocalModel) -> SlopeErrors:
     """The own slopes' errors, with a correction for small groups: HC2 where it applies, and else HC1."""
     hc2 = model.shared is None  # HC2 needs leverage within a group, which shared effects rule out
     slopes = 0 * model.own.ranks if hc2 else model.own.ranks
@@ -98,7 +100,7 @@ def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
     covariance = slope_covariance(model)
     if model.shared is not None:
         covariance = corrections.as_one_regression(model, covariance, int(model.own.ranks.sum()))
-    elif corrections.is_customary(model):
+    elif corrections.has_customary_correction(model):
         covariance = corrections.for_inference(model, covariance, model.own.ranks)
     found = SlopeErrors.of(model, covariance)
     known = np.isin(model.reasons, (Reason.MEASURED, Reason.CONSTANT_RESPONSE))

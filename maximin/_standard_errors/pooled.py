@@ -58,7 +58,7 @@ def _shortfall(model: LocalModel, robust: Array, unscaled: Array, carrying_share
     squares, expected = totals(
         model.prepared, None, partial(_squares_and_curvature, model.at_pooled.terms), 2
     ).sum(axis=0)
-    classical = squares / expected * model.sample.groups.mass.sum() / model.counts.sum() * unscaled
+    classical = squares / expected * model.sample.groups.weight_sum.sum() / model.counts.sum() * unscaled
     events = model.event_share * carrying_share * model.counts.sum()
     return np.where(guard.lacks_events(robust, classical, events), robust * inverse_root(classical) ** 2, 1.0)
 
@@ -71,10 +71,10 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
         of_rows = partial(_demeaned_scores, model.shared, inverse)
         design = partial(_demeaned_design, model.shared)
     else:
-        mass = model.sample.groups.mass
-        inverse = generalised_inverse(np.tensordot(mass, model.at_pooled.grams, 1))
+        weight_sum = model.sample.groups.weight_sum
+        inverse = generalised_inverse(np.tensordot(weight_sum, model.at_pooled.grams, 1))
         # About one overall mean, the intercept takes each row's whole residual.
-        whole_weight = float(mass.sum()) if model.sample.center == "pooled" else None
+        whole_weight = float(weight_sum.sum()) if model.sample.center == "pooled" else None
         of_rows = partial(_pooled_scores, model.at_pooled, inverse, whole_weight)
         design = partial(_centred_design, model.at_pooled.terms)
     covariance = model.covariance(Scores.within(of_rows, len(model.counts), size + 1))

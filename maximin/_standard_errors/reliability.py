@@ -20,8 +20,9 @@ from .influence import sums_by_code
 from .local_model import LocalModel
 from .sandwich import totals
 
-#: A test at the 5% level gets a warning if its true level exceeds three times that.
+#: The level at which a test is assessed.
 NOMINAL_LEVEL = 0.05
+#: It gets a warning if its true level exceeds this.
 WORST_LEVEL = 0.15
 
 #: Gives some rows' centred predictors, and their weights in the Gram matrix.
@@ -44,7 +45,7 @@ class Reliability:
         scale = self.bias[columns].mean() * df / (df + restrictions - 1)
         return float(special.fdtrc(restrictions, df, critical * scale))
 
-    def doubtful(self, reported_df: float) -> Array:
+    def unreliable(self, reported_df: float) -> Array:
         """The columns whose own tests cannot be trusted."""
         critical = special.fdtri(1, min(reported_df, 1e6), 1 - NOMINAL_LEVEL)
         return np.flatnonzero(special.fdtrc(1, self.df, critical * self.bias) > WORST_LEVEL)
@@ -95,8 +96,8 @@ def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -
     """That of the pooled slopes, given their Gram matrix's `inverse` and the number of `units`."""
     size = len(inverse)
     own_intercepts = model.sample.center == "group" and not model.has_effects
-    masses = totals(model.prepared, None, partial(_weights, design), 1)[:, 0]
-    intercepts = own_intercepts * inverse_root(masses) ** 2
+    weight_sums = totals(model.prepared, None, partial(_weights, design), 1)[:, 0]
+    intercepts = own_intercepts * inverse_root(weight_sums) ** 2
     # A family's weights are mostly numbers of trials, or exposures, and so are precisions.
     weighted = model.sample.family is None or model.sample.family.name == "huber"
     ways = [
@@ -109,8 +110,8 @@ def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -
     # Controls and absorbed effects are taken to have the same leverage in every row.
     rows = model.counts.sum()
     residual_df = max(corrections.whole_df(model, size), 1)
-    factor = residual_df / max(rows - size - own_intercepts * len(masses), 1)
-    if corrections.is_customary(model):
+    factor = residual_df / max(rows - size - own_intercepts * len(weight_sums), 1)
+    if corrections.has_customary_correction(model):
         factor *= (rows - 1) / residual_df * units / max(units - 1, 1)
     return Reliability(
         factor * (seen * inverse_root(variances) ** 2).min(axis=0),

@@ -17,7 +17,7 @@ from .._groups.ranges import RowLayout
 from .._groups.rules import Grouping
 from .._linalg import generalised_inverses, inverse_root, symmetric_root
 from .._matrices.observations import Observations
-from .._memory import require_room
+from .._memory import require_memory
 from .dependence import (
     RowBlock,
     RowDependence,
@@ -30,11 +30,13 @@ from .dependence import (
 )
 from .influence import JOINT_SIDE, Influence, ScoreCovariance, products_by_group, sums_by_code
 
-#: A wild bootstrap flips the units of groups with up to this many. In a larger group the flipped sum
-#: is as good as normal. So it is beyond the second number, if all flipped units would exceed the third.
-_MOST_FLIPPED = 200
-_ALWAYS_FLIPPED = 20
-_ALL_FLIPPED = 50_000
+#: The wild bootstrap draws a sign for each unit in groups with up to this many units. In larger groups it
+#: draws the sum from a normal distribution.
+_MOST_BOOTSTRAPPED = 200
+#: Groups with up to this many units always get signs.
+_ALWAYS_BOOTSTRAPPED = 20
+#: Between those sizes, the smallest groups get signs, up to this many units in all.
+_TOTAL_BOOTSTRAPPED = 50_000
 #: A direction with a smaller share of the scores' variance is rounding error.
 _NO_VARIANCE = 1e-11
 #: And so is a sum that is a smaller share of its terms.
@@ -97,7 +99,7 @@ class _Tally:
         )
 
     def influence(self, loadings: Array, counts: Array) -> Influence:
-        """The listed units, and stand-ins for the others."""
+        """The listed units, and pseudo-units with the covariance of the others."""
         size, width = self.own.shape[1:]
         blocks = self.own[:, :, :size]
         used = np.flatnonzero(blocks.any(axis=(1, 2)))
@@ -105,9 +107,9 @@ class _Tally:
         with_common = np.zeros((len(used), size, 0))
         if width > size:
             with_common = roots @ generalised_inverses(blocks[used]).matrices @ self.own[used, :, size:]
-        stand_ins = np.concatenate([roots, with_common], axis=2).reshape(-1, width)
-        rest = _principal_rows(self.common, stand_ins[:, size:], loadings, blocks)
-        values = np.vstack([self.values, stand_ins])
+        pseudo_units = np.concatenate([roots, with_common], axis=2).reshape(-1, width)
+        rest = _principal_rows(self.common, pseudo_units[:, size:], loadings, blocks)
+        values = np.vstack([self.values, pseudo_units])
         group = np.append(self.places[:, 0], used.repeat(size))
         order = np.argsort(group, kind="stable")
         return Influence(
@@ -134,17 +136,17 @@ def _principal_rows(products: Array, taken: Array, loadings: Array, blocks: Arra
     return axes[:, variances > _NO_VARIANCE * (metric * products).sum()].T @ root
 
 
-def _flipped_groups(counts: Array) -> Array:
+def _bootstrapped_groups(counts: Array) -> Array:
     sizes = np.sort(counts)
-    unaffordable = sizes[np.cumsum(sizes) > _ALL_FLIPPED].min(initial=_MOST_FLIPPED + 1)
-    return counts <= max(min(unaffordable - 1, _MOST_FLIPPED), _ALWAYS_FLIPPED)
+    unaffordable = sizes[np.cumsum(sizes) > _TOTAL_BOOTSTRAPPED].min(initial=_MOST_BOOTSTRAPPED + 1)
+    return counts <= max(min(unaffordable - 1, _MOST_BOOTSTRAPPED), _ALWAYS_BOOTSTRAPPED)
 
 
 def _row_tally(
-    grouping: Grouping, scores: Scores, flipped: Array, data: Observations, layout: RowLayout
+    grouping: Grouping, scores: Scores, bootstrapped: Array, data: Observations, layout: RowLayout
 ) -> _Tally:
     everything = grouped_rows(grouping, data, layout)
-    groups = len(flipped)
+    groups = len(bootstrapped)
     own = np.zeros((groups, scores.size, scores.width))
     common = np.zeros((scores.width - scores.size,) * 2)
     listed = [(np.zeros((0, scores.width)), np.zeros((0, 2), int))]
@@ -154,12 +156,12 @@ def _row_tally(
         values = scores.of_rows(block)
         if data.frequency is not None:
             # A listed row recurs for each observation. Any other need only have their summed squares.
-            listing = flipped[block.group]
+            listing = bootstrapped[block.group]
             values = values / np.where(listing, block.frequency, np.sqrt(block.frequency))[:, None]
             each = np.arange(len(values)).repeat(np.where(listing, block.frequency, 1).astype(int))
             values = values[each]
             block = block.part(each)
-        part = _Tally.of(present, values, block.group - span.start, block.place, flipped[block.group])
+        part = _Tally.of(present, values, block.group - span.start, block.place, bootstrapped[block.group])
         own[span] += part.own
         common += part.common
         listed.append((part.values, part.places + np.array([span.start, 0])))
@@ -169,7 +171,7 @@ def _row_tally(
 def _window_tally(
     grouping: Grouping, scores: Scores, lags: int, data: Observations, layout: RowLayout
 ) -> _Tally:
-    """Sums over each window of lags + 1 rows. Those that may reach another partition are listed."""
+    """Sums over each window of lags + 1 rows. Those that may extend into another partition are listed."""
     everything = grouped_rows(grouping, data, layout)
     values = np.zeros((len(everything.rows), scores.width))
     if len(values):
@@ -226,7 +228,7 @@ def totals(
         return prepared.source.gather(
             partial(_totals, prepared.grouping, code_of, of_rows, (count, width)), operator.add
         )
-    require_room(
+    require_memory(
         2.0 * len(units.group) * width,
         f"The scores of {len(units.group):,} clusters or blocks",
         "Use fewer groups, or coarser clusters.",
@@ -242,7 +244,7 @@ def _with_sizes(of_rows: Callable[[RowBlock], Array], block: RowBlock) -> Array:
     return np.hstack([values, np.abs(values)])
 
 
-def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, flipping: bool) -> Influence:
+def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, for_bootstrap: bool) -> Influence:
     sums, sizes = np.hsplit(
         totals(prepared, units, partial(_with_sizes, scores.of_rows), 2 * scores.width), 2
     )
@@ -251,7 +253,7 @@ def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, flippi
     counts = np.bincount(units.group)
     total = int(units.unit.max()) + 1
     if total == len(units.unit):  # no unit spans groups
-        listed = (_flipped_groups(counts) & flipping)[units.group]
+        listed = (_bootstrapped_groups(counts) & for_bootstrap)[units.group]
         return _Tally.of(scores, sums, units.group, units.unit, listed).influence(scores.loadings, counts)
     influence = Influence(
         values=sums[:, : scores.size],
@@ -264,27 +266,29 @@ def _by_unit(prepared: PreparedFit, units: SamplingUnits, scores: Scores, flippi
         total=total,
     )
     side = len(counts) * scores.size
-    many = counts.min() > _MOST_FLIPPED and side <= min(total, JOINT_SIDE)
+    many = counts.min() > _MOST_BOOTSTRAPPED and side <= min(total, JOINT_SIDE)
     return influence.with_joint(influence.joint()) if many else influence
 
 
 def sandwich(
-    prepared: PreparedFit, dependence: RowDependence, scores: Scores, flipping: bool = False
+    prepared: PreparedFit, dependence: RowDependence, scores: Scores, for_bootstrap: bool = False
 ) -> ScoreCovariance:
     """The covariance of the groups' sums of scores, without any small-sample correction.
 
-    With `flipping` it serves a wild bootstrap: small groups keep their units, and those do not overlap.
+    With `for_bootstrap` it serves a wild bootstrap: small groups keep their units, and those do not overlap.
     """
     if dependence.kind == "robust":
         counts = prepared.sample.groups.counts
-        tally = partial(_row_tally, prepared.grouping, scores, _flipped_groups(counts) & flipping)
+        tally = partial(_row_tally, prepared.grouping, scores, _bootstrapped_groups(counts) & for_bootstrap)
         return ScoreCovariance(
             [prepared.source.gather(tally, operator.add).influence(scores.loadings, counts)]
         )
-    if dependence.lags is not None and not flipping:
+    if dependence.lags is not None and not for_bootstrap:
         return ScoreCovariance([_newey_west(prepared, scores, dependence.lags)])
-    ways = [_by_unit(prepared, units, scores, flipping) for units in sampling_units(prepared, dependence)]
-    if len(ways) == 1 or flipping:
+    ways = [
+        _by_unit(prepared, units, scores, for_bootstrap) for units in sampling_units(prepared, dependence)
+    ]
+    if len(ways) == 1 or for_bootstrap:
         return ScoreCovariance(ways)
     crossed = clusters(prepared, reduce(crossed_codes, dependence.clusters))
     return ScoreCovariance(ways, _by_unit(prepared, crossed, scores, False))

@@ -11,8 +11,9 @@ from .._matrices.effects import Spillover
 from .._sources.absorbed import AbsorbedSource
 from .dependence import RowBlock
 
-#: The most combinations, and the most values in their loadings on all groups' slopes.
+#: The most combinations of the effects that are formed.
 _MOST_COMBINATIONS = 3_000
+#: The most values in their loadings on all groups' slopes.
 _MOST_LOADINGS = 3e7
 
 

@@ -21,7 +21,7 @@ _LEAST_PVALUE = 1e-100
 
 
 class Uncertainty(Protocol):
-    """The sampling error of a fit's parameters. One that the data leave open has NaN."""
+    """The sampling error of a fit's parameters. An undetermined one has NaN."""
 
     def covariance(self) -> Array:
         """Their covariance."""
@@ -29,8 +29,8 @@ class Uncertainty(Protocol):
     def standard_errors(self) -> Array:
         """The roots of its diagonal."""
 
-    def reach(self, alpha: float, contrast: Array | None = None) -> tuple[Array, Array]:
-        """How far each interval reaches below the estimate, and above it."""
+    def half_widths(self, alpha: float, contrast: Array | None = None) -> tuple[Array, Array]:
+        """The distances from each estimate to its lower and to its upper limit."""
 
     def pvalues(self, estimates: Array) -> Array:
         """The level at which each interval first excludes zero."""
@@ -52,7 +52,7 @@ class PooledCovariance:
         # Two ways of clustering can give a negative variance.
         return np.sqrt(np.where(self.matrix.diagonal() >= 0, self.matrix.diagonal(), np.nan))
 
-    def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
+    def half_widths(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
         spread = self
         if contrast is not None:
             matrix = contrast @ np.nan_to_num(self.matrix) @ contrast.T
@@ -66,13 +66,13 @@ class PooledCovariance:
             return 2 * special.stdtr(self.df, -np.abs(estimates) / self.standard_errors())
 
 
-def least_excluding_level(reach: Callable[[Array], tuple[Array, Array]], estimates: Array) -> Array:
+def least_excluding_level(half_widths: Callable[[Array], tuple[Array, Array]], estimates: Array) -> Array:
     """The alpha at which each interval first excludes zero. Intervals shrink as it grows, so bisect."""
     low = np.full(len(estimates), np.log(_LEAST_PVALUE))
     high = np.zeros(len(estimates))
     for _ in range(36):
         middle = (low + high) / 2
-        below, above = reach(np.exp(middle))
+        below, above = half_widths(np.exp(middle))
         excluded = (estimates - below > 0) | (estimates + above < 0)
         low = np.where(excluded, low, middle)
         high = np.where(excluded, middle, high)
@@ -127,8 +127,8 @@ class PerturbedFits:
         spreads = [draws.std(axis=0) for draws in self._kinds]
         return np.where(spreads[-1] > 2 * spreads[0], spreads[-1], spreads[0])
 
-    def reach(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
-        """How far each interval reaches below the estimate, and above it."""
+    def half_widths(self, alpha: float | Array, contrast: Array | None = None) -> tuple[Array, Array]:
+        """The distances from each estimate to its lower and to its upper limit."""
         size = self._kinds[0].shape[1] if contrast is None else len(contrast)
         below = np.zeros(size)
         above = np.zeros(size)
@@ -142,14 +142,14 @@ class PerturbedFits:
             above = np.maximum(above, _upper_quantile(draws, tail))
         if self.if_equal is not None:
             shift = _combined(self.if_equal[0][None], contrast)[0]
-            half = self.if_equal[1].reach(alpha, contrast)[0]
+            half = self.if_equal[1].half_widths(alpha, contrast)[0]
             below = np.maximum(below, np.nan_to_num(half - shift))
             above = np.maximum(above, np.nan_to_num(half + shift))
         return below, above.copy()
 
     def pvalues(self, estimates: Array) -> Array:
         return np.where(
-            np.isnan(self.standard_errors()), np.nan, least_excluding_level(self.reach, estimates)
+            np.isnan(self.standard_errors()), np.nan, least_excluding_level(self.half_widths, estimates)
         )
 
 

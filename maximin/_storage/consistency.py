@@ -60,7 +60,7 @@ def check_design(design: Design) -> None:
 
 def check_moments(moments: GramMoments, groups: int, columns: int) -> None:
     """The moments must be those of so many groups and columns."""
-    require_shapes("the moments", (groups,), moments.counts, moments.mass)
+    require_shapes("the moments", (groups,), moments.counts, moments.weight_sum)
     require_shapes("the moments", (groups, columns + 1), moments.means)
     require_shapes("the moments", (groups, columns + 1, columns + 1), moments.scatter)
 
@@ -81,11 +81,11 @@ def check_record(record: FitRecord) -> None:
     """A fit's values must agree on the numbers of groups, columns and rows."""
     check_effects(record.effects, record)
     require_shapes("the groups", (len(record.labels),), record.counts, record.mean_square, record.weights)
-    require(len(record.absorbed_homes) == len(record.absorbed_levels), "the absorbed levels' groups")
-    for homes, levels in zip(record.absorbed_homes, record.absorbed_levels, strict=True):
-        if homes is not None:
-            require_shapes("the absorbed levels' groups", (len(levels),), homes)
-            require(np.isin(homes, np.arange(len(record.labels))).all(), "the absorbed levels' groups")
+    require(len(record.absorbed_parents) == len(record.absorbed_levels), "the absorbed levels' groups")
+    for parents, levels in zip(record.absorbed_parents, record.absorbed_levels, strict=True):
+        if parents is not None:
+            require_shapes("the absorbed levels' groups", (len(levels),), parents)
+            require(np.isin(parents, np.arange(len(record.labels))).all(), "the absorbed levels' groups")
     require_shapes("the dropped groups", (len(record.dropped_groups.labels),), record.dropped_groups.reasons)
     require(record.labels.is_unique and record.center in CENTRINGS, "the labels or the centring")
     require(record.overlaps or record.counts.sum() == record.nobs, "the numbers of rows")
@@ -100,7 +100,7 @@ def check_answers(answers: Answers, record: FitRecord) -> None:
     size = record.design.names.count
     if answers.pooled is not None:
         check_effects(answers.pooled, record)
-    if (direction := answers.open_direction) is not None:
+    if (direction := answers.null_direction) is not None:
         require_shapes("the intercepts", (groups + 1,), direction.intercepts)
         changed = {
             "beta": direction.beta,

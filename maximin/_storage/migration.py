@@ -41,9 +41,9 @@ def _from_format_1(kind: str, contents: dict[str, Any]) -> None:
         contents["refitting"] |= {"seed": 0, "nested_levels": None, "noise": {"factor": 1.0, "common": None}}
 
 
-def _spoilt_by_1_1(contents: dict[str, Any]) -> dict[str, str]:
+def _wrong_in_1_1(contents: dict[str, Any]) -> dict[str, str]:
     """The answers that release 1.1.0 got wrong for this kind of fit, with a warning for each."""
-    spoilt = {}
+    known_wrong = {}
     opening = "This fit was saved by maximin 1.1.0, whose"
     remedy = "Fit it again; the manual's page on upgrading says more."
     absorbed = bool(contents["absorbed_levels"])
@@ -52,18 +52,20 @@ def _spoilt_by_1_1(contents: dict[str, Any]) -> dict[str, str]:
     if robust_family or (contents["cov_type"] == "HAC" and not absorbed):
         fault = "depend on the units of the response and of the weights, and can be far too"
         if contents["draws"] is not None and contents["draws"]["posterior"] is not None:
-            spoilt["intervals"] = f"{opening} errors, intervals and p-values for it {fault} wide. {remedy}"
+            known_wrong["intervals"] = (
+                f"{opening} errors, intervals and p-values for it {fault} wide. {remedy}"
+            )
         if contents["method"] == "shrunk":
-            spoilt["estimates"] = (
+            known_wrong["estimates"] = (
                 f"{opening} shrunk estimates under cov_type='HAC' {fault} near zero. {remedy}"
             )
     # A nested factor's effects held the groups' intercepts, which are then all zero.
     if absorbed and contents["design"]["controls"]["count"] and not contents["maximin"]["intercepts"].any():
-        spoilt["predictions without groups"] = (
+        known_wrong["predictions without groups"] = (
             f"{opening} predictions without groups= depend on the origin of the controls. Pass groups=, or "
             "fit it again."
         )
-    return spoilt
+    return known_wrong
 
 
 def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
@@ -71,7 +73,7 @@ def _from_format_2(kind: str, contents: dict[str, Any]) -> None:
         contents["design"]["formula"] |= {"offsets": [], "level_shares": None}
     if kind != "results":
         return
-    contents["spoilt"] = _spoilt_by_1_1(contents)
+    contents["spoilt"] = _wrong_in_1_1(contents)
     contents["open_direction"] = contents["group_slopes"] = None
     notes = [*(contents.pop("opposed") or ()), *contents["notes"]]
     contents["notes"] = tuple(note.replace(_FALSE_POINTER, NO_EVIDENCE) for note in notes)

@@ -43,7 +43,7 @@ def restore_labels(stored: Fields) -> pd.Index:
 def store_moments(moments: GramMoments) -> Fields:
     return {
         "counts": moments.counts,
-        "mass": moments.mass,
+        "mass": moments.weight_sum,
         "means": moments.means,
         "scatter": moments.scatter,
     }
@@ -84,7 +84,7 @@ def _restore_products(stored: Sequence[Any]) -> list[Product]:
 
 
 def _store_traits(traits: TrainingTraits) -> Fields:
-    return {"reaching": sorted(traits.reaching), "orders": dict(traits.orders)}
+    return {"reaching": sorted(traits.cross_row), "orders": dict(traits.orders)}
 
 
 def _restore_traits(stored: Fields) -> TrainingTraits:

@@ -90,8 +90,8 @@ _PLAIN = {
     "notes": "notes",
     "offset": "offset",
     "worst_share": "worst_share",
-    "absorbed_homes": "absorbed_homes",
-    "spoilt": "spoilt",
+    "absorbed_homes": "absorbed_parents",
+    "spoilt": "known_wrong",
 }
 
 
@@ -274,7 +274,7 @@ def save(
         },
         "pooled_covariance": if_present(_store_covariance, answers.pooled_covariance),
         "absorbed_levels": list(map(store_labels, record.absorbed_levels)),
-        "open_direction": if_present(_store_direction, answers.open_direction),
+        "open_direction": if_present(_store_direction, answers.null_direction),
         "refitting": _store_refitting(prepared),
     }
     archive.write(path, "results", contents)
@@ -300,7 +300,7 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         draws=if_present(_restore_draws, contents["draws"]),
         own=if_present(_restore_own, contents["own"]),
         tests=if_present(_restore_tests, contents["tests"]),
-        open_direction=if_present(_restore_direction, contents["open_direction"]),
+        null_direction=if_present(_restore_direction, contents["open_direction"]),
         spans=contents["spans"],
         group_slopes=if_present(_restore_group_slopes, contents["group_slopes"]),
         slopes_about_means=if_present(_restore_group_slopes, contents["slopes_about_means"]),

@@ -19,16 +19,16 @@ FACTORS = [
 
 
 class WeightedCentre:
-    total = mass = 0.0
+    total = weight_sum = 0.0
 
     def memorize_chunk(self, x, w):
-        self.total, self.mass = self.total + (x * w).sum(), self.mass + w.sum()
+        self.total, self.weight_sum = self.total + (x * w).sum(), self.weight_sum + w.sum()
 
     def memorize_finish(self):
         pass
 
     def transform(self, x, w):
-        return x - self.total / self.mass
+        return x - self.total / self.weight_sum
 
 
 VARIABLES = {"name": "x", "about": patsy.stateful_transform(WeightedCentre), "np": np}

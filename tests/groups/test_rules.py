@@ -53,9 +53,9 @@ def test_a_stretch_of_rows_gets_its_share_of_the_whole_draw():
     bounds, whole = even_bounds(total, 3), RowRange(np.arange(total), 0, total)
     pieces = [RowRange(np.arange(cuts[i], cuts[i + 1]), cuts[i], total) for i in range(5)]
     for pick in (
-        lambda run: run.deal(bounds, (1,))[1].cut(np.array([100, 30_000]))[0],
-        lambda run: run.draw(900, (2,)).deal(np.array([0, 400, 900]), (3,))[0],
-        lambda run: run.without(run.deal(bounds, (1,))[0]).cut(np.array([50_000, 99_000]))[0],
+        lambda run: run.random_parts(bounds, (1,))[1].cut(np.array([100, 30_000]))[0],
+        lambda run: run.draw(900, (2,)).random_parts(np.array([0, 400, 900]), (3,))[0],
+        lambda run: run.without(run.random_parts(bounds, (1,))[0]).cut(np.array([50_000, 99_000]))[0],
     ):
         assert_array_equal(np.concatenate([pick(piece).rows for piece in pieces]), pick(whole).rows)
         assert len(pick(whole).rows) == pick(whole).total
@@ -64,7 +64,9 @@ def test_a_stretch_of_rows_gets_its_share_of_the_whole_draw():
 def test_dealing_is_uniform():
     together = np.mean(
         [
-            np.isin([0, 1], RowRange(np.arange(6), 0, 6).deal(np.array([0, 3, 6]), (s,))[0].rows).all()
+            np.isin(
+                [0, 1], RowRange(np.arange(6), 0, 6).random_parts(np.array([0, 3, 6]), (s,))[0].rows
+            ).all()
             for s in range(2000)
         ]
     )

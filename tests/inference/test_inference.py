@@ -141,9 +141,9 @@ def test_the_papers_bounds_follow_their_formulas():
     data, _ = mm.simulate.known_groups(REGULAR, 500)
     y, x, group = data["y"].to_numpy(), data.filter(like="x").to_numpy(), data["group"].to_numpy()
     parts = peers.centred(y, x, group)
-    reach = np.abs(np.vstack([m for m, _ in parts])).max(axis=0) * np.sqrt(500)
-    grams = np.array([(m / reach).T @ (m / reach) for m, _ in parts])
-    fits = [np.linalg.lstsq(m / reach, v, rcond=None) for m, v in parts]
+    half_widths = np.abs(np.vstack([m for m, _ in parts])).max(axis=0) * np.sqrt(500)
+    grams = np.array([(m / half_widths).T @ (m / half_widths) for m, _ in parts])
+    fits = [np.linalg.lstsq(m / half_widths, v, rcond=None) for m, v in parts]
     kappa, sigma = max(np.abs(f[0]).sum() for f in fits), np.sqrt(max(f[1][0] for f in fits) * 500 / 496)
 
     def corollary(alpha):

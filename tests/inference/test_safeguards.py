@@ -19,7 +19,7 @@ def test_intervals_cover_the_pooled_fits_unless_the_slopes_differ():
 
 def test_a_shrunk_fits_95_percent_interval_is_the_posteriors_central_98():
     draws = special.ndtri((np.arange(1000) + 0.5) / 1000)[:, None]
-    below, above = PerturbedFits(None, np.inf, draws).reach(0.05)
+    below, above = PerturbedFits(None, np.inf, draws).half_widths(0.05)
     assert [*below, *above] == pytest.approx([special.ndtri(0.99)] * 2, abs=0.02)
 
 
@@ -44,7 +44,7 @@ def test_a_group_that_may_be_worst_alone_must_show_the_sign_itself():
 
 def test_an_exact_fits_interval_reaches_to_the_posterior():
     draws = special.ndtri((np.arange(1000) + 0.5) / 1000)[:, None]
-    below, above = PerturbedFits(0.1 * draws, np.inf, 3 + draws).reach(0.05)
+    below, above = PerturbedFits(0.1 * draws, np.inf, 3 + draws).half_widths(0.05)
     assert [*below, *above] == pytest.approx([0.196, 3 + 1.96], abs=0.02)
 
 
