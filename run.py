@@ -14,6 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 KERNEL = "maximin/_solvers/descent_kernel.pyx"
+PYTEST = ("-m", "pytest", "--numprocesses=logical", "--maxprocesses=4")
 #: Uses an installed package. Its argument says whether that must have the kernel.
 PROBE = """
 import sys, warnings
@@ -64,8 +65,8 @@ def quickstart(arguments):
 
 
 def test(arguments):
-    """Run the tests; further arguments go to pytest."""
-    call(prepared("test"), "-m", "pytest", *arguments)
+    """Run the tests on up to four cores; further arguments go to pytest."""
+    call(prepared("test"), *PYTEST, *arguments)
 
 
 def lint(arguments):
@@ -170,7 +171,7 @@ def lowest(arguments):
         python = interpreter(folder)
         pip(python, "install", *wanted.replace(">=", "==").split())
         pip(python, "install", "--no-deps", "--editable", ".")
-        call(python, "-m", "pytest", *arguments)
+        call(python, *PYTEST, *arguments)
 
 
 COMMANDS = {

@@ -89,7 +89,7 @@ class Subproblem:
         self.constrained = np.append(self.constrained, positions)
 
     def _solve_constrained(self, values: Array) -> tuple[Array, Array]:
-        """The step under those sign constraints, and the multipliers of the losses and then of those signs."""
+        """The step under the sign constraints so far, and the multipliers of the losses and of those."""
         point = self.model.point
         kept_signs = self.model.kept_signs
         root = np.sqrt(self.inverse_curvature)
