@@ -15,8 +15,10 @@ from .replicability import SlopeEvidence, holm
 #: The level of every claim in a summary.
 LEVEL = 0.05
 _MOST_SENTENCES = 3
-#: A group is tiny up to this share of the median size.
+#: A group is tiny up to this share of the median size,
 _TINY_SIZE = 1 / 3
+#: unless it has more than this many rows for each column.
+_TINY_ROWS = 50
 #: Tiny groups get a note from this share of the weight on.
 _DECIDING_WEIGHT = 0.25
 _SIGNS = {1: "positive", -1: "negative"}
@@ -189,7 +191,7 @@ def shows_conflict(slopes: GroupSlopes | None) -> bool:
 def notes_on_tiny_group(record: FitRecord, slopes: GroupSlopes | None) -> list[str]:
     """A sentence if groups that are far smaller than most have much of the fit's weight."""
     median = np.median(record.counts)
-    tiny = record.counts <= _TINY_SIZE * median
+    tiny = record.counts <= min(_TINY_SIZE * median, _TINY_ROWS * record.design.names.count)
     weights = record.weights * (record.binds & tiny)
     if weights.sum() < _DECIDING_WEIGHT:
         return []
