@@ -35,10 +35,8 @@ def report(work, ours, peer, peer_name):
     """Print a row of the table."""
     if peer is None:
         cells = f"{peer_name}: skipped, as R with glmnet is not installed |"
-    elif peer > 10 * ours:
-        cells = f"{peer_name} {peer:.3g} s | {peer / ours:,.0f}× faster"
     else:
-        cells = f"{peer_name} {peer:.3g} s | {ours / peer:.2g}× its time"
+        cells = f"{peer_name} | {ours / peer:.2g}"
     print(f"| {work} | {ours:.3g} s | {cells} |", flush=True)
 
 

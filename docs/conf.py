@@ -9,16 +9,18 @@ project = "maximin"
 release = maximin.__version__
 author = copyright = "the maximin developers"
 
-extensions = ["myst_nb", "sphinx.ext.autodoc", "numpydoc"]
-exclude_patterns = ["_build", "conf.py"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
+exclude_patterns = ["_build", "conf.py", "figures.py"]
 html_theme = "furo"
 html_title = "maximin"
 html_static_path = ["_static"]
 html_css_files = ["width.css"]
 myst_heading_anchors = 2
+myst_enable_extensions = ["dollarmath"]
 
 default_role = "py:obj"
 add_module_names = False
+autosummary_generate = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
