@@ -229,7 +229,7 @@ def compare(
             columns[name] = comparison.statsmodels_column(result, style)
         else:
             raise TypeError(
-                f"results must hold fitted results, but {name} is a {type(result).__name__}. Call .fit() "
-                "first."
+                f"results must hold this package's or statsmodels' fitted results, but {name} is a "
+                f"{type(result).__name__}. Fit a model first; for other packages' results, use maketables."
             )
     return comparison.side_by_side(columns, style, reasons)

@@ -10,7 +10,7 @@ from .._moments.gram import GramQuadratics
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
 from .preparation import PreparedFit
-from .record import Effects
+from .record import Effects, FitRecord
 
 #: The chance of a vanishing effect from which a shrunk fit mentions it.
 _WORTH_TELLING = 0.05
@@ -20,6 +20,8 @@ _MOST_OPPOSED = 50
 _ZERO_STATISTIC = 1e-8
 #: How every note on a vanishing estimate begins.
 VANISHES = "The maximin effect vanishes"
+#: How that note names a group that makes the estimate zero whatever the other groups' data.
+_NOTHING_TO_EXPLAIN = "the predictors have nothing to explain"
 #: What a vanishing estimate does not show.
 NO_EVIDENCE = (
     "Noise alone can do that, so it does not show that the true effects conflict; replicability() tests that."
@@ -77,15 +79,20 @@ def _note_on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
         return opening if estimator.method == "shrunk" else f"{opening} {NO_EVIDENCE}"
     if len(groups := labels[reasons == Reason.CONSTANT_RESPONSE]):
         opening += (
-            f" In the group {listing(groups)} the predictors have nothing to explain, as the response does "
+            f" In the group {listing(groups)} {_NOTHING_TO_EXPLAIN}, as the response does "
             "not vary there. Drop such a group."
         )
     if len(groups := labels[reasons == Reason.UNDETERMINED]):
         opening += (
-            f" In the group {listing(groups, 3)} the predictors have nothing to explain, as they do not "
+            f" In the group {listing(groups, 3)} {_NOTHING_TO_EXPLAIN}, as they do not "
             "vary. To set such groups aside, pass controls='1'."
         )
     return opening
+
+
+def is_forced_to_zero(record: FitRecord) -> bool:
+    """Whether the estimate is zero because the response or the predictors are constant in some group."""
+    return any(note.startswith(VANISHES) and _NOTHING_TO_EXPLAIN in note for note in record.notes)
 
 
 def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:

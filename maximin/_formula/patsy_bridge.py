@@ -227,7 +227,10 @@ def code(
 def linear_combinations(texts: Sequence[str], columns: Sequence[str], role: str) -> tuple[Array, Array]:
     """Texts such as "a - 2 * b = 1" as a row of coefficients and a constant for each."""
     try:
-        found = patsy.DesignInfo(list(columns)).linear_constraint([text.replace("`", "") for text in texts])
+        with np.errstate(all="raise"):
+            found = patsy.DesignInfo(list(columns)).linear_constraint(
+                [text.replace("`", "") for text in texts]
+            )
     except (patsy.PatsyError, ValueError, ArithmeticError, IndexError) as error:
         raise ValueError(
             f"{role} {listing(texts)} cannot be read: "

@@ -24,8 +24,9 @@ def log(x: Any, base: float | None = None) -> Any:
 
 
 def cbind(*columns: Any) -> Any:
-    """R's way to set columns side by side."""
-    return np.column_stack([pd.Series(column).to_numpy(float, na_value=np.nan) for column in columns])
+    """R's way to set columns side by side. A single number is repeated."""
+    values = (pd.Series(column).to_numpy(float, na_value=np.nan) for column in columns)
+    return np.column_stack(np.broadcast_arrays(*values))
 
 
 def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> pd.Series:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, counted, listing
+from .._fitting.notes import is_forced_to_zero
 from .._fitting.record import Effects, FitRecord
 from .._groups.status import Reason, tally
 from .._matrices.observations import ColumnNames
@@ -193,7 +194,7 @@ def notes_on_tiny_group(record: FitRecord, slopes: GroupSlopes | None) -> list[s
     median = np.median(record.counts)
     tiny = record.counts <= min(_TINY_SIZE * median, _TINY_ROWS * record.design.names.count)
     weights = record.weights * (record.binds & tiny)
-    if weights.sum() < _DECIDING_WEIGHT:
+    if weights.sum() < _DECIDING_WEIGHT or is_forced_to_zero(record):
         return []
     if record.vanishes and slopes is not None and len(slopes.columns) == 1 and record.center != "pooled":
         others = slopes.estimates[~tiny, 0]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compatibility import INTERVALS, PENALTY, incompatibility, setting
+from .._fitting.notes import is_forced_to_zero
 from .._fitting.record import Effects, FitRecord
 from .._sources.trials import NOTE_ON_SHARES
 from .findings import LEVEL, p_text
@@ -70,6 +71,10 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
     advice = "Report the pooled fit as an average."
     if not differs:
         finding = f"The data are too noisy to tell whether the groups' slopes differ ({equal})"
+    if is_forced_to_zero(record):
+        return f"{advice[:-1]}, or refit without the group that has nothing to explain.", f"{finding}."
+    if record.penalty and not (record.vanishes or record.effects.beta.any()):
+        return f"Report {average} as an average, as the penalty sets every slope here to zero.", f"{finding}."
     if pooled is not None and record.effects.equals(pooled):
         return advice, f"{finding}."
     fit = "the exact fit" if record.method == "shrunk" else "this fit"

@@ -11,6 +11,7 @@ import pandas as pd
 from .._common import Array, Stream, as_list, check_count, counted, listing, warn
 from .._fitting.preparation import group_labels
 from .._fitting.progress import progress_bar
+from .._formula.evaluation import refuse_infinite
 from .._formula.expressions import expression
 from .._formula.formula import FormulaDesign
 from .._formula.patsy_bridge import caller_variables
@@ -77,7 +78,8 @@ def _source(
     if not columns or len(set(map(str, columns))) < len(columns):
         raise ValueError("columns must name the response and the predictors, each once.")
     for name in columns:
-        as_floats(table.raw(name, "columns: column"), "columns")
+        values = as_floats(table.raw(name, "columns: column"), "columns")
+        refuse_infinite(f"Column {name!r}", int(np.isinf(values).sum()))
         if name not in frame.columns:
             raise ValueError(f"columns names {name!r}, which is in the index. Call reset_index() first.")
     if not isinstance(controls, str | None):

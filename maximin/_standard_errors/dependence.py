@@ -138,7 +138,7 @@ def grouped_rows(grouping: Grouping, data: Observations, layout: RowLayout) -> R
 
 def row_blocks(everything: RowBlock, width: int = 1) -> Iterator[RowBlock]:
     """Rows in blocks that are small enough to hold their predictors, and `width` values each."""
-    step = max(_BLOCK_VALUES // width, 1)
+    step = max(_BLOCK_VALUES // max(width, 1), 1)
     for span in everything.data.rows.spans(len(everything.rows)):
         for start in range(span.start, span.stop, step):
             yield everything.part(slice(start, min(start + step, span.stop)))

@@ -157,7 +157,7 @@ class DevianceModel(LocalModel):
     def _own_fit(self) -> OwnFit:
         pooled = self.widened(self.pooled)
         prior = None
-        if self._ridge_stabilised:
+        if self._ridge_stabilised and len(self.columns):
             per_row = self.cells.weight_sum.sum() / self.counts.sum()
             prior = _PRIOR_ROWS * per_row * self._at(self.cells.profile(pooled).point).groups.pooled_gram
         return self.cells.with_own_slopes(pooled, self.columns, prior)

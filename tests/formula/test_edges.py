@@ -117,3 +117,20 @@ def test_a_name_with_combining_marks_needs_backticks():
     with pytest.raises(ValueError, match="in backticks"):
         mm.maximin("y ~ รายได้", data, "g")
     assert mm.maximin("y ~ `รายได้`", data, "g").params["รายได้"] > 0
+
+
+def test_cbind_repeats_a_single_number():
+    data = pd.DataFrame({"g": [0, 0, 1, 1], "x": [0, 1, 0, 1], "yes": [3, 9, 4, 12], "no": 20})
+    found, expected = (mm.maximin(f"cbind(yes, {no}) ~ x", data, "g", family="binomial") for no in (20, "no"))
+    assert found.params.equals(expected.params)
+
+
+def test_a_division_by_zero_in_a_contrast_names_the_argument(grunfeld):
+    with pytest.raises(ValueError, match="terms 'value / 0'"):
+        mm.maximin("invest ~ value", grunfeld, "firm").pooled.wald_test("value / 0")
+
+
+def test_partial_out_refuses_an_infinite_value(grunfeld):
+    grunfeld.loc[0, "invest"] = -np.inf
+    with pytest.raises(ValueError, match="'invest' is infinite in 1 row"):
+        mm.partial_out(grunfeld, ["invest", "value"], "capital", "firm")

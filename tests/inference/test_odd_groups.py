@@ -1,5 +1,7 @@
 """Each group and slope has one status, which the fit, the counts, the notes and the predictions follow."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import peers
@@ -216,3 +218,31 @@ def test_a_group_that_a_late_drop_leaves_with_one_row_is_set_aside():
 def test_intervals_where_only_one_group_has_slopes(method):
     data = panel().query("state < 2").eval("x = x * state")
     assert np.isfinite(mm.maximin("y ~ x + d", data, "state", method=method).conf_int()).all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "huber"])
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {},
+        {"cov_type": "HAC", "cov_kwds": {"maxlags": 1}},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "k"}},
+    ],
+)
+def test_a_fit_in_which_no_predictor_varies_answers_or_says_why_not(family, errors, tmp_path):
+    rng = np.random.default_rng(0)
+    site = np.arange(200) // 40
+    data = pd.DataFrame({"site": site, "arm": site % 2, "k": np.arange(200) % 10})
+    data["y"] = rng.integers(2, size=200) if family == "binomial" else rng.poisson(3, 200)
+    res = mm.maximin("y ~ arm", data, "site", family=family, **errors)
+    assert res.params["arm"] == 0
+    assert "constant within each group" in " ".join(str(res.summary(intervals=True)).split())
+    assert np.isnan(res.pooled.bse["arm"])
+    res.save(tmp_path / "fit")
+    assert str(mm.load(tmp_path / "fit").summary()) == str(res.summary())
+    for ask in (res.conf_int, res.heterogeneity, res.replicability, res.bounds, res.leave_one_group_out):
+        with contextlib.suppress(mm.NotAvailable):
+            ask()
+    with pytest.raises(ValueError, match="with slopes"):
+        res.plot("effects")
