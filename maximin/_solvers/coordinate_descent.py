@@ -114,6 +114,8 @@ class CoordinateDescent(Solver):
         self._rho = 1.0
         #: The kernel aims at this multiple of the tolerance, which is learnt from the certificates.
         self._aim_factor = 1.0
+        #: After a failure, the first stall hands over, until the kernel succeeds again.
+        self._has_failed = False
 
     @property
     def lam_max(self) -> float:
@@ -216,6 +218,7 @@ class CoordinateDescent(Solver):
             if point.gap <= tol * scale:
                 self._aim_factor = min(1.15 * self._aim_factor, 4.0)
                 self._last_points = [*self._last_points[-1:], point]
+                self._has_failed = False
                 return point, True
             working |= np.abs(point.negative_gradient) >= _NEARLY_ENTERING * lam * costs
             aim = final = self._aim_factor * tol * scale
@@ -227,11 +230,13 @@ class CoordinateDescent(Solver):
             stalls += not reached
             best = point if point.objective <= best.objective else best
             most_stalls = _MOST_STALLS if np.count_nonzero(point.coefficients) > _FEW_NONZEROS else 1
-            if not np.isfinite(point.objective) or (stalls > most_stalls and point.gap > tol * scale):
+            gives_up = stalls > (0 if self._has_failed else most_stalls) and point.gap > tol * scale
+            if gives_up or not np.isfinite(point.objective):
                 break
             missed = (~working & (np.abs(point.negative_gradient) > lam * costs)).any()
             if point.gap > tol * scale and reached and aim == final and not missed:
                 self._aim_factor = max(0.6 * self._aim_factor, 0.01)
+        self._has_failed = True
         return best, False
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:

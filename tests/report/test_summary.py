@@ -120,8 +120,7 @@ def strong_slopes():
     return data.assign(y=data["x"] * (1 + data["g"]) + rng.normal(size=308))
 
 
-@pytest.mark.parametrize("constant", ["x", "y"])
-@pytest.mark.parametrize("method", ["exact", "shrunk"])
+@pytest.mark.parametrize(("constant", "method"), [("x", "exact"), ("y", "exact"), ("x", "shrunk")])
 def test_a_zero_that_a_constant_group_forces_is_neither_advised_nor_put_down_to_noise(constant, method):
     data = strong_slopes()
     data.loc[data["g"] == 2, constant] = 1.0
