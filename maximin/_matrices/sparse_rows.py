@@ -116,16 +116,6 @@ class SparseRows(Rows):
         self._picks += 1
         return SparseRows((self._by_column if self._picks > 3 else self.matrix)[:, columns])
 
-    def by_group(self, weighted_rows: WeightedRows) -> SparseMatrix:
-        """The matrix that takes a value for each entry to each group's weighted products with the columns."""
-        picked = self._by_row[weighted_rows.index]
-        counts = np.diff(picked.indptr)
-        places = picked.indices + (weighted_rows.label * self.shape[1]).repeat(counts)
-        shape = ((len(weighted_rows.bounds) - 1) * self.shape[1], len(counts))
-        return sparse.csc_array(
-            (picked.data * weighted_rows.weight.repeat(counts), places, picked.indptr), shape
-        )
-
     def picked(self, index: Array, columns: Array) -> SparseMatrix:
         """Some rows and columns as a new matrix by column, with sorted and distinct entries."""
         matrix = self._by_row[index].tocsc()[:, columns]

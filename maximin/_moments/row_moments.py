@@ -15,9 +15,6 @@ from .._matrices.sparse_rows import SparseGram, SparseRows
 from .accumulation import accumulate
 from .base import PROBES, GroupScores, Moments, PredictionMoments
 
-_FEW_GRADIENTS = 30_000
-_FEW_GROUPS = 5
-
 
 class ProductCache:
     """X beta, remembered for the last few: groups, held-out rows and means all ask in turn."""
@@ -160,11 +157,6 @@ class RowQuadratics:
         self._last: tuple[Array, Array, Array] | None = None
         self._subset: tuple[Array, Rows, Array] | None = None
         self._fits: tuple[tuple[Array, Array], ...] = ()
-        self._gradients: tuple[Array, Array] | None = None
-        #: Whether all groups' gradients on all columns cost little more than one mixture's.
-        self._is_short = (
-            len(self.share) * self.rows.shape[1] <= _FEW_GRADIENTS and len(self.share) <= _FEW_GROUPS
-        )
 
     def _centre(self, values: Array) -> Array:
         """A value per row as a centred value per entry."""
@@ -184,19 +176,6 @@ class RowQuadratics:
         return fitted
 
     @cached_property
-    def _by_group(self) -> SparseMatrix | None:
-        """What takes values for the entries to every group's cross products, if one short matrix does."""
-        if not (self._is_short and isinstance(self.rows, SparseRows)) or self.center == "pooled":
-            return None
-        return self.rows.by_group(self.weighted_rows)
-
-    def _all_residuals(self, beta: Array) -> Array:
-        last = self._gradients
-        if last is None or last[0] is not beta:
-            last = self._gradients = (beta, self._cross(self.rows, self.response - self._fitted(beta)))
-        return last[1]
-
-    @cached_property
     def centres(self) -> Array:
         """What the centring subtracts from each column, a row per group."""
         return self._centres(self.rows)
@@ -211,8 +190,6 @@ class RowQuadratics:
 
     def _cross(self, rows: Rows, values: Array) -> Array:
         """Each group's mean product of the centred `rows` with centred `values`."""
-        if rows is self.rows and self._by_group is not None:
-            return (self._by_group @ values).reshape(len(self.share), -1)
         cross = rows.combine(self.weighted_rows.matrix(rows.shape[0], values))
         if self.center == "pooled":
             cross -= self.weighted_rows.sums(values)[:, None] * self._centres(rows)
@@ -224,11 +201,7 @@ class RowQuadratics:
         if subset is None or not np.array_equal(subset[0], columns):
             everything = np.array_equal(columns, np.arange(self.rows.shape[1]))
             rows = self.rows if everything else self.rows.take(columns)
-            subset = self._subset = (
-                columns,
-                rows,
-                self.centres[:, columns] if self._is_short else self._centres(rows),
-            )
+            subset = self._subset = (columns, rows, self._centres(rows))
         return subset[1:]
 
     def _mixed(self, weights: Array) -> WeightedRows:
@@ -274,8 +247,6 @@ class RowQuadratics:
         return beta + direction * length
 
     def residual(self, beta: Array, weights: Array) -> Array:
-        if self._is_short:
-            return weights @ self._all_residuals(beta)
         last = self._last  # a certificate and the next step ask for the same one
         if last is None or last[0] is not beta or not np.array_equal(last[1], weights):
             errors = self.response - self._fitted(beta)
@@ -291,8 +262,6 @@ class RowQuadratics:
         return self.rows.transposed_times(by_row)
 
     def residuals(self, beta: Array, columns: Array) -> Array:
-        if self._is_short:
-            return self._all_residuals(beta)[:, columns]
         errors = self.response - self._fitted(beta)
         return self._cross(self._columns(columns)[0], errors)
 
