@@ -122,12 +122,8 @@ def as_list(value: Any) -> list[Any]:
 
 def as_texts(value: Any) -> list[str] | None:
     """One text or several as a list; None for anything else."""
-    if isinstance(value, Iterator) or getattr(getattr(value, "dtype", None), "kind", "") in (
-        "f",
-        "i",
-        "u",
-        "b",
-    ):
+    is_numeric = getattr(getattr(value, "dtype", None), "kind", "") in ("f", "i", "u", "b")
+    if is_numeric or isinstance(value, Iterator):
         return None
     items = as_list(value)
     return items if all(isinstance(item, str) for item in items) else None

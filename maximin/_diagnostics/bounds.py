@@ -78,6 +78,10 @@ def _largest_values(grouping: Grouping, centring: Centring, data: Observations, 
     return largest
 
 
+def _larger(first: Array, second: Array) -> Array:
+    return np.maximum(first, second)
+
+
 def _contradictions(prepared: PreparedFit, grams: Array, pooled: Array, sigmas: Array) -> list[str]:
     """Sentences on the assumptions that the data speak against."""
     notes = []
@@ -111,9 +115,7 @@ def _ingredients(prepared: PreparedFit, beta: Array, columns: Array) -> tuple[_P
     source = prepared.source
     grouping = prepared.grouping
     centring = centring_of(source.gram_sample(grouping, prepared.sample.center))
-    largest = source.gather(partial(_largest_values, grouping, centring), lambda a, b: np.maximum(a, b))[
-        columns
-    ]
+    largest = source.gather(partial(_largest_values, grouping, centring), _larger)[columns]
     sample = prepared.sample.active
     quadratics = sample.quadratics
     rows = sample.groups.counts

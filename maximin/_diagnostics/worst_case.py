@@ -1,6 +1,5 @@
 """A lower confidence bound on the worst group's explained variance on new rows."""
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,6 @@ from .._fitting.preparation import PreparedFit, naming_groups
 from .._groups.ranges import RowLayout, rows_by_code
 from .._groups.rules import Grouping
 from .._linalg import generic_weights, inverse_root, one_thread
-from .._matrices.observations import Observations
 from .._moments.base import GroupScores, Sample
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
@@ -23,12 +21,11 @@ from .._standard_errors.dependence import (
     GroupedRows,
     RowBlock,
     RowDependence,
-    grouped_rows,
     row_blocks,
     sampling_units,
 )
 from .._standard_errors.influence import ScoreCovariance
-from .._standard_errors.sandwich import Scores, sandwich
+from .._standard_errors.sandwich import Scores, sandwich, totals
 from .folds import FOLDS, assign_folds
 
 
@@ -85,13 +82,6 @@ class _HeldOutGains:
         return (block.weights * gains)[:, None]
 
 
-def _summed(grouping: Grouping, gains: _HeldOutGains, data: Observations, layout: RowLayout) -> Array:
-    sums = np.zeros(len(gains.mean))
-    for block in row_blocks(grouped_rows(grouping, data, layout)):
-        sums += np.bincount(block.group, gains(block)[:, 0], len(sums))
-    return sums
-
-
 def _fold_cells(
     grouping: Grouping, groups: int, fold_of: Callable[[GroupedRows], Array], layout: RowLayout
 ) -> list[Array]:
@@ -143,7 +133,7 @@ def worst_case_lower(
     fold_of = assign_folds(prepared, dependence, _row_keys(sample))
     fits = [_Residuals.of(sample, beta) for beta in _cross_fits(prepared, solution, fold_of)]
     gains = _HeldOutGains(fold_of, fits, _Residuals.of(sample, 0 * solution.beta), np.zeros(len(weight_sum)))
-    held_out = prepared.source.gather(partial(_summed, prepared.grouping, gains), operator.add) / weight_sum
+    held_out = totals(prepared, None, gains, 1)[:, 0] / weight_sum
     covariance = sandwich(
         prepared, dependence, Scores.within(replace(gains, mean=held_out), len(weight_sum), 1)
     )

@@ -9,6 +9,7 @@ from .._common import Array
 
 #: lam halves within this share of the default grid.
 _HALVING_SHARE = 0.1
+_POOLED_IS_BEST = "That is the pooled fit: guarding the worst group did not help on held-out rows."
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,7 @@ def notes_on_choice(selection: CVScores, from_lam_max: bool) -> list[str]:
             side = "largest" if chosen == candidates.max() else "smallest"
             meaning = {
                 ("n_groups", 1): "One group is the pooled fit, so forming groups did not help.",
-                (
-                    "zeta",
-                    0,
-                ): "That is the pooled fit: guarding the worst group did not help on held-out rows.",
+                ("zeta", 0): _POOLED_IS_BEST,
                 ("zeta", np.inf): "That is the exact maximin fit.",
                 ("lam", 0): "That is the unpenalised fit.",
             }.get((name, chosen), "A better value may lie beyond it: pass a wider list.")

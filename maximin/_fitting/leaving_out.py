@@ -48,9 +48,8 @@ class LeftOutFits:
         if not linear and groups**2 * min(columns, DENSE_SIDE) * len(lams) > _MOST_WORK:
             raise NotAvailable(
                 f"Leaving out each of {groups:,} groups takes a refit on all the others with this method, "
-                "which "
-                "would take hours. Merge the groups into fewer; or, to cross-validate, hold out rows with "
-                "cv=5."
+                "which would take hours. Merge the groups into fewer; or, to cross-validate, hold out rows "
+                "with cv=5."
             )
         #: At each strength: a start for refits, and the coefficients that are known without one.
         self._starts: list[Solution | None] = [start] * len(lams)

@@ -141,6 +141,7 @@ def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effect
 
 
 def notes_on_set_aside(prepared: PreparedFit) -> list[str]:
+    """A sentence on the groups that are set aside, for each reason."""
     notes = []
     for reason in (Reason.ONE_OUTCOME, Reason.NOTHING_VARIES):
         groups = [*prepared.source.dropped_groups.because(reason)]

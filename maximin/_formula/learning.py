@@ -197,9 +197,8 @@ def check_findings(
         notes += warn_undefined(name, faults[code, "undefined"], "they are dropped")
     notes += warn_of_sentinels(sentinels.items())
     notes += reduce(add, (findings.dropped for findings in findings_by_partition)).report(missing)
-    width = next(findings for findings in findings_by_partition if findings.dropped.kept).shapes[
-        formula.response
-    ]
+    with_rows = next(findings for findings in findings_by_partition if findings.dropped.kept)
+    width = with_rows.shapes[formula.response]
     if isinstance(width, int) and width > 1 + binary:
         raise ValueError(
             f"The response {formula.response} has {width} columns; it must have one. With "

@@ -149,8 +149,8 @@ def _term_count(node: ParseNode) -> int:
     if count > MAX_INTERACTIONS:
         raise ValueError(
             f"The formula's interactions expand to {count:,} terms or more, and the limit is "
-            f"{MAX_INTERACTIONS:,}. "
-            "Lower the power or cross fewer variables, or pass a matrix to Maximin(endog, exog, groups)."
+            f"{MAX_INTERACTIONS:,}. Lower the power or cross fewer variables, or pass a matrix to "
+            "Maximin(endog, exog, groups)."
         )
     return count
 

@@ -196,8 +196,7 @@ def two_outcomes(name: str, levels: Sequence[Any]) -> Sequence[Any]:
     if len(levels) != 2:
         raise ValueError(
             f"The response {name!r} must have two outcomes for family='binomial', but it has "
-            f"{len(levels):,}: "
-            f"{listing(levels)}. Recode it as 0 and 1."
+            f"{len(levels):,}: {listing(levels)}. Recode it as 0 and 1."
         )
     return levels
 

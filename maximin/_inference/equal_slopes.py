@@ -74,11 +74,9 @@ class Deviations(NamedTuple):
         of_sum = _chi_square_tail(squares.sum(), trace, trace_of_square)
         of_largest = np.count_nonzero(counts) * _chi_square_tail(squares, counts, of_groups).min()
         # Both tests accept on convex sets that are symmetric about zero, so Sidak's correction holds.
+        shares = [1 - _SHARE_FOR_LARGEST, _SHARE_FOR_LARGEST]
         with np.errstate(divide="ignore"):
-            logs = np.log1p(-np.minimum([of_sum, of_largest], 1.0)) / [
-                1 - _SHARE_FOR_LARGEST,
-                _SHARE_FOR_LARGEST,
-            ]
+            logs = np.log1p(-np.minimum([of_sum, of_largest], 1.0)) / shares
         # Further digits are rounding error, which another order of the rows would change.
         return float(f"{-np.expm1(logs.max()):.8g}")
 

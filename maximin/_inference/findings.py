@@ -99,9 +99,8 @@ def sentence(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
 
 def _notes_on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any], alpha: float) -> str:
     """The counts of the first few slopes in one sentence. The most striking would need a stricter level."""
-    places = np.argsort(~np.isin(slopes.columns, record.design.numeric_columns), kind="stable")[
-        :_MOST_SENTENCES
-    ]
+    is_dummy = ~np.isin(slopes.columns, record.design.numeric_columns)
+    places = np.argsort(is_dummy, kind="stable")[:_MOST_SENTENCES]
     parts: list[str] = []
     conflicts, silent = [], []
     for place in places:
@@ -116,9 +115,8 @@ def _notes_on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any], 
             )
         elif not shown:
             silent.append(str(names[place]))
-    sentences = [f"With {100 * (1 - alpha):g}% confidence each, {'; '.join(parts)}."] * bool(
-        parts
-    ) + conflicts
+    sentences = [f"With {100 * (1 - alpha):g}% confidence each, {'; '.join(parts)}."] if parts else []
+    sentences += conflicts
     if silent:
         sentences.append(f"No group shows the sign of {' or '.join(silent)}.")
     if len(names) > len(places):

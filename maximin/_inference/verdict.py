@@ -38,9 +38,8 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> Ver
     """Which case the user has, and what to do next."""
     advice, evidence = _case(tests, record, pooled)
     if record.center == "pooled":
-        advice = advice.replace(
-            " as an average", ""
-        )  # it also reflects differences between the groups' means
+        # The pooled fit then also reflects differences between the groups' means.
+        advice = advice.replace(" as an average", "")
         evidence = evidence.replace("groups' slopes", "groups' slopes about the overall means")
     return Verdict(advice, f"{evidence} {NOTE_ON_SHARES}" if NOTE_ON_SHARES in record.notes else evidence)
 

@@ -203,10 +203,8 @@ class FamilyLoop(Solver):
             at_rest = predicted_decrease <= aim * loss_scale and moved <= aim * (
                 self.plain.share @ self.plain.along(beta)[1]
             )
-            if (
-                at_rest and step_tol > self.tol and step < _MOST_STEPS - 1
-            ):  # the certificate needs a full solve
-                step_tol = self.tol
+            if at_rest and step_tol > self.tol and step < _MOST_STEPS - 1:
+                step_tol = self.tol  # the certificate needs a full solve
                 continue
             if (at_rest and full) or step == _MOST_STEPS - 1:
                 gap = self._gap(iterate, found, lam) if certified else predicted_decrease

@@ -79,9 +79,8 @@ class FamilyPosterior:
             betas = self._solved(at, groups, criterion, pilot).betas
             move = betas.mean(axis=0) - at.point.beta[self._columns]
             before, now = (np.sqrt(max(part @ gram @ part, 0.0)) for part in (earlier_move, move))
-            if (
-                move @ gram @ earlier_move < 0 and now > before
-            ):  # it swings ever wider, so go back part of the way
+            if move @ gram @ earlier_move < 0 and now > before:
+                # It swings ever wider, so go back part of the way.
                 step_size *= before / (before + now)
                 move = earlier_move
             else:

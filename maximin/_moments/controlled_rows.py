@@ -89,9 +89,8 @@ class ControlledRowMoments(RowMoments):
         found = super().project(beta)
         roots = self._regressions.roots
         means = self._regressions.means
-        slopes = (roots @ self._loads(super().split(self.data.response - self.predict(beta))[1])[..., None])[
-            ..., 0
-        ]
+        residuals = super().split(self.data.response - self.predict(beta))[1]
+        slopes = (roots @ self._loads(residuals)[..., None])[..., 0]
         return replace(
             found,
             mean_f=found.mean_f + (slopes * means).sum(axis=1),

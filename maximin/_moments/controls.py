@@ -88,9 +88,8 @@ class ControlledMoments(GramMoments):
 
     def control_moments(self) -> tuple[Array, Array]:
         controls = self._split[1]
-        return self.means[:, controls], self.scatter[:, controls[:, None], controls] / self.weight_sum[
-            :, None, None
-        ]
+        grams = self.scatter[:, controls[:, None], controls] / self.weight_sum[:, None, None]
+        return self.means[:, controls], grams
 
     def control_ranks(self) -> Array:
         return self._regressions.control_ranks

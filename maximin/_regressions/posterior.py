@@ -137,9 +137,8 @@ class _Sampler:
             roots = axes / np.sqrt(variances)[:, None, :]
             means = times(roots, times(roots.swapaxes(1, 2), score))
             # Axes of equal length, as in a balanced design, must not turn with rounding in the data.
-            rounded_axes = np.linalg.eigh(np.round(precision / variances[:, -1:, None], _AXIS_DIGITS) + 0.0)[
-                1
-            ]
+            rounded = np.round(precision / variances[:, -1:, None], _AXIS_DIGITS) + 0.0
+            rounded_axes = np.linalg.eigh(rounded)[1]
             roots = roots @ axes.swapaxes(1, 2) @ rounded_axes
             log_mass = (
                 self.log_prior - (deviance - (score * means).sum(axis=1) + np.log(variances).sum(axis=1)) / 2

@@ -341,6 +341,5 @@ class LinearFit(ABC):
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__}: {len(self._record.labels):,} groups, worst expl. "
-            f"{self._record.measure} "
-            f"{self._effects.worst:.5g}>"
+            f"{self._record.measure} {self._effects.worst:.5g}>"
         )

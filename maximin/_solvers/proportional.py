@@ -65,9 +65,7 @@ def find_proportional(quadratics: Quadratics, penalty: Penalty) -> ProportionalC
     opens = ~follows[follows | precedes]
     starts = np.flatnonzero(opens)
     sets = np.cumsum(opens) - 1
-    effect_per_penalty = (
-        np.abs(lengths[columns]) * penalty.inverse_scale[columns]
-    )  # the effect of a unit of penalty
+    effect_per_penalty = np.abs(lengths[columns]) * penalty.inverse_scale[columns]
     cheapest = effect_per_penalty >= (1 - _EQUAL) * np.maximum.reduceat(effect_per_penalty, starts)[sets]
     representative = np.minimum.reduceat(np.where(cheapest, columns, len(lengths)), starts)[sets]
     parts = 1.0 * cheapest if penalty.sparse else effect_per_penalty**2

@@ -87,7 +87,7 @@ class SparseProblem:
         if far.any():
             subtracted = sparse.csr_array(quadratics.centres[:, live] * far)
             matrix = (matrix - subtracted[quadratics.weighted_rows.label]).tocsc()
-        # Short columns first: the negative_gradient then needs fewer sweeps.
+        # Short columns first: the descent then needs fewer sweeps.
         order = np.argsort(np.diff(matrix.indptr), kind="stable")
         self._columns = live[order]
         inverse_spreads = 1 / np.sqrt(quadratics.diagonal[self._columns])
@@ -111,9 +111,8 @@ class SparseProblem:
 
     def reduced(self, beta: Array) -> Array:
         """Coefficients of the data's columns, as ours."""
-        return (beta if self._proportional is None else self._proportional.merge(beta))[
-            self._columns
-        ] / self._units
+        merged = beta if self._proportional is None else self._proportional.merge(beta)
+        return merged[self._columns] / self._units
 
     def expanded(self, coefficients: Array) -> Array:
         """The reverse."""

@@ -155,6 +155,5 @@ class AbsorbedHat:
             if not left_out and (too_wide or other_width < width):
                 return block_bases(others, self.rows.curvature), []
         nested = self._nested_bases
-        return block_bases(kept[len(nested) :], self.rows.curvature, nested), [
-            term.codes for term in too_wide
-        ]
+        bases = block_bases(kept[len(nested) :], self.rows.curvature, nested)
+        return bases, [term.codes for term in too_wide]
