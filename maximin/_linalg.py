@@ -45,7 +45,8 @@ class _OneThread:
             if not self._users:
                 if self._pools is None:  # not `or`: a controller that found no BLAS is falsy
                     self._pools = ThreadpoolController().select(user_api="blas")
-                self.allowed_outside = min((pool["num_threads"] for pool in self._pools.info()), default=1)
+                # The largest, since some packages load a BLAS that has no threads at all.
+                self.allowed_outside = max((pool["num_threads"] for pool in self._pools.info()), default=1)
                 self._limit = self._pools.limit(limits=1)
             self._users += 1
 

@@ -50,20 +50,23 @@ def test_random_problems_agree_with_cvxpy_and_newton(seed):
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize("penalty", ["lasso", "ridge"])
 def test_a_stalled_kernel_hands_over(penalty, family, monkeypatch):
-    model = texts(200, 400, family)
+    model = texts(200, 600, family)
     lams = model.fit(penalty=penalty, lam="max").lam_max * np.array([0.5, 0.4, 0.2])
     expected = model.fit_path(penalty=penalty, lams=lams)
 
     class Stalled(coordinate_descent.kernel.Descent):
         def run(self, aim, checkpoint):
+            stalls.append(aim)
             return False
 
+    stalls = []
     monkeypatch.setattr(
         coordinate_descent,
         "kernel",
         SimpleNamespace(Problem=coordinate_descent.kernel.Problem, Descent=Stalled),
     )
     found = model.fit_path(penalty=penalty, lams=lams)
+    assert stalls
     assert found.converged.all()
     assert_allclose(found.explained_variance, expected.explained_variance, atol=1e-5)
 
@@ -82,11 +85,16 @@ def test_without_the_kernel_the_fit_is_the_same_and_says_so_once(monkeypatch):
 
 
 @needs_kernel
-def test_threads_change_no_score():
+def test_threads_change_no_score(monkeypatch):
     scores = []
     for threads in (1, 3):
+        used = set()
+        monkeypatch.setattr(
+            coordinate_descent, "_checkpoint", lambda used=used: used.add(threading.get_ident())
+        )
         with threadpool_limits(threads):
             scores.append(texts().fit(penalty="lasso").cv.table["score"])
+        assert (len(used) > 1) == (threads > 1)
     assert_array_equal(*scores)
 
 
