@@ -1,4 +1,4 @@
-"""Proportional columns, shortlists and reused factors change no optimum."""
+"""Proportional columns, shortlists and warm starts change no optimum."""
 
 import numpy as np
 import peers
@@ -75,7 +75,7 @@ def test_a_text_like_fit_meets_the_optimality_conditions_on_every_column(seed):
 
 
 @pytest.mark.parametrize("controls", [False, True])
-def test_a_path_with_large_factors_equals_separate_fits(controls):
+def test_a_path_with_many_non_zeros_equals_separate_fits(controls):
     y, x, group = words(3, rows=750, columns=6000)
     model = mm.Maximin(
         y, x, group, center="group", controls=np.cos(np.arange(750.0))[:, None] if controls else None
@@ -93,6 +93,36 @@ def test_one_group_on_a_shortlist_is_scikit_learns_lasso():
     y = x[:, :4].sum(axis=1) + rng.normal(size=60)
     res = mm.Maximin(y, x, np.zeros(60), center="group").fit(penalty="lasso", lam=0.2, standardize=False)
     assert_allclose(res.params, Lasso(0.1, tol=1e-12, max_iter=100_000).fit(x, y).coef_, atol=1e-6)
+
+
+def wide_and_dense(rows=90, columns=2600):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(rows, columns))
+    return 2 * x[:, :3].sum(axis=1) + rng.normal(size=rows), x, np.arange(rows) % 3
+
+
+def test_a_binomial_fit_on_a_shortlist_meets_the_optimality_conditions_on_every_column():
+    signal, x, group = wide_and_dense()
+    y = 1.0 * (signal > 0)
+    model = mm.Maximin(y, x, group, family="binomial")
+    options = {"penalty": "lasso", "standardize": False}
+    res = model.fit(lam=0.3 * model.fit(lam="max", **options).lam_max, **options)
+    row_weights = (res.group_weights.to_numpy() / np.bincount(group))[group]
+    slopes, signs = 2 * (row_weights * res.resid) @ x / res.lam, np.sign(res.params)
+    assert signs.any()
+    assert np.abs(slopes).max() < 1 + 1e-4
+    assert_allclose(slopes[signs != 0], signs[signs != 0], atol=1e-4)
+
+
+def test_refits_on_a_shortlist_equal_fits_to_the_other_groups():
+    y, x, group = wide_and_dense()
+    options = {"penalty": "lasso", "lam": 1.0, "standardize": False}
+    table = mm.Maximin(y, x, group, center="group").fit(**options).leave_one_group_out().table
+    for left_out in range(3):
+        kept = group != left_out
+        beta = mm.Maximin(y[kept], x[kept], group[kept], center="group").fit(**options).params
+        explained = y[~kept].var() - (y - x @ beta)[~kept].var()
+        assert table["explained_variance"][left_out] == pytest.approx(explained, abs=1e-5)
 
 
 def test_a_wide_default_search_stops_past_its_best_and_a_list_runs_in_full():
