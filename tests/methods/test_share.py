@@ -94,3 +94,12 @@ def test_cross_validation_scores_the_same_share(tmp_path):
 def test_refusals(options):
     with pytest.raises(ValueError, match="worst_share"):
         mm.Maximin(*example(0)).fit(**options)
+
+
+def test_rescaling_to_the_pooled_fit_keeps_the_direction_and_has_the_least_squares_length():
+    y, x, group = example(0)
+    model = mm.Maximin(y, x, group, center="group")
+    options = {"penalty": "ridge", "lam": "max", "worst_share": 0.5}
+    ours, pooled = (model.fit(rescale=rescale, **options).params for rescale in ("maximin", "pooled"))
+    fitted, response = np.hstack([(rows @ ours, values) for rows, values in peers.centred(y, x, group)])
+    assert_allclose(pooled, ours * (fitted @ response) / (fitted @ fitted), rtol=1e-6)

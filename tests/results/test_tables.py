@@ -150,3 +150,19 @@ def test_poly_is_rs(tmp_path):
     raw, new = mm.maximin("y ~ poly(x, 2, raw=TRUE)", data, mm.Blocks(1)), pd.DataFrame({"x": [0.5, 9]})
     assert_allclose(raw.params, smf.ols("y ~ x + I(x**2)", data).fit().params)
     assert_allclose(mm.load(tmp_path / "fit").predict(new), raw.predict(new))
+
+
+def test_tables_of_fits_without_intervals_give_their_options_and_say_why(grunfeld):
+    model = mm.Maximin.from_formula("invest ~ value + capital", grunfeld, "firm")
+    fits = {"a": model.fit(penalty="ridge", lam=0.01), "b": model.fit(penalty="lasso", kappa=0.5)}
+    fits |= {"c": model.fit(worst_share=0.25), "d": model.fit(method="soft", zeta=2.0)}
+    comparison = mm.compare(fits, standard_errors=True)
+    rows = {row[0]: row[1:] for row in comparison.tables[0].data}
+    options = [rows[name] for name in ("lam", "kappa", "Worst share", "zeta")]
+    assert np.diagonal(options).tolist() == ["0.01", "0.5", "0.25", "2"]
+    assert all(f"- {name}: conf_int() does not go with" in str(comparison) for name in fits)
+    assert "does not go with a penalty" in str(fits["a"].pooled.summary())
+    with pytest.warns(UserWarning, match="does not go with a penalty"):
+        tidy = fits["a"].tidy()
+    assert_allclose(tidy["estimate"], fits["a"].params)
+    assert tidy["std.error"].isna().all()

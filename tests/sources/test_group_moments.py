@@ -46,3 +46,10 @@ def test_what_moments_cannot_do_is_said():
         summarise(DATA) + summarise(DATA, COLUMNS[:3])
     with pytest.raises(ValueError, match="not a rule"):
         mm.GroupMoments.from_data(DATA["y"], np.ones((120, 1)), mm.Blocks(2))
+
+
+def test_chunks_are_matched_by_their_columns_names():
+    merged = summarise(DATA[::2]) + summarise(DATA[1::2], COLUMNS[::-1])
+    assert_allclose(*(mm.Maximin.from_moments(m).fit().params for m in (merged, summarise(DATA))), rtol=1e-6)
+    with pytest.raises(ValueError, match="only one has 't'"):
+        summarise(DATA) + summarise(DATA, COLUMNS[:-1])
