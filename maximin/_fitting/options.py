@@ -268,6 +268,13 @@ class Options:
         ]
 
     @property
+    def given_count(self) -> int:
+        """The number of groups that a rule forms, where it is not searched; 0 for known groups."""
+        count = 0 if self.rule is None else self.rule.count
+        assert isinstance(count, int)
+        return count
+
+    @property
     def searched(self) -> list[str]:
         """What is cross-validated."""
         count = None if self.rule is None else self.rule.count

@@ -16,7 +16,7 @@ from .options import check_strengths
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .progress import check_fit_count, progress_bar
 from .record import Effects
-from .selection import choose, lam_grid
+from .selection import lam_grid
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
         f"A path of {points:,} points",
         "Use fewer values of lam, or fewer columns.",
     )
-    prepared = choose(preparer).prepared
     options = preparer.options
+    prepared = preparer.for_many_fits(options.given_count).prepare(options.given_count)
     score = _scorer(prepared)
     effects = []
     solutions = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,7 @@ from .._moments.controlled_rows import row_moments
 from .._moments.controls import null_space_slopes
 from .._moments.family_cells import FamilyCells
 from .._regressions.groupwise import GroupError
+from .._solvers.coordinate_descent import CoordinateDescent, has_kernel, warn_of_missing_kernel
 from .._solvers.penalty import Penalty
 from .._solvers.solver import TOO_LARGE_FOR_SQUARE
 from .._sources.base import Source
@@ -99,6 +101,15 @@ class PreparedFit:
     def at(self, **choices: Any) -> "PreparedFit":
         """The same with some of the estimator's choices changed."""
         return replace(self, estimator=replace(self.estimator, **choices))
+
+    @property
+    def uses_descent(self) -> bool:
+        """Whether coordinate descent suits this fit, whether or not its kernel is installed."""
+        estimator = self.estimator
+        if estimator.lam == "max" or estimator.kappa is not None or not len(estimator.penalty.penalised):
+            return False
+        with naming_groups(self.active_labels):
+            return isinstance(estimator.solver(self.sample), CoordinateDescent)
 
     def null_direction(self) -> LinearPredictor | None:
         """A random direction in the design's null space, which moves only the undetermined predictions."""
@@ -234,6 +245,21 @@ class FitPreparer:
             Observations(rows, np.zeros(rows.shape[0]), None, new.controls), [np.arange(rows.shape[0])]
         )
         return moments.centred("none" if sample.center == "none" else "group", moments)
+
+    def for_many_fits(self, count: int) -> "FitPreparer":
+        """The preparer of a path or a search: one without Gram matrices, if descent on the rows is faster."""
+        source = self.source
+        has_grams = source.uses_grams(count or len(source.sizes), self.grams)
+        if not (has_grams and source.is_very_sparse and self.options.zeta is None):
+            return self
+        by_rows = copy(self)
+        by_rows.grams = False
+        if not by_rows.prepare(count).uses_descent:
+            return self
+        if not has_kernel():
+            warn_of_missing_kernel()
+            return self
+        return by_rows
 
     def prepare(self, count: int) -> PreparedFit:
         """The prepared fit with `count` groups from the rule, or with the known groups."""

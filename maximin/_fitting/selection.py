@@ -22,7 +22,7 @@ from .._moments.cell_space import in_cell_space
 from .._moments.row_moments import RowMoments
 from .._regressions.groupwise import GroupError
 from .._solvers.certificate import Solution
-from .._solvers.coordinate_descent import CoordinateDescent, has_kernel
+from .._solvers.coordinate_descent import has_kernel
 from .._solvers.penalty import Penalty
 from .._solvers.solver import Solver
 from .cv_scores import CVScores, is_past_best, notes_on_choice
@@ -77,13 +77,15 @@ class _CandidateSearch:
     """Scores every candidate on every split."""
 
     def __init__(self, preparer: FitPreparer) -> None:
-        self.preparer = preparer
         self.options = preparer.options
         self.source = preparer.source
         self._check_fits(1)
-        counts = self._counts()
+        counts = self._counts(preparer.free_columns)
         self._check_fits(len(counts))
-        self.prepared_fits = {count: preparer.prepare(count) for count in counts}
+        self.preparer = preparer.for_many_fits(counts[0])
+        #: Whether only the search works on rows, and the final fit has Gram matrices.
+        self.skips_grams = self.preparer is not preparer
+        self.prepared_fits = {count: self.preparer.prepare(count) for count in counts}
         self.zetas = self._zetas()
         self.lams = self._lams()
         self._check_fits(len(counts) * len(self.zetas) * len(self.lams))
@@ -103,14 +105,14 @@ class _CandidateSearch:
             "Use fewer splits, as with cv=5, or shorter lists of candidates.",
         )
 
-    def _counts(self) -> Sequence[int]:
+    def _counts(self, free_columns: int) -> Sequence[int]:
         rule = self.options.rule
         if rule is None or isinstance(rule.count, int):
-            return [0 if rule is None else rule.count]  # type: ignore[list-item]
+            return [self.options.given_count]
         if not isinstance(rule.count, str):
             return rule.count
         rows = training_rows(self.source, self.options)
-        most = _COUNTS[-1] if rule._overlaps else rows // max(10, 2 * self.preparer.free_columns)
+        most = _COUNTS[-1] if rule._overlaps else rows // max(10, 2 * free_columns)
         return [count for count in _COUNTS if count <= max(most, 2)]
 
     def _zetas(self) -> Sequence[Any]:
@@ -136,12 +138,7 @@ class _CandidateSearch:
 
     @cached_property
     def _uses_descent(self) -> bool:
-        """Whether coordinate descent suits these fits, whether or not its kernel is installed."""
-        prepared = next(iter(self.prepared_fits.values())).at(zeta=self.zetas[-1])
-        if self.options.penalty is None or self.options.lam == "max" or self.options.kappa is not None:
-            return False
-        with naming_groups(prepared.active_labels):
-            return isinstance(prepared.estimator.solver(prepared.sample), CoordinateDescent)
+        return next(iter(self.prepared_fits.values())).at(zeta=self.zetas[-1]).uses_descent
 
     @cached_property
     def _keeps_tasks(self) -> bool:
@@ -154,7 +151,9 @@ class _CandidateSearch:
         """The tolerance of the held-out fits."""
         columns = self.source.design.names.count
         large = self.options.one_of_many or (
-            columns > DENSE_SIDE and (columns > self.source.nobs or self._uses_descent)
+            columns > DENSE_SIDE
+            and not self.skips_grams
+            and (columns > self.source.nobs or self._uses_descent)
         )
         return max(self.options.tol, _WIDE_TOL) if large and self.options.lam != "max" else self.options.tol
 
@@ -348,17 +347,12 @@ def choose(preparer: FitPreparer) -> Choice:
     """The fit to make, with any cross-validated choices and the notes on them."""
     options = preparer.options
     if not options.searched:
-        count = 0 if options.rule is None else options.rule.count
-        assert isinstance(count, int)
-        return Choice(preparer.prepare(count), None, [])
+        return Choice(preparer.prepare(options.given_count), None, [])
     search = _CandidateSearch(preparer)
     selection, notes = search.run()
     best = selection.best
-    prepared = (
-        search.prepared_fits[int(best["n_groups"])]
-        if "n_groups" in best
-        else next(iter(search.prepared_fits.values()))
-    )
+    count = int(best["n_groups"]) if "n_groups" in best else next(iter(search.prepared_fits))
+    prepared = preparer.prepare(count) if search.skips_grams else search.prepared_fits[count]
     return Choice(
         prepared.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best}),
         selection,

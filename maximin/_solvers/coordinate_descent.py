@@ -70,10 +70,11 @@ def _checkpoint() -> None:
 
 
 @cache
-def _warn_of_missing_kernel() -> None:
+def warn_of_missing_kernel() -> None:
+    """Say once that a fit is slow for want of the kernel."""
     warn(
-        "maximin was installed without its compiled kernel, so this sparse fit takes several times as long. "
-        "Install a C compiler, and then install maximin again."
+        "maximin was installed without its compiled kernel, so this sparse fit can take several times as "
+        "long. Install a C compiler, and then install maximin again."
     )
 
 
@@ -245,7 +246,7 @@ class CoordinateDescent(Solver):
         if not has_kernel():
             assert isinstance(self.sample.quadratics, RowQuadratics)
             if self.sample.quadratics.rows.stored >= _WORTH_A_WARNING:
-                _warn_of_missing_kernel()
+                warn_of_missing_kernel()
             return self.newton.solve(lam, start)
         problem = self._problem
         target = lam / problem.lam_unit

@@ -134,6 +134,11 @@ class Source:
         """Whether this many cells get a Gram matrix each, given whether the fit has use for them."""
         return True
 
+    @property
+    def is_very_sparse(self) -> bool:
+        """Whether sweeps over the rows cost less than steps with Gram matrices."""
+        return False
+
     def for_fitting(self, sample: Sample, grams: bool) -> Sample:
         """A sample that was merged from cells too many for Gram matrices, with them if its groups are not."""
         groups = sample.groups

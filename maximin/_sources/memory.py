@@ -35,6 +35,8 @@ _MANY_GRAM_VALUES = 1e8
 _WORK_PER_GRAM_VALUE = 100
 #: Sparse rows are kept as rows if Gram matrices would hold this many times as many values as a step reads.
 _SPARSE_SAVING = 10
+#: Rows with a larger share of non-zeros tend to have correlated columns, on which sweeps are slow.
+_SPARSE_SHARE = 0.1
 
 
 def is_binary(response: Array) -> bool:
@@ -126,6 +128,12 @@ class MemorySource(Source):
         )
         # A few columns cost less as a Gram matrix than as repeated passes over the rows.
         return affordable and (size <= 32 or (wanted and size <= max(rows.shape[0], 200)))
+
+    @property
+    def is_very_sparse(self) -> bool:
+        rows = self.data.rows
+        nobs, columns = rows.shape
+        return isinstance(rows, SparseRows) and rows.stored <= columns * min(columns, _SPARSE_SHARE * nobs)
 
     def plain_moments(self, pickers: Sequence[CellPicker], grams: bool) -> Iterator[Moments]:
         for picker in pickers:

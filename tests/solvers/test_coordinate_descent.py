@@ -76,12 +76,33 @@ def test_without_the_kernel_the_fit_is_the_same_and_says_so_once(monkeypatch):
     model = texts(600, 3000)
     expected = model.fit(penalty="lasso", lam=0.1)
     monkeypatch.setattr(coordinate_descent, "kernel", None)
-    coordinate_descent._warn_of_missing_kernel.cache_clear()
+    coordinate_descent.warn_of_missing_kernel.cache_clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fits = [model.fit(penalty="lasso", lam=0.1) for _ in range(2)]
     assert ["compiled kernel" in str(warning.message) for warning in caught] == [True]
     assert_allclose(fits[1].params, expected.params, atol=1e-6)
+
+
+@needs_kernel
+@pytest.mark.parametrize(("family", "penalty"), [("gaussian", "ridge"), ("binomial", "lasso")])
+def test_a_narrow_search_and_path_descend_on_rows_and_agree_with_gram_matrices(family, penalty, monkeypatch):
+    model = texts(2400, 300, family)
+    lams = model.fit(penalty=penalty, lam="max").lam_max * np.array([0.5, 0.3, 0.2])
+    calls = []
+    monkeypatch.setattr(coordinate_descent, "_checkpoint", lambda: calls.append(None))
+    res = model.fit(penalty=penalty, lam=list(lams), cv=2)
+    in_search = len(calls)
+    path = model.fit_path(penalty=penalty, lams=lams)
+    assert 0 < in_search < len(calls)
+
+    monkeypatch.setattr(coordinate_descent, "kernel", None)
+    coordinate_descent.warn_of_missing_kernel.cache_clear()
+    with pytest.warns(UserWarning, match="compiled kernel"):
+        by_grams = model.fit(penalty=penalty, lam=list(lams), cv=2)
+    assert_allclose(res.cv.table["score"], by_grams.cv.table["score"], atol=1e-5)
+    assert_allclose(res.params, by_grams.params, atol=1e-10)
+    assert_allclose(path.params, model.fit_path(penalty=penalty, lams=lams).params, atol=1e-3)
 
 
 @needs_kernel
