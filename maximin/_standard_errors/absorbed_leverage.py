@@ -1,13 +1,14 @@
 """HC2 and CR2 beside absorbed effects that the groups share, or that are many.
 
-The variances are exact. The degrees of freedom are a lower bound, which needs only the units' own blocks
-of the hat matrix H. Let a be a unit's influence on the slope, and b = (I - H)^(-1/2) a. With each b scaled
-to unit length, M in `bell_mccaffrey` is a compression N of the projection I - H. So N^2 <= N, and since
+The variances are exact. Let a be a unit's influence on the slope, and b = (I - H)^(-1/2) a, with the unit's
+block of the hat matrix H. The degrees of freedom need M of `bell_mccaffrey`, whose entry for two units is
+b'(I - H)b. In a large problem they are a lower bound, which needs only the units' own blocks. With each b
+scaled to unit length, M is a compression N of the projection I - H. So N^2 <= N, and since
 xy <= (x^2 + y^2) / 2, tr(M^2) <= sum |a|^2 |b|^2. The bound is attained if all |b| are equal.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,9 +27,11 @@ from .local_model import LocalModel
 LARGEST_UNIT = 500
 #: Where leverages are approximated, a slope has no error if it rests on fewer units than this, in effect.
 _FEWEST_EFFECTIVE_UNITS = 2.5
+#: Beside shared effects M is formed up to this product of rows, all groups' slopes, and columns squared.
+MOST_EXACT_WORK = 1e9
 _BATCH_VALUES = 2**18
 
-_NOTE_ON_BOUND = "Beside these absorbed effects the degrees of freedom are a lower bound."
+_NOTE_ON_BOUND = "Beside so many absorbed effects or rows, the degrees of freedom are a lower bound."
 _NOTE_ON_APPROXIMATION = (
     "The absorbed effects or the clusters are too large for exact leverages, so the groups' errors use "
     "approximate ones, and a lower bound for their degrees of freedom."
@@ -71,6 +74,25 @@ class _UnitBlocks:
     @property
     def width(self) -> int:
         return sum(basis.width for basis in self._bases)
+
+    @cached_property
+    def all_columns(self) -> SideBySide:
+        """The bases as one matrix for all rows."""
+        return SideBySide(self._bases, np.zeros(len(self._roots), int))
+
+    def off_diagonal_squares(self, adjusted: Array, frequency: Array) -> Array:
+        """The sum of M's squared entries off its diagonal, for each column of b in `adjusted`."""
+        columns = self.all_columns(np.arange(len(adjusted)), int(self.all_columns.widths[0]))
+        columns = columns * (self._roots * np.sqrt(frequency))[:, None]
+        sums = []
+        for b in adjusted.T:
+            vectors = columns * b[:, None]
+            if self._unit is not None:
+                vectors = sums_by_code(vectors, self._unit, self._unit.max() + 1)
+            lengths = np.einsum("ij,ij->i", vectors, vectors)
+            diagonal = lengths @ (lengths / frequency if self._unit is None else lengths)
+            sums.append(np.sum((vectors.T @ vectors) ** 2) - diagonal)
+        return np.maximum(sums, 0)
 
     def spectra(self, rows: Array) -> tuple[Array, Array]:
         """For units of one size, with a row of `rows` each: their blocks' eigenvalues and eigenvectors."""
@@ -131,6 +153,11 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
     # For each group and slope: the scores' squares and cubes, |a|^2, its seen part, |a|^4 and |a|^2 |b|^2.
     sums = np.zeros((6, *model.own.cross.shape))
     width = blocks.width + (0 if model.shared is None else model.shared.loadings.shape[2]) + own.shape[1]
+    adjusted_influences = None
+    if model.shared is not None and blocks.is_exact:
+        work = source.nobs * model.own.cross.size * float(blocks.all_columns.widths[0]) ** 2
+        if work <= MOST_EXACT_WORK:
+            adjusted_influences = np.zeros((source.nobs, *model.own.cross.shape))
     widest = 1 if unit is None else min(np.bincount(unit).max(), LARGEST_UNIT)
     for rows in equal_sized(np.arange(source.nobs) if unit is None else unit, max(width, widest)):
         leverages, axes = blocks.spectra(rows)
@@ -141,6 +168,9 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
         adjusted[rows] = residuals[..., 0]
         for groups, moves in _influences(model, own, rows.ravel()):
             influence = moves.reshape(*rows.shape, -1) * roots[rows][..., None]
+            if adjusted_influences is not None:
+                b = influence + axes @ ((factors - 1) * (axes.swapaxes(1, 2) @ influence))
+                adjusted_influences[rows.ravel(), groups] = b.reshape(rows.size, -1, own.shape[1])
             squares = influence**2
             total = squares.sum(axis=1)
             along = squares if rows.shape[1] == 1 else (axes.swapaxes(1, 2) @ influence) ** 2
@@ -158,13 +188,19 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
                     sum_ += sums_by_code(part * times[:, None], source.group[rows[:, 0]], len(sum_))
                 else:
                     sum_[groups] += (times @ part).reshape(-1, own.shape[1])
-    variances, cubes, total, seen, squares, bound = sums
+    variances, cubes, total, seen, squares, squares_of_m = sums
     fully_estimable = seen > (1 - INESTIMABLE_SHARE) * total
+    note: str | None = _NOTE_ON_BOUND
     if not blocks.is_exact:  # then a leverage of 1 may pass unnoticed
         fully_estimable &= seen**2 >= _FEWEST_EFFECTIVE_UNITS * squares
+        note = _NOTE_ON_APPROXIMATION
+    elif adjusted_influences is not None:
+        off_diagonal = blocks.off_diagonal_squares(adjusted_influences.reshape(source.nobs, -1), frequency)
+        squares_of_m = squares + off_diagonal.reshape(squares.shape)
+        note = None
     return AdjustedSandwich(
         variances,
-        np.maximum(seen**2 / np.maximum(bound, TINY), 1),
+        np.maximum(seen**2 / np.maximum(squares_of_m, TINY), 1),
         cubes,
         total,
         np.bincount(
@@ -173,5 +209,5 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
         seen > INESTIMABLE_SHARE * total,
         fully_estimable,
         partial(_looked_up, adjusted * roots * frequency),
-        _NOTE_ON_BOUND if blocks.is_exact else _NOTE_ON_APPROXIMATION,
+        note,
     )

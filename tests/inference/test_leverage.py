@@ -63,23 +63,40 @@ MODELS = [
 @pytest.mark.parametrize("cluster", [None, "pair", "target"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize(("groups", "effects", "controls"), MODELS)
-def test_errors_are_exact_and_the_degrees_of_freedom_a_bound(
+def test_errors_are_exact_and_the_degrees_of_freedom_exact_or_a_stated_bound(
     groups, effects, controls, family, cluster, monkeypatch
 ):
     model = (trade(), groups, effects, family, cluster, controls)
     estimates, errors, df = with_dummies(*model)
-    for columns in (200, 1):
+    for columns, work in ((200, 1e9), (1, 0)):
         monkeypatch.setattr(hat_matrix, "MOST_NESTED_COLUMNS", columns)
+        monkeypatch.setattr(absorbed_leverage, "MOST_EXACT_WORK", work)
         found = fitted(*model).replicability()
         own = found.groups
         assert_allclose(own[["estimate", "std_err"]].T, [estimates, errors], rtol=1e-5)
-        if "lower bound." in str(found).replace("\n ", ""):
+        assert ("lower bound." in str(found).replace("\n ", "")) == (not work)
+        if not work:
             assert (own["df"] <= df * (1 + 1e-6)).all() and np.median(own["df"] / df) > 0.2
         else:
             assert_allclose(own["df"], df, rtol=1e-5)
 
 
-def test_the_bound_is_attained_in_a_balanced_panel():
+@pytest.mark.parametrize("cluster", [None, "pair"])
+def test_counts_of_trials_have_the_degrees_of_freedom_of_their_rows(cluster):
+    data = trade(sectors=1).assign(hits=lambda d: 1 + d.index % 3, misses=lambda d: 1 + (d["x"] > 0))
+    rows = pd.concat(
+        [data.loc[data.index.repeat(data[n])].assign(y=y) for y, n in enumerate(["misses", "hits"])]
+    )
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": cluster}} if cluster else {}
+    counted, expanded = (
+        mm.maximin(f"{y} ~ x | target", table, "year", family="binomial", **options).replicability().groups
+        for y, table in (("cbind(hits, misses)", data), ("y", rows))
+    )
+    assert_allclose(counted, expanded, rtol=1e-6)
+
+
+def test_the_bound_is_attained_in_a_balanced_panel(monkeypatch):
+    monkeypatch.setattr(absorbed_leverage, "MOST_EXACT_WORK", 0)
     unit, year = np.divmod(np.arange(24 * 4), 4)
     data = pd.DataFrame({"unit": unit, "year": year, "g": unit // 12, "x": 1.0 * (unit % 2) * (year > 1)})
     model = (
