@@ -79,7 +79,7 @@ def against_dummies(case, res):
     if not np.allclose(ours["std_err"][measured], errors[measured], 1e-4, 0):
         yield f"own errors: {ours['std_err'][measured].to_numpy()[:6]} against {errors[measured][:6]}"
     ratios = ours["df"][measured] / np.maximum(df[measured], 1)
-    is_bound = any("freedom" in note for note in found._notes)
+    is_bound = "freedom" in str(found)
     if (ratios > 1 + 1e-4).any() or (not is_bound and (ratios < 1 - 1e-4).any()):
         yield f"own df: {ours['df'][measured].to_numpy()[:6]} against {df[measured][:6]}"
     # A slope must have an error unless it has none to speak of, or rows of leverage 1 take part in it.

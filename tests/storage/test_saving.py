@@ -15,6 +15,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import sparse
 
 import maximin as mm
+from maximin._standard_errors import absorbed_leverage
 
 FORMAT_1 = Path(__file__).parent / "format1"
 
@@ -39,7 +40,9 @@ def test_a_new_process_gives_the_same_summary_and_predictions(tmp_path):
     assert_series_equal(pd.read_pickle(tmp_path / "out"), res.fittedvalues)
 
 
-def test_format_4_opens_whole():
+def test_format_4_opens_whole(monkeypatch):
+    # These files hold the lower bound for the degrees of freedom beside shared effects.
+    monkeypatch.setattr(absorbed_leverage, "MOST_EXACT_WORK", 0)
     folder, data = FORMAT_1.with_name("format4"), stored_cases.data()
     for name, new in stored_cases.all_results().items():
         old, expected = mm.load(folder / f"{name}.maximin"), pd.read_csv(folder / f"{name}.csv", index_col=0)
