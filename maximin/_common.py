@@ -102,6 +102,12 @@ def listing(items: Iterable[Any], most: int = 5, total: int | None = None) -> st
     return ", ".join(shown) + (f" and {rest:,} more" if rest else "")
 
 
+def the_groups(labels: Iterable[Any], most: int = 5) -> str:
+    """For instance "the group 'a'" or "the groups 'a', 'b'"."""
+    labels = list(labels)
+    return f"the group{'s' * (len(labels) > 1)} {listing(labels, most)}"
+
+
 def counted(count: int, noun: str) -> str:
     """For instance "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._common import Array, check_flag, check_probability, is_number, listing
+from ._common import Array, check_flag, check_probability, is_number, listing, the_groups
 from ._frames.checks import as_floats
 from ._frames.conversion import foreign_column, foreign_frame, is_foreign_column
 from ._groups.status import DroppedGroups, Reason
@@ -88,7 +88,7 @@ def _aligned(given: list[_Given]) -> tuple[list[Array], pd.Index, pd.Index | Non
 
 def _refuse(faulty: Array, groups: pd.Index, message: str) -> None:
     if faulty.any():
-        raise ValueError(message.format(f"the group {listing(groups[faulty.any(axis=1)])}"))
+        raise ValueError(message.format(the_groups(groups[faulty.any(axis=1)])))
 
 
 def replicability(

@@ -166,8 +166,8 @@ class Maximin:
     def from_moments(cls, moments: GroupMoments, *, center: str | None = None) -> "Maximin":
         """Build the model from summaries, without rows.
 
-        Its fits have no fitted values, intervals or bounds, and cross-validate only with
-        ``CV(scheme="groups")``.
+        Its fits have no fitted values, tests or bounds, and only the shrunk fit has intervals. They
+        cross-validate only with ``CV(scheme="groups")``.
 
         Parameters
         ----------

@@ -72,7 +72,7 @@ def test_a_missing_estimate_is_left_out_and_a_missing_error_shows_nothing():
 @pytest.mark.parametrize(
     ("changed", "message"),
     [
-        ({"std_errors": ERRORS * [1, 0, 1, -1, 1]}, "std_errors is zero or negative in the group 'b', 'd'"),
+        ({"std_errors": ERRORS * [1, 0, 1, -1, 1]}, "std_errors is zero or negative in the groups 'b', 'd'"),
         ({"std_errors": ERRORS[1:]}, "std_errors is matched .* 'a'"),
         ({"std_errors": [1, 2]}, "std_errors has the shape"),
         ({"estimates": ESTIMATES.rename({"a": "b"})}, "estimates has the group 'b' twice"),

@@ -178,9 +178,9 @@ def paper_bounds(prepared: PreparedFit, beta: Array, alpha: float) -> tuple[pd.D
     ]
     if not known:
         notes.append(
-            "These bounds hold given the Pareto condition, that each essential regime has a group to "
-            "itself. The shortfall is as stated in the paper, whose proof establishes only the coefficient "
-            "error."
+            "These bounds assume that each regime that determines the maximin effect has a group to itself "
+            "(the paper's Pareto condition). The shortfall is as stated in the paper, whose proof "
+            "establishes only the coefficient error."
         )
     if parts.given_up > 1e-9 * parts.attainable:
         notes.append(

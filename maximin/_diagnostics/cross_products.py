@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, NotAvailable
 from .._groups.rules import Grouping
 from .._moments.controlled_rows import row_moments
-from .._sources.base import NeedsRows, Source
+from .._sources.base import Source
 from .._sources.memory import MemorySource
 
 _SUBSETS = 1000
@@ -21,7 +21,7 @@ def cross_products(
     With `within`, rows are centred in their known groups.
     """
     if not isinstance(source, MemorySource):
-        raise NeedsRows("Without data= in memory, this plot")
+        raise NotAvailable("This plot needs rows in memory. Pass a data frame as data=.")
     order = source.layout.everything.rows
     moments = row_moments(
         source.data, Grouping()(source.layout) if within and source.labels is not None else [order]

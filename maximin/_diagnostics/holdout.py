@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import Array, NotAvailable, listing
+from .._common import Array, NotAvailable, listing, the_groups
 from .._compatibility import LEAVING_OUT, require_compatible
 from .._fitting.leaving_out import LeftOutFits
 from .._fitting.preparation import PreparedFit
@@ -71,7 +71,7 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
             try:
                 found = [next(fits.scores(g)) for fits in refits]
             except GroupError as error:
-                others = f"the group {listing(labels.delete(g)[error.groups])}"
+                others = the_groups(labels.delete(g)[error.groups])
                 raise NotAvailable(
                     f"Without {listing(labels[[g]])}: {error.message.format(others)}"
                 ) from None
@@ -106,7 +106,7 @@ def note_on_lone_columns(prepared: PreparedFit) -> str:
     if not lone:
         return ""
     return (
-        f" Without the group {listing(prepared.active_labels[lone])} some slope is not determined, as for a "
+        f" Without {the_groups(prepared.active_labels[lone])} some slope is not determined, as for a "
         "level that no other group has. It is then set to 0, so that group's scores depend on the coding."
     )
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .._common import Array, listing
+from .._common import Array, the_groups
 from .._fitting.preparation import PreparedFit, naming_groups
 from .._groups.ranges import RowLayout, rows_by_code
 from .._groups.rules import Grouping
@@ -129,7 +129,7 @@ def worst_case_lower(
     counts = [np.bincount(way.group) for way in sampling_units(prepared, dependence)]
     units = np.min([sample.groups.counts, *counts], axis=0)
     if (few := (units < FEWEST_UNITS) & active).any():
-        raise dependence.too_few(f"the group {listing(prepared.labels[few])} has fewer than {FEWEST_UNITS}")
+        raise dependence.too_few(f"there are fewer than {FEWEST_UNITS} in {the_groups(prepared.labels[few])}")
     fold_of = assign_folds(prepared, dependence, _row_keys(sample))
     fits = [_Residuals.of(sample, beta) for beta in _cross_fits(prepared, solution, fold_of)]
     gains = _HeldOutGains(fold_of, fits, _Residuals.of(sample, 0 * solution.beta), np.zeros(len(weight_sum)))

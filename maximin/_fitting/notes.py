@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from .._common import Array, counted, listing, warn
+from .._common import Array, counted, listing, the_groups, warn
 from .._groups.status import Reason
 from .._linalg import inverse_root
 from .._moments.gram import GramQuadratics
@@ -23,9 +23,8 @@ VANISHES = "The maximin effect vanishes"
 #: How that note names a group that makes the estimate zero whatever the other groups' data.
 _NOTHING_TO_EXPLAIN = "the predictors have nothing to explain"
 #: What a vanishing estimate does not show.
-NO_EVIDENCE = (
-    "Noise alone can do that, so it does not show that the true effects conflict; replicability() tests that."
-)
+_MAY_BE_NOISE = "Noise alone can do that, so it does not show that the true effects conflict"
+NO_EVIDENCE = f"{_MAY_BE_NOISE}; replicability() tests that."
 
 
 def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
@@ -65,34 +64,41 @@ def _note_on_vanishing(prepared: PreparedFit, deciding: Array) -> str:
     labels = prepared.active_labels
     estimator = prepared.estimator
     opening = f"{VANISHES} (is zero): no coefficients help all groups in this sample."
+    caveat = NO_EVIDENCE if prepared.source.has_rows else f"{_MAY_BE_NOISE}."
     if estimator.worst_share is not None:
         return (
             f"{VANISHES}: in this sample no coefficients do better than zero on average in "
-            f"their worst {100 * estimator.worst_share:.3g}% of the groups. {NO_EVIDENCE}"
+            f"their worst {100 * estimator.worst_share:.3g}% of the groups. {caveat}"
         )
-    reasons = prepared.sample.reasons[~prepared.sample.set_aside]
     if estimator.method == "shrunk":
         opening = f"{VANISHES} in every draw from the posterior of the groups' slopes."
-    if not reasons.any():
-        if estimator.method != "shrunk" and len(opposed := _most_opposed(prepared, deciding)) > 1:
-            opening += f" The estimates of the groups {listing(labels[opposed])} pull against each other."
-        return opening if estimator.method == "shrunk" else f"{opening} {NO_EVIDENCE}"
+    if (constant := _notes_on_constant_groups(prepared)) or estimator.method == "shrunk":
+        return " ".join([opening, *constant])
+    if len(opposed := _most_opposed(prepared, deciding)) > 1:
+        opening += f" The estimates of {the_groups(labels[opposed])} pull against each other."
+    return f"{opening} {caveat}"
+
+
+def _notes_on_constant_groups(prepared: PreparedFit) -> list[str]:
+    labels = prepared.active_labels
+    reasons = prepared.sample.reasons[~prepared.sample.set_aside]
+    notes = []
     if len(groups := labels[reasons == Reason.CONSTANT_RESPONSE]):
-        opening += (
-            f" In the group {listing(groups)} {_NOTHING_TO_EXPLAIN}, as the response does "
+        notes.append(
+            f"In {the_groups(groups)} {_NOTHING_TO_EXPLAIN}, as the response does "
             "not vary there. Drop such a group."
         )
     if len(groups := labels[reasons == Reason.UNDETERMINED]):
-        opening += (
-            f" In the group {listing(groups, 3)} {_NOTHING_TO_EXPLAIN}, as they do not "
+        notes.append(
+            f"In {the_groups(groups, 3)} {_NOTHING_TO_EXPLAIN}, as they do not "
             "vary. To set such groups aside, pass controls='1'."
         )
-    return opening
+    return notes
 
 
-def is_forced_to_zero(record: FitRecord) -> bool:
-    """Whether the estimate is zero because the response or the predictors are constant in some group."""
-    return any(note.startswith(VANISHES) and _NOTHING_TO_EXPLAIN in note for note in record.notes)
+def names_constant_group(record: FitRecord) -> bool:
+    """Whether a group whose response or predictors are constant holds the estimate at zero, or near it."""
+    return any(_NOTHING_TO_EXPLAIN in note for note in record.notes)
 
 
 def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
@@ -105,7 +111,7 @@ def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effect
         deciding = deciding[binding(solution.weights, quadratics.mean_square)[deciding]]
     if solution.vanishes:
         return [_note_on_vanishing(prepared, deciding)]
-    notes = []
+    notes = _notes_on_constant_groups(prepared) if estimator.method == "shrunk" else []
     if solution.draws is not None and (share := 1 - solution.draws.any(axis=1).mean()) >= _WORTH_TELLING:
         notes.append(f"{VANISHES} in {share:.0%} of the posterior's draws; the estimate averages over them.")
     if not effects.beta.any():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, NotAvailable, listing, renamed_in_errors, warn
+from .._common import Array, NotAvailable, renamed_in_errors, the_groups, warn
 from .._compatibility import PENALTY, setting
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import note_on_missing_values
@@ -44,7 +44,7 @@ def naming_groups(labels: pd.Index) -> Iterator[None]:
     try:
         yield
     except GroupError as error:
-        raise NotAvailable(error.message.format(f"the group {listing(labels[error.groups])}")) from None
+        raise NotAvailable(error.message.format(the_groups(labels[error.groups]))) from None
 
 
 def group_labels(source: Source, grouping: Grouping) -> pd.Index:

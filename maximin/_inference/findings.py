@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, counted, listing
-from .._fitting.notes import is_forced_to_zero
+from .._common import Array, counted, listing, the_groups
+from .._fitting.notes import names_constant_group
 from .._fitting.record import Effects, FitRecord
 from .._groups.status import Reason, tally
 from .._matrices.observations import ColumnNames
@@ -147,7 +147,7 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
             groups = record.labels[evidence.counted][np.argsort(log_pvalues)[:count]]
             notes.append(
                 f"The coefficient of {names[place]} is {coefficient:.4g}, but the slope clearly has the "
-                f"opposite sign in the group {listing(groups, 3)} ({count:,} of {evidence.groups:,})."
+                f"opposite sign in {the_groups(groups, 3)} ({count:,} of {evidence.groups:,})."
             )
     if not notes:
         return []
@@ -192,7 +192,7 @@ def notes_on_tiny_group(record: FitRecord, slopes: GroupSlopes | None) -> list[s
     median = np.median(record.counts)
     tiny = record.counts <= min(_TINY_SIZE * median, _TINY_ROWS * record.design.names.count)
     weights = record.weights * (record.binds & tiny)
-    if weights.sum() < _DECIDING_WEIGHT or is_forced_to_zero(record):
+    if weights.sum() < _DECIDING_WEIGHT or names_constant_group(record):
         return []
     if record.vanishes and slopes is not None and len(slopes.columns) == 1 and record.center != "pooled":
         others = slopes.estimates[~tiny, 0]

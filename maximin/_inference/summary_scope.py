@@ -25,7 +25,9 @@ _MOST_FOR_GROUPS = 100_000
 _MOST_SHARED = 100
 
 _TOO_LARGE = "the fit is beyond the size at which a summary does so"
-_NO_ROWS = "the rows are not in memory"
+_NOT_IN_MEMORY = "the rows are not in memory"
+#: What is left out for this reason cannot be asked for either.
+FROM_MOMENTS = "the fit is from moments"
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def summary_scope(prepared: PreparedFit, record: FitRecord) -> SummaryScope:
     wide = not isinstance(prepared.sample.quadratics, GramQuadratics) and record.design.names.count > MAX_SIDE
     has_pooled = bool(not wide or record.maximal or record.effects.beta.any())
     if not isinstance(prepared.source, MemorySource):
-        return SummaryScope(_NO_ROWS, _NO_ROWS, has_pooled)
+        reason = _NOT_IN_MEMORY if prepared.source.has_rows else FROM_MOMENTS
+        return SummaryScope(reason, reason, has_pooled)
     if problem_size(prepared) > SUMMARY_SIZE:
         return SummaryScope(_TOO_LARGE, _TOO_LARGE, has_pooled)
     groups, predictors = len(prepared.labels), _predictors(prepared)

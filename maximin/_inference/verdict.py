@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compatibility import INTERVALS, PENALTY, incompatibility, setting
-from .._fitting.notes import is_forced_to_zero
+from .._fitting.notes import names_constant_group
 from .._fitting.record import Effects, FitRecord
 from .._sources.trials import NOTE_ON_SHARES
 from .findings import LEVEL, p_text
@@ -13,6 +13,7 @@ from .heterogeneity import SlopeTests
 
 #: Groups are said to agree if none can be further than this share from the pooled fit.
 _AGREEING = 1 / 3
+_WITH_OWN_SLOPES = "Report the pooled fit as an average, with the groups' own slopes."
 
 
 def _searched_counts(record: FitRecord) -> int:
@@ -50,7 +51,7 @@ def _against_noise(record: FitRecord) -> str:
         return "Report this fit, which takes out the noise of small groups."
     as_shrunk = record.features - {setting("method", record.method), PENALTY} | {setting("method", "shrunk")}
     if incompatibility(as_shrunk) is not None:
-        return "Report the pooled fit as an average, with the groups' own slopes."
+        return _WITH_OWN_SLOPES
     unpenalised = "" if record.penalty is None else " and no penalty"
     return f"Report the pooled fit as an average, or refit with method='shrunk'{unpenalised}."
 
@@ -68,13 +69,21 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
             f"each one's own fit is within {np.ceil(100 * tests.spread_bound):.0f}% of {average}."
         )
     advice = "Report the pooled fit as an average."
-    if not differs:
+    alone = tests.columns[tests.slope_pvalues * len(tests.columns) * tried < LEVEL]
+    if not differs and len(alone):
+        advice = _WITH_OWN_SLOPES
+        finding = (
+            "The tests disagree on whether the groups' slopes differ: that of "
+            f"{record.design.names.listing(alone)} alone says so ({p_text(np.nanmin(tests.slope_pvalues))}), "
+            f"and that of all slopes together does not ({equal})"
+        )
+    elif not differs:
         finding = f"The data are too noisy to tell whether the groups' slopes differ ({equal})"
-    if is_forced_to_zero(record):
+    if names_constant_group(record):
         return f"{advice[:-1]}, or refit without the group that has nothing to explain.", f"{finding}."
     if record.penalty and not (record.vanishes or record.effects.beta.any()):
         return f"Report {average} as an average, as the penalty sets every slope here to zero.", f"{finding}."
-    if pooled is not None and record.effects.equals(pooled):
+    if advice == _WITH_OWN_SLOPES or (pooled is not None and record.effects.equals(pooled)):
         return advice, f"{finding}."
     fit = "the exact fit" if record.method == "shrunk" else "this fit"
     outcome = f"make {fit} {'zero' if record.vanishes else 'lie so far from the pooled one'}"

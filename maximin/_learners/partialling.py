@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Stream, as_list, check_count, counted, listing, warn
+from .._common import Array, Stream, as_list, check_count, counted, listing, the_groups, warn
 from .._fitting.preparation import group_labels
 from .._fitting.progress import progress_bar
 from .._formula.evaluation import refuse_infinite
@@ -266,7 +266,7 @@ def partial_out(
     for name, column in zip(columns, residuals.T, strict=True):
         if len(flat := group_labels(source, grouping)[[not column[places[rows]].any() for rows in cells]]):
             warn(
-                f"Nothing is left of {name!r} in the group {listing(flat)}. If it is the only predictor, "
+                f"Nothing is left of {name!r} in {the_groups(flat)}. If it is the only predictor, "
                 "pass controls='1' to the fit, which then sets such a group aside; otherwise the fit is zero."
             )
         frame[name] = column

@@ -13,7 +13,7 @@ from sklearn.utils import check_array, check_consistent_length, column_or_1d, ge
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._common import Array, check_choice, check_count, listing, renamed_in_errors, warn
+from .._common import Array, check_choice, check_count, renamed_in_errors, the_groups, warn
 from .._fitting.preparation import naming_groups
 from .._fitting.progress import progress_bar
 from .._frames.attributes import RowAttributes
@@ -72,7 +72,7 @@ def _positions(rows: Any, count: int) -> Array:
 def _note_on_constant(stack: Stack) -> str:
     opening = "No learner predicts better than a constant in every group, so the stack is a constant."
     if len(groups := stack.constant_groups) and stack.center == "group":
-        return f"{opening} The response does not vary in the group {listing(groups)}. Drop such a group."
+        return f"{opening} The response does not vary in {the_groups(groups)}. Drop such a group."
     return f"{opening} See the pooled columns of scores_; with small groups, noise alone can do that."
 
 

@@ -49,7 +49,7 @@ def best_explained(sample: Sample, columns: Array) -> tuple[Array, Array | None]
                 used = np.arange(space.quadratics.cross.shape[1])
         if len(used) > MAX_SIDE:
             raise GroupError(
-                "criterion='regret' needs a least-squares fit of group {}, which is too large.", np.array([g])
+                "criterion='regret' needs a least-squares fit of {}, which is too large.", np.array([g])
             )
         beta, rank = least_squares(group, used)
         best[g] = beta @ group.cross[0, used]

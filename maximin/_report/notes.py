@@ -8,6 +8,7 @@ from .._fitting.record import Effects, FitRecord
 from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
 from .._inference.findings import findings, notes_on_tiny_group, reversed_by_pooling, shows_conflict
+from .._inference.summary_scope import FROM_MOMENTS
 from .._inference.verdict import Verdict, differ, verdict
 from .._methods.share import worst_mean
 from .._standard_errors.uncertainty import PerturbedFits
@@ -28,7 +29,7 @@ def _verdict(record: FitRecord, answers: Answers) -> Verdict:
     evidence = (
         f"Whether the groups really differ has not been tested{f', as {scope.draws}' * bool(scope.draws)}."
     )
-    if not record.overlaps:
+    if not record.overlaps and scope.draws != FROM_MOMENTS:
         evidence += " heterogeneity() tests it, or says why it cannot."
         if scope.own_slopes is not None:
             evidence += " Nor were the groups checked for opposite signs; replicability() does that."

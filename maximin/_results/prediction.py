@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, check_choice, counted, listing, warn
+from .._common import Array, Labelled, check_choice, counted, listing, the_groups, warn
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._formula.syntax import is_code
@@ -35,8 +35,8 @@ def group_places(record: FitRecord, found: CodedLabels, warns: bool) -> Array:
     dropped = found.into(one_outcome.tolist()) >= 0
     if warns and dropped.any():
         warn(
-            f"The group {listing(found.levels[np.unique(found.codes[dropped])])} was set aside, as "
-            f"{Reason.ONE_OUTCOME.text} there, so its rows get no prediction."
+            f"The fit set aside {the_groups(found.levels[np.unique(found.codes[dropped])])}, as "
+            f"{Reason.ONE_OUTCOME.text} there, so those rows get no prediction."
         )
     others = replace(found, codes=np.where(dropped, -1, found.codes))
     outcome = "the overall intercept" if warns and record.center == "group" else ""

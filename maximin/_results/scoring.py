@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, listing, warn
+from .._common import Array, the_groups, warn
 from .._diagnostics.forecast_errors import errors_in_new_rows
 from .._fitting.preparation import group_labels
 from .._frames.labels import CodedLabels
@@ -65,7 +65,7 @@ def evaluate(
     arguments = ModelArguments(groups, weights, family=record.family, offset=offset)
     source = like_training(design, data, arguments, record.weight_column)
     if unseen == "nan" and len(lost := source.dropped_groups.because(Reason.NO_ROWS)):
-        warn(f"The table lacks the group {listing(lost)}: each of its rows has a gap or an unseen level.")
+        warn(f"The table lacks {the_groups(lost)}: each of its rows has a gap or an unseen level.")
     if rule is not None:
         rule._check(source.nobs, count)
     grouping = Grouping(rule, count)

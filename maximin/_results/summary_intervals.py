@@ -6,6 +6,7 @@ from .._common import Array, NotAvailable
 from .._compatibility import INTERVALS, incompatibility
 from .._inference.analysis import Analysis
 from .._inference.findings import notes_on_unreliable_errors
+from .._inference.summary_scope import FROM_MOMENTS
 from .._report.notes import notes_on_intervals
 from .._report.summary import Intervals
 from .._standard_errors.uncertainty import Uncertainty
@@ -28,7 +29,7 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
     try:
         if reason := incompatibility({INTERVALS, *record.features}) if not asked else None:
             lacking.append(reason)
-        elif scope.draws is not None and not asked:
+        elif scope.draws not in (None, FROM_MOMENTS) and not asked:
             lacking.append(_left_out("this fit" if scope.own_slopes is None else "both fits", scope.draws))
         else:
             ours = _errors_and_limits(
@@ -41,7 +42,7 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
     except NotAvailable as error:
         lacking.append(str(error))
     try:
-        if scope.has_pooled and (asked or scope.own_slopes is None):
+        if scope.has_pooled and (asked or scope.own_slopes in (None, FROM_MOMENTS)):
             covariance = analysis.pooled_covariance()
             pooled = _errors_and_limits(covariance, analysis.pooled().parameters(record.constant), alpha)
             doubts = notes_on_unreliable_errors(covariance, record.design.names)

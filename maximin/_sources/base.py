@@ -40,8 +40,8 @@ class NeedsRows(NotAvailable):
 
     def __init__(self, what: str = "This") -> None:
         super().__init__(
-            f"{what} needs the training rows in memory, and these results do not have them: they come from "
-            "moments, from a saved file or from Dask. Fit the model on a data frame or on arrays."
+            f"{what} needs the training rows, and these results do not have them: they come from moments or "
+            "from a saved file. Fit the model on a data frame or on arrays."
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, Labelled, listing
+from .._common import Array, Labelled, the_groups
 from .._frames.attributes import RowAttributes
 from .._frames.dropped_rows import note_on_missing_values
 from .._frames.labels import check_labels
@@ -90,7 +90,7 @@ class MemorySource(Source):
             self.labels, kept[kept > 0], dropped if ((kept == 1) & (given > 1)).any() else None
         )
         if len(lost := self.dropped_groups.because(Reason.NO_ROWS)):
-            notes.append(f"No row is left of the group {listing(lost)}, so the fit says nothing about it.")
+            notes.append(f"No row is left of {the_groups(lost)}, so the fit says nothing there.")
         return notes
 
     @property

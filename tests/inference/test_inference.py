@@ -161,7 +161,7 @@ def test_the_papers_bounds_follow_their_formulas():
     assert "contradict" not in str(known)
     sampled = mm.Maximin(y, x, mm.Blocks(3), center="group").fit().bounds(0.06)
     assert sampled.table.loc["Corollary 2", "shortfall"] == pytest.approx(corollary(0.02))
-    assert "given the Pareto condition" in " ".join(sampled.notes)
+    assert "Pareto condition" in " ".join(sampled.notes)
     lasso = mm.Maximin(y, x, group, center="group").fit(penalty="lasso", lam=1)
     lost = (
         mm.Maximin(y, x, group, center="group").fit().explained_variance.min()

@@ -126,7 +126,7 @@ def test_a_dropped_group_is_set_aside_and_gets_no_prediction(effects, tmp_path):
     assert "all 3 groups with such a slope" in text(res.summary()) and "one outcome there: 1 group" in text(
         res.summary()
     )
-    with pytest.warns(UserWarning, match="group 0 was set aside"):
+    with pytest.warns(UserWarning, match="set aside the group 0"):
         predicted = res.predict(data, "state", unseen="mean")
     assert (predicted.isna() == (data["state"] == 0)).all()
 
