@@ -51,6 +51,9 @@ formula = "fatal ~ beertax + next_year + year_after + unemp + offset(log(pop)) |
 print(mm.maximin(formula, roads, **options).pooled.wald_test(["next_year", "year_after"]))
 
 # %% [markdown]
+# The test rejects: later taxes do go with this year's deaths. So the rate ratios above describe an
+# association, and should not be read as what a tax would do.
+#
 # ## Rates
 #
 # `predict` takes the exposure from the new rows. With `offset=0` it gives deaths for each person.

@@ -63,7 +63,9 @@ for name, data in {"equal effects": alike, "as observed": star}.items():
     print(f"{name:14} {shrunk.params['small']:4.1f}  [{lower:.1f}, {upper:.1f}]")
 
 # %% [markdown]
-# So the small classes did better on average, but the data show no gain that holds in every school.
+# For the observed data the interval is the single point 0: nearly every draw from the posterior has a
+# school with a negative slope. So the small classes did better on average, but the data show no gain
+# that holds in every school.
 #
 # One limit remains. A school had only a few classes, and these data do not say which pupils shared
 # one. A school's slope therefore holds the luck of its teachers as well as the effect of class size.
