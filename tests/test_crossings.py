@@ -14,6 +14,7 @@ def test_twins_agree(seed):
     [
         pytest.param(1069, "sorted", id="a Poisson effect that vanishes"),
         pytest.param(1119, "units", id="effects nested in clusters"),
+        pytest.param(1495, "weights", id="a constant response under two ways of clustering"),
     ],
 )
 def test_twins_that_rounding_can_part(seed, twin):

@@ -189,10 +189,10 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
                 else:
                     sum_[groups] += (times @ part).reshape(-1, own.shape[1])
     variances, cubes, total, seen, squares, squares_of_m = sums
-    fully_estimable = seen > (1 - INESTIMABLE_SHARE) * total
+    estimable = seen > (1 - INESTIMABLE_SHARE) * total
     note: str | None = _NOTE_ON_BOUND
     if not blocks.is_exact:  # then a leverage of 1 may pass unnoticed
-        fully_estimable &= seen**2 >= _FEWEST_EFFECTIVE_UNITS * squares
+        estimable &= seen**2 >= _FEWEST_EFFECTIVE_UNITS * squares
         note = _NOTE_ON_APPROXIMATION
     elif adjusted_influences is not None:
         off_diagonal = blocks.off_diagonal_squares(adjusted_influences.reshape(source.nobs, -1), frequency)
@@ -206,8 +206,7 @@ def beside_effects(model: LocalModel, hat: AbsorbedHat, units: SamplingUnits | N
         np.bincount(
             source.group, hat.rows.residual**2 / (1.0 if source.frequency is None else source.frequency)
         ),
-        seen > INESTIMABLE_SHARE * total,
-        fully_estimable,
+        estimable,
         partial(_looked_up, adjusted * roots * frequency),
         note,
     )

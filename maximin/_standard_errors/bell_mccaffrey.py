@@ -47,9 +47,8 @@ class AdjustedSandwich:
     #: The variance if each row's error had its curvature as its variance; and each group's squared residuals.
     unscaled: Array
     squared_residuals: Array
-    #: Whether the residuals show any of the slope's error, and all of it. Those of leverage 1 show none.
-    partly_estimable: Array
-    fully_estimable: Array
+    #: Whether the residuals show all of the slope's error. Those of leverage 1 show none.
+    estimable: Array
     #: Gives any rows' adjusted weighted residuals, if they were asked for.
     residuals: Callable[[RowBlock], Array] | None = None
     #: A sentence on any rule that stands in for the exact one.
@@ -328,7 +327,6 @@ def within_groups(
         cubes,
         unscaled,
         found[0].squared_residuals[:, 0],
-        seen > INESTIMABLE_SHARE,
         seen > 1 - INESTIMABLE_SHARE,
         adjusted,
     )

@@ -107,12 +107,11 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
         all_rows = None if model.shared is None or hat is None else hat.in_data_order(residuals)
         variances = slope_covariance(model, False, residuals, all_rows).variances()
 
-    noisy = model.beyond_rounding(variances)
-    known = (
-        np.all([way.partly_estimable for way in found], axis=0) & noisy & (model.reasons == Reason.MEASURED)
-    )
+    units = np.min([np.bincount(way.group, minlength=len(estimates)) for way in ways] or [model.counts], 0)
+    # Leverages leave out the terms that lie within units, as all slopes do if each group is one unit.
+    estimable = np.all([way.estimable for way in found], axis=0) & (units > 1)[:, None]
     reasons = np.select(
-        [model.reasons != Reason.MEASURED, ~np.all([way.fully_estimable for way in found], axis=0), ~noisy],
+        [model.reasons != Reason.MEASURED, ~estimable, ~model.beyond_rounding(variances)],
         [model.reasons, Reason.ONE_UNIT, Reason.EXACT_FIT],
         Reason.MEASURED,
     )
@@ -121,10 +120,9 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
         found[0].squared_residuals / model.own_moments.weight_sum * model.counts / np.maximum(model.own.df, 1)
     )
     classical = dispersion[:, None] * found[0].unscaled
-    df = np.where(known, np.min([way.df for way in found], axis=0), np.nan)
-    units = np.min([np.bincount(way.group, minlength=len(df)) for way in ways] or [model.counts], axis=0)
+    df = np.where(measured, np.min([way.df for way in found], axis=0), np.nan)
     carrying_rows = df * (model.counts / np.maximum(units, 1))[:, None]
-    sandwich_errors = np.sqrt(np.where(known, variances, np.nan))
+    sandwich_errors = np.sqrt(np.where(measured, variances, np.nan))
     variances = np.where(
         guard.lacks_events(variances, classical, model.event_share * carrying_rows), classical, variances
     )
@@ -136,7 +134,7 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
     return GroupSlopes(
         columns=model.columns,
         estimates=estimates,
-        errors=np.sqrt(np.where(known, variances, np.nan)),
+        errors=np.sqrt(np.where(measured, variances, np.nan)),
         floored_errors=np.sqrt(np.where(measured, floored_variances, np.nan)),
         skewness=guard.mean_over_groups(coarsest.cubes * inverse_root(coarsest.variances) ** 3, measured),
         exact=exact,

@@ -104,6 +104,7 @@ def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
         covariance = corrections.for_inference(model, covariance, model.own.ranks)
     found = SlopeErrors.of(model, covariance)
     known = np.isin(model.reasons, (Reason.MEASURED, Reason.CONSTANT_RESPONSE))
-    values = found.standard_errors()
-    values *= model.beyond_rounding(values**2)
+    # Under two ways of clustering, rounding error can be negative too.
+    is_zero = ~model.beyond_rounding(np.abs(covariance.variances())) & (found.df > 0)[:, None]
+    values = np.where(is_zero, 0.0, found.standard_errors())
     return replace(slopes, errors=np.where(known, values, np.nan), df=found.df)

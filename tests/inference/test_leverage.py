@@ -128,8 +128,23 @@ def test_a_slope_that_rests_on_one_cluster_has_no_error(widest, monkeypatch):
     unit, year = np.divmod(np.arange(40 * 6), 6)
     data = pd.DataFrame({"unit": unit, "year": year, "g": unit // 20, "w": 1.0})
     data = data.assign(x=1.0 * ((unit == 0) | (unit > 29)) * (year > 2), flow=np.exp(np.cos(unit * year)))
-    status = fitted(data, "g", "unit + year", "gaussian", "unit").replicability().status
-    assert status["status"].tolist() == ["no error", "measured"]
+    found = fitted(data, "g", "unit + year", "gaussian", "unit").replicability()
+    assert found.status["status"].tolist() == ["no error", "measured"]
+    assert found.groups["std_err"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("effects", ["unit + year", "year", "unit"])
+@pytest.mark.parametrize("clusters", ["unit", "pair", "everyone", ["unit", "year"], None])
+def test_groups_that_each_lie_in_one_cluster_or_block_have_no_error(clusters, effects):
+    unit, year = np.divmod(np.arange(20 * 6), 6)
+    x, y = np.random.default_rng(0).normal(size=(2, len(unit)))
+    data = pd.DataFrame({"unit": unit, "year": year, "pair": unit // 2, "everyone": 0, "x": x, "y": y})
+    errors = ("cluster", {"groups": clusters}) if clusters else ("block", {"length": 6})
+    found = mm.maximin(
+        f"y ~ x | {effects}", data, "unit", cov_type=errors[0], cov_kwds=errors[1]
+    ).replicability()
+    assert (found.status["reason"] == "the slope rests on one row, cluster or block").all()
+    assert found.groups[["std_err", "df"]].isna().all(axis=None) and np.isinf(found.groups["upper"]).all()
 
 
 @pytest.mark.parametrize(
