@@ -177,7 +177,7 @@ CONFLICTS = (
         [INTERVALS],
         [*_settings("method", "soft"), *_AGGREGATES, "worst_share", *_BEST_FIT_CRITERIA],
         "no valid confidence intervals have been derived for it",
-        "Leave that option out, or use replicability(), which does not depend on it.",
+        "Leave that option out. replicability() needs the rows, but does not depend on it.",
     ),
 )
 

@@ -129,7 +129,9 @@ def worst_case_lower(
     counts = [np.bincount(way.group) for way in sampling_units(prepared, dependence)]
     units = np.min([sample.groups.counts, *counts], axis=0)
     if (few := (units < FEWEST_UNITS) & active).any():
-        raise dependence.too_few(f"there are fewer than {FEWEST_UNITS} in {the_groups(prepared.labels[few])}")
+        raise dependence.too_few(
+            "the lower bound", f"there are fewer than {FEWEST_UNITS} in {the_groups(prepared.labels[few])}"
+        )
     fold_of = assign_folds(prepared, dependence, _row_keys(sample))
     fits = [_Residuals.of(sample, beta) for beta in _cross_fits(prepared, solution, fold_of)]
     gains = _HeldOutGains(fold_of, fits, _Residuals.of(sample, 0 * solution.beta), np.zeros(len(weight_sum)))

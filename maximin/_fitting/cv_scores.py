@@ -48,7 +48,7 @@ def is_past_best(scores: Array, grid_points: int) -> bool:
     return bool((((since >= halving) & lost) | ((since >= 2 * halving) & falling)).all())
 
 
-def notes_on_choice(selection: CVScores, from_lam_max: bool) -> list[str]:
+def notes_on_choice(selection: CVScores, reaches_lam_max: bool) -> list[str]:
     """Notes on what a choice does not show, and on choices beyond which better candidates may lie."""
     notes = []
     best = selection.best
@@ -60,7 +60,8 @@ def notes_on_choice(selection: CVScores, from_lam_max: bool) -> list[str]:
     for name in selection.table.columns[:-2]:
         candidates = selection.table[name]
         chosen = best[name]
-        if chosen in (candidates.min(), candidates.max()) and candidates.nunique() > 1:
+        had_rivals = candidates[selection.table["score"].notna()].nunique() > 1
+        if chosen in (candidates.min(), candidates.max()) and had_rivals:
             side = "largest" if chosen == candidates.max() else "smallest"
             meaning = {
                 ("n_groups", 1): "One group is the pooled fit, so forming groups did not help.",
@@ -68,7 +69,7 @@ def notes_on_choice(selection: CVScores, from_lam_max: bool) -> list[str]:
                 ("zeta", np.inf): "That is the exact maximin fit.",
                 ("lam", 0): "That is the unpenalised fit.",
             }.get((name, chosen), "A better value may lie beyond it: pass a wider list.")
-            if name == "lam" and side == "largest" and from_lam_max:
+            if name == "lam" and side == "largest" and reaches_lam_max:
                 meaning = "No penalised column helped on held-out rows."
             notes.append(
                 f"The chosen {name} = {chosen:.4g} is at the edge of the candidates, the {side}. {meaning}"

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from .._common import Array, counted, listing, the_groups, warn
+from .._formula.formula import FormulaDesign
 from .._groups.status import Reason
 from .._linalg import inverse_root
 from .._moments.gram import GramQuadratics
@@ -89,9 +90,10 @@ def _notes_on_constant_groups(prepared: PreparedFit) -> list[str]:
             "not vary there. Drop such a group."
         )
     if len(groups := labels[reasons == Reason.UNDETERMINED]):
+        ones = "controls='1'" if isinstance(prepared.source.design, FormulaDesign) else "a control of ones"
         notes.append(
             f"In {the_groups(groups, 3)} {_NOTHING_TO_EXPLAIN}, as they do not "
-            "vary. To set such groups aside, pass controls='1'."
+            f"vary. To set such groups aside, pass {ones}."
         )
     return notes
 
@@ -136,6 +138,8 @@ def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effect
         and estimator.method not in ("pooled", "shrunk")
         and estimator.worst_share is None
     ):
+        if prepared.sample.reasons[~prepared.sample.set_aside][least] == Reason.CONSTANT_RESPONSE:
+            return notes + _notes_on_constant_groups(prepared)
         what, remedy = (
             ("variance", " or a log response") if prepared.sample.family is None else ("null deviance", "")
         )

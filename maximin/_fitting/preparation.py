@@ -161,8 +161,8 @@ class PreparedFit:
             if response.mean_y[0] ** 2 > response.var_y[0]:
                 notes.append(
                     f"The response's mean ({response.mean_y[0]:.4g}) is large beside its spread, and with "
-                    "center='none' the worst group is then the one with the smallest mean. Add a constant, "
-                    "or use center='group'."
+                    "center='none' the worst group is then the one with the smallest mean. Use "
+                    "center='group', which is the default for a model with a constant."
                 )
         return [warn(note) for note in notes]
 

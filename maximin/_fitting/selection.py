@@ -277,7 +277,7 @@ class _CandidateSearch:
         row_products = self._row_products()
         scores = np.full((len(splits), len(self.prepared_fits), len(self.zetas), len(self.lams)), np.nan)
         by_task = scores.reshape(-1, *scores.shape[2:])
-        notes = list(splits.notes)
+        notes = list(splits.notes) if scores[0].size > 1 else []
         with progress_bar(scores.size, "Cross-validating", self.options.progress) as bar, one_thread:
             kept = list(self._tasks(splits, row_products)) if self._keeps_tasks else None
             workers = self._workers(kept)
@@ -353,8 +353,9 @@ def choose(preparer: FitPreparer) -> Choice:
     best = selection.best
     count = int(best["n_groups"]) if "n_groups" in best else next(iter(search.prepared_fits))
     prepared = preparer.prepare(count) if search.skips_grams else search.prepared_fits[count]
-    return Choice(
-        prepared.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best}),
-        selection,
-        notes + notes_on_choice(selection, options.lam == "cv"),
-    )
+    prepared = prepared.at(**{name: float(best[name]) for name in ("lam", "zeta") if name in best})
+    reaches_lam_max = options.lam == "cv"
+    if not reaches_lam_max and best.get("lam") == search.lams[0]:
+        with naming_groups(prepared.active_labels), one_thread:
+            reaches_lam_max = best["lam"] >= prepared.estimator.solver(prepared.sample).lam_max
+    return Choice(prepared, selection, notes + notes_on_choice(selection, reaches_lam_max))

@@ -135,7 +135,7 @@ class ScoreTest:
         )
         self.covariance = corrections.by_group(covariance, self._row_factors)
         if (self.covariance.counts < 2).all():
-            raise model.dependence.too_few("every group has only one")
+            raise model.dependence.too_few("the test of equal slopes", "every group has only one")
 
         # From here on the scores are in coordinates in which each group's information is the identity.
         self._roots = _symmetric_inverse_roots(self.information)

@@ -22,6 +22,8 @@ _TINY_SIZE = 1 / 3
 _TINY_ROWS = 50
 #: Tiny groups get a note from this share of the weight on.
 _DECIDING_WEIGHT = 0.25
+#: A coefficient below this share of the groups' largest slope is zero but for the solver's error.
+_ZERO_COEFFICIENT = 1e-8
 _SIGNS = {1: "positive", -1: "negative"}
 
 
@@ -81,7 +83,10 @@ def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
     if not shown:
         if evidence.conflict_pvalue < alpha:
             return f"The sign of the {subject} differs between groups ({conflict})."
-        return f"The sign of the {subject} is shown in none of {counted(groups, 'group')}{which}."
+        return (
+            f"The sign of the {subject} is shown in none of {counted(groups, 'group')}{which}"
+            f"{', allowing for their number' * (groups > 1)}."
+        )
     text = f"The {subject} is {' and '.join(shown)} of {groups:,} groups{which}, with {confidence}."
     if evidence.conflict_pvalue < alpha:
         return f"{text} Its sign differs between groups ({conflict})."
@@ -118,7 +123,7 @@ def _notes_on_several(record: FitRecord, slopes: GroupSlopes, names: list[Any], 
     sentences = [f"With {100 * (1 - alpha):g}% confidence each, {'; '.join(parts)}."] if parts else []
     sentences += conflicts
     if silent:
-        sentences.append(f"No group shows the sign of {' or '.join(silent)}.")
+        sentences.append(f"Allowing for their number, no group shows the sign of {' or '.join(silent)}.")
     if len(names) > len(places):
         sentences.append(f"replicability() has all {len(names):,} slopes.")
     return " ".join(sentences)
@@ -142,7 +147,8 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
         evidence = SlopeEvidence.of(slopes, place)
         other = -int(np.sign(coefficient))
         log_pvalues = evidence.log_pvalues(other, guarded=True)
-        if other and (count := holm(log_pvalues, LEVEL / len(names))):
+        is_zero = abs(coefficient) <= _ZERO_COEFFICIENT * np.abs(slopes.without_nan(place).estimates).max()
+        if not is_zero and (count := holm(log_pvalues, LEVEL / len(names))):
             opposed.append(names[place])
             groups = record.labels[evidence.counted][np.argsort(log_pvalues)[:count]]
             notes.append(

@@ -13,7 +13,6 @@ from .heterogeneity import SlopeTests
 
 #: Groups are said to agree if none can be further than this share from the pooled fit.
 _AGREEING = 1 / 3
-_WITH_OWN_SLOPES = "Report the pooled fit as an average, with the groups' own slopes."
 
 
 def _searched_counts(record: FitRecord) -> int:
@@ -45,15 +44,15 @@ def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> Ver
     return Verdict(advice, f"{evidence} {NOTE_ON_SHARES}" if NOTE_ON_SHARES in record.notes else evidence)
 
 
-def _against_noise(record: FitRecord) -> str:
+def _against_noise(record: FitRecord, as_average: str) -> str:
     """The advice where the slopes differ, but noise can explain the exact fit."""
     if record.method == "shrunk":
         return "Report this fit, which takes out the noise of small groups."
     as_shrunk = record.features - {setting("method", record.method), PENALTY} | {setting("method", "shrunk")}
     if incompatibility(as_shrunk) is not None:
-        return _WITH_OWN_SLOPES
+        return f"{as_average}, with the groups' own slopes."
     unpenalised = "" if record.penalty is None else " and no penalty"
-    return f"Report the pooled fit as an average, or refit with method='shrunk'{unpenalised}."
+    return f"{as_average}, or refit with method='shrunk'{unpenalised}."
 
 
 def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple[str, str]:
@@ -68,10 +67,11 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
             f"{f'{finding}, but little' if differs else f'The groups agree ({equal})'}: with 95% confidence "
             f"each one's own fit is within {np.ceil(100 * tests.spread_bound):.0f}% of {average}."
         )
-    advice = "Report the pooled fit as an average."
+    as_average = f"Report {average} as an average"
+    advice = f"{as_average}."
     alone = tests.columns[tests.slope_pvalues * len(tests.columns) * tried < LEVEL]
-    if not differs and len(alone):
-        advice = _WITH_OWN_SLOPES
+    if disagree := not differs and len(alone) > 0:
+        advice = f"{as_average}, with the groups' own slopes."
         finding = (
             "The tests disagree on whether the groups' slopes differ: that of "
             f"{record.design.names.listing(alone)} alone says so ({p_text(np.nanmin(tests.slope_pvalues))}), "
@@ -80,16 +80,16 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
     elif not differs:
         finding = f"The data are too noisy to tell whether the groups' slopes differ ({equal})"
     if names_constant_group(record):
-        return f"{advice[:-1]}, or refit without the group that has nothing to explain.", f"{finding}."
+        return f"{as_average}, or refit without any group that has nothing to explain.", f"{finding}."
     if record.penalty and not (record.vanishes or record.effects.beta.any()):
-        return f"Report {average} as an average, as the penalty sets every slope here to zero.", f"{finding}."
-    if advice == _WITH_OWN_SLOPES or (pooled is not None and record.effects.equals(pooled)):
+        return f"{as_average}, as the penalty sets every slope here to zero.", f"{finding}."
+    if disagree or (pooled is not None and record.effects.equals(pooled)):
         return advice, f"{finding}."
     fit = "the exact fit" if record.method == "shrunk" else "this fit"
     outcome = f"make {fit} {'zero' if record.vanishes else 'lie so far from the pooled one'}"
     outcome += f" ({p_text(tests.noise_pvalue)})"
     if tests.noise_pvalue >= LEVEL:
-        advice = _against_noise(record) if differs else advice
+        advice = _against_noise(record, as_average) if differs else advice
         return advice, f"{finding}, {'yet' if differs else 'and'} noise alone can {outcome}."
     if not differs:
         return advice, f"{finding}, though noise would seldom {outcome}."

@@ -30,9 +30,14 @@ def _verdict(record: FitRecord, answers: Answers) -> Verdict:
         f"Whether the groups really differ has not been tested{f', as {scope.draws}' * bool(scope.draws)}."
     )
     if not record.overlaps and scope.draws != FROM_MOMENTS:
-        evidence += " heterogeneity() tests it, or says why it cannot."
-        if scope.own_slopes is not None:
-            evidence += " Nor were the groups checked for opposite signs; replicability() does that."
+        evidence += (
+            " heterogeneity() tests it, or says why it cannot."
+            if scope.own_slopes is None
+            else " Nor were the groups checked for opposite signs. heterogeneity() and replicability() make "
+            "these tests, or say why they cannot."
+        )
+    if answers.pooled is not None and record.effects.equals(answers.pooled):
+        return Verdict("Report either fit.", evidence)
     return Verdict("Report both fits, since noise alone can move this one from the pooled one.", evidence)
 
 

@@ -71,21 +71,23 @@ class RowDependence:
     def require_units(self, counts: Array) -> None:
         """Raise unless some group has enough independent units to show its sampling error."""
         if (counts < FEWEST_UNITS).all():
-            raise self.too_few(f"every group has fewer than {FEWEST_UNITS}")
+            raise self.too_few("the maximin fit", f"every group has fewer than {FEWEST_UNITS}")
 
-    def too_few(self, where: str) -> NotAvailable:
-        """The error for groups in which sampling error cannot be seen."""
+    def too_few(self, subject: str, where: str) -> NotAvailable:
+        """The error for a `subject` whose sampling error cannot be seen."""
         what, remedy = {
             "robust": ("rows", "Use larger groups."),
             "cluster": (
                 "clusters",
                 "A group's own slopes need clusters that vary within it: cluster by something finer, such "
-                "as the year, form larger groups of several clusters, or use cov_type='HAC'. The pooled "
-                "fit can be clustered by the groups themselves: see .pooled.",
+                "as the year, form larger groups of several clusters, or use cov_type='HAC' (not with "
+                "cbind). The pooled fit can be clustered by the groups themselves: see .pooled.",
             ),
             "block": ("blocks", "Use a shorter cov_kwds['length'], or fewer 'maxlags'."),
         }[self.kind]
-        return NotAvailable(f"Sampling error cannot be measured with too few {what}: {where}. {remedy}")
+        return NotAvailable(
+            f"Sampling error cannot be measured for {subject}, with too few {what}: {where}. {remedy}"
+        )
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
     dependence = model.dependence
     df: float = corrections.whole_df(model, size)
     if covariance.total < 2 or df < 1:
-        raise dependence.too_few("there are none to spare")
+        raise dependence.too_few("the pooled fit", "there are none to spare")
     if dependence.kind == "robust" and model.sample.family is not None:
         df = np.inf
     elif dependence.kind != "robust" and dependence.lags is None:

@@ -28,7 +28,7 @@ def test_the_size_decides_whether_signs_are_checked(beyond, monkeypatch, tmp_pat
     res = mm.maximin("y ~ .", harmed_site(800, 2), "site")
     before = text(res)
     assert ("clearly has the opposite sign" in before) != beyond
-    assert ("beyond the size" in before and "replicability() does that" in before) == beyond
+    assert ("beyond the size" in before and "checked for opposite signs" in before) == beyond
     res.replicability(), res.heterogeneity(), res.conf_int()
     res.save(tmp_path / "fit")
     assert text(res) == text(mm.load(tmp_path / "fit")) == before

@@ -127,7 +127,7 @@ def test_a_zero_that_a_constant_group_forces_is_neither_advised_nor_put_down_to_
     res = mm.maximin("y ~ x", data, "g", method=method)
     text = " ".join(str(res.summary()).split())
     assert res.vanishes
-    assert "refit without the group" in text
+    assert "refit without any group" in text
     assert not [words for words in ("noise", "Report this fit", "method='shrunk'") if words in text]
 
 
