@@ -96,12 +96,14 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale * scale[:, None], scale
 
 
-def symmetric_root(covariance: Array) -> Array:
+def symmetric_root(covariance: Array, least_variances: Array | float = 0.0) -> Array:
     """An R with R'R = covariance, for one matrix or a stack; a negative variance counts as zero.
 
-    Unlike a pivoted factor, it does not jump with rounding in the data.
+    Unlike a pivoted factor, it does not jump with rounding in the data. It is the root of the correlations,
+    for which a variance is taken as at least `least_variances`, so that rounding error is not scaled up.
     """
-    spreads = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None, :]
+    diagonal = np.abs(np.diagonal(covariance, axis1=-2, axis2=-1))
+    spreads = np.sqrt(np.maximum(diagonal, least_variances))[..., None, :]
     scale = inverse_root(spreads**2)
     variances, axes = np.linalg.eigh(covariance * scale * scale.swapaxes(-1, -2))
     roots = np.sqrt(np.where(variances > 1e-13, variances, 0.0))

@@ -10,12 +10,14 @@ def test_twins_agree(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "twin"),
+    ("seed", "odd", "twin"),
     [
-        pytest.param(1069, "sorted", id="a Poisson effect that vanishes"),
-        pytest.param(1119, "units", id="effects nested in clusters"),
-        pytest.param(1495, "weights", id="a constant response under two ways of clustering"),
+        pytest.param(1069, False, "sorted", id="a Poisson effect that vanishes"),
+        pytest.param(1119, False, "units", id="effects nested in clusters"),
+        pytest.param(1495, True, "weights", id="a constant response under two ways of clustering"),
+        pytest.param(1730, True, "weights", id="the shrunk fit in that case"),
+        pytest.param(1941, False, "sorted", id="groups that their own controls separate"),
     ],
 )
-def test_twins_that_rounding_can_part(seed, twin):
-    assert not check(seed, [twin])
+def test_twins_that_rounding_can_part(seed, odd, twin):
+    assert not check(seed, [twin], odd)

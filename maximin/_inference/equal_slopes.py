@@ -12,6 +12,7 @@ from scipy import linalg, special
 
 from .._common import Array
 from .._linalg import TINY, generalised_inverse, inverse_root, times_by_group
+from .._moments.family_cells import FamilyCells
 from .._regressions.stacked import times
 from .._standard_errors import corrections, guard
 from .._standard_errors.dependence import RowBlock, sampling_units
@@ -25,6 +26,8 @@ from .._standard_errors.sandwich import Scores, totals
 _SHARE_FOR_LARGEST = 0.1
 #: A direction with a smaller share of a group's information has none.
 _NO_INFORMATION = 1e-12
+#: Under a family, nor has one with less than this part of what the group's share of the events would give.
+_SEPARATED = 1e-8
 
 
 def _chi_square_tail(statistic: Array | float, trace: Array | float, trace_of_square: Array | float) -> Array:
@@ -105,11 +108,21 @@ def _row_moments(
     return np.column_stack([residual**2 / frequency, expected, found.curvature, scores])
 
 
-def _symmetric_inverse_roots(information: Array) -> Array:
+def _separated_shares(model: LocalModel) -> Array:
+    """The share of all information below which a group has only what an iteration left in separated rows."""
+    groups = model.sample.groups
+    if not isinstance(groups, FamilyCells) or groups.family.name == "huber":
+        return np.zeros(len(model.counts))
+    events = groups.mean_response * groups.weight_sum
+    return _SEPARATED * events / events.sum()
+
+
+def _symmetric_inverse_roots(information: Array, least_shares: Array) -> Array:
     """For each group an R that makes R' information R a projection, and turns the columns the least."""
     scale = inverse_root(np.einsum("gii->i", information))
     values, axes = np.linalg.eigh(information * scale * scale[:, None])
-    roots = inverse_root(values * (values > _NO_INFORMATION * values[:, -1:]))
+    least = np.maximum(_NO_INFORMATION * values[:, -1], least_shares)
+    roots = inverse_root(values * (values > least[:, None]))
     return scale[:, None] * (axes * roots[:, None, :]) @ axes.swapaxes(1, 2)
 
 
@@ -138,7 +151,7 @@ class ScoreTest:
             raise model.dependence.too_few("the test of equal slopes", "every group has only one")
 
         # From here on the scores are in coordinates in which each group's information is the identity.
-        self._roots = _symmetric_inverse_roots(self.information)
+        self._roots = _symmetric_inverse_roots(self.information, _separated_shares(model))
         self._back = self.information @ self._roots
         self._whitened = self.covariance.mapped(lambda part: part.transformed(self._roots))
         self._robust = self._whitened.variances()

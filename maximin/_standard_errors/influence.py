@@ -18,6 +18,8 @@ from .._linalg import generic_weights, inverse_root, symmetric_root, times_by_gr
 
 #: Beyond this side, the covariance of all groups' sums together is not formed.
 JOINT_SIDE = 1_500
+#: A variance below this share of the largest group's may be rounding error, as with a constant response.
+_NEGLIGIBLE_SHARE = 1e-8
 NOTE_ON_OVERLAP = (
     "With so many groups and columns, this fit's intervals count the overlap of the two ways of clustering "
     "twice, which widens them."
@@ -83,13 +85,15 @@ class Influence:
     def with_joint(self, covariance: Array) -> "Influence":
         """Pseudo-units that give all groups' sums this covariance, less any negative part of it."""
         side = len(covariance)
+        groups = len(self.counts)
+        largest = np.abs(covariance.diagonal()).reshape(groups, -1).max(axis=0)
         return replace(
             self,
             values=self.values[:0],
             group=self.group[:0],
             unit=self.unit[:0],
-            common=symmetric_root(covariance),
-            loadings=np.eye(side).reshape(len(self.counts), -1, side),
+            common=symmetric_root(covariance, np.tile(_NEGLIGIBLE_SHARE * largest, groups)),
+            loadings=np.eye(side).reshape(groups, -1, side),
             real=np.zeros(side, bool),
         )
 
