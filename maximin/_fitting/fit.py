@@ -9,7 +9,7 @@ from .._linalg import one_thread
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
 from .cv_scores import CVScores
-from .notes import notes_on_set_aside, notes_on_solution, warn_unconverged
+from .notes import notes_on_bias, notes_on_set_aside, notes_on_solution, warn_unconverged
 from .options import Options
 from .preparation import FitPreparer, PreparedFit, naming_groups
 from .record import Effects, FitRecord
@@ -54,7 +54,7 @@ def _record(
     if len(solution.weights) == len(prepared.active_labels):
         weights = np.zeros(len(weights))
         weights[~sample.set_aside] = solution.weights
-    notes += notes_on_set_aside(prepared)
+    notes += [*notes_on_bias(prepared), *notes_on_set_aside(prepared)]
     return FitRecord(
         design=prepared.source.design,
         nobs=prepared.source.observations,

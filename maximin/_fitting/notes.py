@@ -7,9 +7,13 @@ from .._common import Array, counted, listing, the_groups, warn
 from .._formula.formula import FormulaDesign
 from .._groups.status import Reason
 from .._linalg import inverse_root
+from .._moments.family_cells import FamilyCells
 from .._moments.gram import GramQuadratics
+from .._regressions.stacked import GroupRegressions
+from .._regressions.working import WorkingRegressions
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
+from .._sources.absorbed import AbsorbedSource
 from .preparation import PreparedFit
 from .record import Effects, FitRecord
 
@@ -19,6 +23,8 @@ _WORTH_TELLING = 0.05
 _MOST_OPPOSED = 50
 #: A smaller z statistic is rounding error.
 _ZERO_STATISTIC = 1e-8
+#: With fewer observations for each group or level, a binomial fit's bias is worth a note.
+_FEW_FOR_A_LEVEL = 30
 #: How every note on a vanishing estimate begins.
 VANISHES = "The maximin effect vanishes"
 #: How that note names a group that makes the estimate zero whatever the other groups' data.
@@ -41,12 +47,13 @@ def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
         len(quadratics.share) - 1, _MOST_OPPOSED
     ):
         return deciding
-    cross = quadratics.cross[:, columns]
-    variances = np.diagonal(quadratics.grams, axis1=1, axis2=2)[:, columns]
-    z = np.sqrt(
-        sample.groups.counts
-        * ((cross * inverse_root(variances * quadratics.mean_square[:, None])) ** 2).sum(axis=1)
-    )
+    if isinstance(sample.groups, FamilyCells):  # the deviance's gradient allows for offsets and controls
+        groups = WorkingRegressions(sample, sample.groups.null.point, columns).groups
+    else:
+        groups = GroupRegressions.of(sample, columns)
+    cross = groups.cross
+    variances = np.diagonal(groups.grams, axis1=1, axis2=2) * groups.mean_square[:, None]
+    z = np.sqrt(sample.groups.counts * ((cross * inverse_root(variances)) ** 2).sum(axis=1))
     cross = cross * inverse_root(quadratics.diagonal[columns])
     directions = cross * inverse_root((cross**2).sum(axis=1))[:, None] * (z > _ZERO_STATISTIC)[:, None]
     if len(columns) == 1:
@@ -57,7 +64,6 @@ def _most_opposed(prepared: PreparedFit, deciding: Array) -> Array:
     mixture = optimize.linprog(
         -z, A_eq=np.vstack([directions.T, np.ones(len(z))]), b_eq=np.eye(len(columns) + 1)[-1]
     ).x
-    # Under a family with offsets or controls, these c_g are not quite those of the fit.
     return deciding[:0] if mixture is None else np.argsort(-mixture * z)[: np.count_nonzero(mixture > 1e-9)]
 
 
@@ -148,6 +154,28 @@ def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effect
             f"average), and so little to explain. If groups differ in scale, try criterion='r2'{remedy}."
         )
     return notes
+
+
+def notes_on_bias(prepared: PreparedFit) -> list[str]:
+    """A sentence if a binomial fit has so many intercepts or absorbed effects that its slopes are biased."""
+    source, family = prepared.source, prepared.sample.family
+    if family is None or family.name != "binomial":
+        return []
+    each = prepared.sample.active.groups.counts.mean() if len(prepared.active_labels) > 1 else np.inf
+    subject = f"The groups average only {each:.3g} observations"
+    if isinstance(source, AbsorbedSource) and source.factors.adds_to_groups:
+        for_a_level = source.observations / max(map(len, source.absorbed_levels))
+        if for_a_level <= each:
+            each, subject = (
+                for_a_level,
+                f"An absorbed factor has only {for_a_level:.3g} observations for each level",
+            )
+    if each >= _FEW_FOR_A_LEVEL:
+        return []
+    return [
+        f"{subject}. Estimating so many effects biases binomial coefficients away from zero, and no interval "
+        "or test here allows for that."
+    ]
 
 
 def notes_on_set_aside(prepared: PreparedFit) -> list[str]:

@@ -29,8 +29,6 @@ _STILL_MOVING = 0.3
 #: A row with a smaller share of the mean curvature is predicted perfectly.
 _PERFECT = 1e-7
 _LEAST_CURVATURE = 1e-100
-#: With fewer observations for each level, a binomial fit's bias is worth a note.
-_FEW_FOR_A_LEVEL = 30
 _MOST_NAMED = 50
 
 
@@ -58,14 +56,6 @@ class AbsorbedFamilySource(AbsorbedSource):
     def __init__(self, family: Family, *arguments: Any) -> None:
         self.family = family
         super().__init__(*arguments)
-        number = max(range(len(self.absorbed_levels)), key=lambda n: len(self.absorbed_levels[n]))
-        each = self.observations / len(self.absorbed_levels[number])
-        if family.name == "binomial" and each < _FEW_FOR_A_LEVEL and self.factors.adds_to_groups:
-            self.notes.append(
-                f"An absorbed factor has only {each:.3g} observations for each level. Estimating so many "
-                "effects biases binomial coefficients away from zero, and no interval or test here allows "
-                "for that."
-            )
 
     def _as_one_set(self, predictors: Array, own: Array) -> FamilyCells:
         """All rows, with all effects free, and with each group's slopes on the columns `own`."""
