@@ -66,7 +66,7 @@ def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
         return (
             f"The error of the {subject} cannot be measured in any group, so nothing is shown of it. "
             "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
-            "themselves, cluster by something finer."
+            "themselves, form larger groups, or for rows in time order use cov_type='HAC'."
         )
     which = " with such a slope" if len(evidence.reasons) > groups and subject.startswith("slope") else ""
     confidence = f"{100 * (1 - alpha):g}% confidence"
@@ -178,8 +178,8 @@ def notes_on_unreliable_errors(
     if len(columns := np.setdiff1d(np.intersect1d(unreliable, among), negative).astype(int)):
         notes.append(
             f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
-            "rows or clusters carry the estimate, or too few events. Use finer "
-            "clusters or fewer terms; for events in few rows, give each observation a row, or use cbind()."
+            "rows or clusters carry the estimate, or too few events. It takes more independent clusters, or "
+            "fewer terms; for events in few rows, give each observation a row, or use cbind()."
         )
     return notes
 

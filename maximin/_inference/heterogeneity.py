@@ -45,6 +45,8 @@ class SlopeTests:
     slope_spreads: Array
     #: The columns that have slopes.
     columns: Array
+    #: With one slope, `slope_pvalues` repeats `pvalue`. This is then the test of the groups' own slopes.
+    single_slope_pvalue: float = np.nan
 
 
 def _refitted(test: ScoreTest, estimator: Estimator, scores: Array) -> tuple[Array, Array]:
@@ -106,8 +108,16 @@ def compare_slopes(test: ScoreTest, slopes: GroupSlopes) -> SlopeTests:
     columns = test.model.columns
     with one_thread:
         slope_pvalues, spreads = each_slope(test.model, slopes)
+        single = np.nan
         if len(columns) == 1:  # then the two tests are of one hypothesis
+            single = float(slope_pvalues[0])
             slope_pvalues = np.array([test.pvalue if slopes.determined.sum() > 1 else np.nan])
         return SlopeTests(
-            test.pvalue, _noise_pvalue(test), test.spread_bound(LEVEL), slope_pvalues, spreads, columns
+            test.pvalue,
+            _noise_pvalue(test),
+            test.spread_bound(LEVEL),
+            slope_pvalues,
+            spreads,
+            columns,
+            single,
         )

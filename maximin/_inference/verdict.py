@@ -13,6 +13,8 @@ from .heterogeneity import SlopeTests
 
 #: Groups are said to agree if none can be further than this share from the pooled fit.
 _AGREEING = 1 / 3
+#: One slope's test rejects too often under skewed noise, so only at this level is it set against the other.
+_CLEAR = 0.001
 
 
 def _searched_counts(record: FitRecord) -> int:
@@ -69,13 +71,14 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
         )
     as_average = f"Report {average} as an average"
     advice = f"{as_average}."
-    alone = tests.columns[tests.slope_pvalues * len(tests.columns) * tried < LEVEL]
+    of_slopes = np.fmin(tests.slope_pvalues, tests.single_slope_pvalue)
+    alone = tests.columns[of_slopes * len(tests.columns) * tried <= _CLEAR]
     if disagree := not differs and len(alone) > 0:
         advice = f"{as_average}, with the groups' own slopes."
         finding = (
-            "The tests disagree on whether the groups' slopes differ: that of "
-            f"{record.design.names.listing(alone)} alone says so ({p_text(np.nanmin(tests.slope_pvalues))}), "
-            f"and that of all slopes together does not ({equal})"
+            "The tests disagree on whether the groups' slopes differ: that of their own slopes of "
+            f"{record.design.names.listing(alone)} says so ({p_text(_CLEAR)}), and the overall one does not "
+            f"({equal})"
         )
     elif not differs:
         finding = f"The data are too noisy to tell whether the groups' slopes differ ({equal})"

@@ -200,6 +200,7 @@ class MaximinResults(LinearFit):
         """The standard errors of `group_params` under the fit's `cov_type`.
 
         They are those of a regression on that group alone, and NaN where it has no rows or clusters to spare.
+        Where few of them carry a slope they are too small, unlike those in ``replicability().groups``.
         """
         own = self._analysis.own(errors=True)
         if own.errors is None:

@@ -63,8 +63,12 @@ class WaldTest(Readable):
         scaled = matrix * np.sqrt(np.abs(covariance.diagonal()))
         norms = inverse_root((scaled**2).sum(axis=1))[:, None]
         self.df = int(np.linalg.matrix_rank(scaled * norms, 1e-9))
-        if not self.df:
+        if not matrix.any():
             raise ValueError("terms holds no restriction. Name at least one coefficient.")
+        if not self.df:
+            raise NotAvailable(
+                "These coefficients' errors are zero, as with too few clusters: no test exists."
+            )
         if np.linalg.matrix_rank(np.column_stack([scaled, constants]) * norms, 1e-9) > self.df:
             raise ValueError("The restrictions in terms contradict each other. Leave one of them out.")
         spread = matrix @ covariance @ matrix.T
@@ -89,7 +93,7 @@ class WaldTest(Readable):
                     warn(
                         "This p-value is too small: too few clusters or rows carry "
                         f"{counted(self.df, 'restriction')}, so the test would often reject a true "
-                        "hypothesis. Test fewer at once, such as their sum, or use finer clusters."
+                        "hypothesis. Test fewer at once, such as their sum, or use more clusters."
                     )
                 )
 

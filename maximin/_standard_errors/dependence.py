@@ -79,9 +79,9 @@ class RowDependence:
             "robust": ("rows", "Use larger groups."),
             "cluster": (
                 "clusters",
-                "A group's own slopes need clusters that vary within it: cluster by something finer, such "
-                "as the year, form larger groups of several clusters, or use cov_type='HAC' (not with "
-                "cbind). The pooled fit can be clustered by the groups themselves: see .pooled.",
+                "A group's own slopes need several independent clusters within it: form larger groups, or "
+                "for rows in time order use cov_type='HAC' (not with cbind). The pooled fit can be clustered "
+                "by the groups themselves: see .pooled.",
             ),
             "block": ("blocks", "Use a shorter cov_kwds['length'], or fewer 'maxlags'."),
         }[self.kind]

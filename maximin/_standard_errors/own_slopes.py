@@ -103,8 +103,8 @@ def own_slopes(model: LocalModel, errors: bool) -> OwnSlopes:
     elif corrections.has_customary_correction(model):
         covariance = corrections.for_inference(model, covariance, model.own.ranks)
     found = SlopeErrors.of(model, covariance)
-    known = np.isin(model.reasons, (Reason.MEASURED, Reason.CONSTANT_RESPONSE))
-    # Under two ways of clustering, rounding error can be negative too.
-    is_zero = ~model.beyond_rounding(np.abs(covariance.variances())) & (found.df > 0)[:, None]
-    values = np.where(is_zero, 0.0, found.standard_errors())
-    return replace(slopes, errors=np.where(known, values, np.nan), df=found.df)
+    # Any other variance of zero only shows that one cluster carries the slope.
+    known = (model.reasons == Reason.MEASURED) & model.beyond_rounding(covariance.variances())
+    constant = (model.reasons == Reason.CONSTANT_RESPONSE) & (found.df > 0)[:, None]
+    errors_or_nan = np.select([known, constant], [found.standard_errors(), 0.0], np.nan)
+    return replace(slopes, errors=errors_or_nan, df=found.df)

@@ -14,8 +14,9 @@ from scipy import special
 
 from .._common import Array
 from .._linalg import TINY, inverse_root
+from .._matrices.factors import parent_levels
 from . import corrections
-from .dependence import RowBlock, SamplingUnits, sampling_units
+from .dependence import RowBlock, SamplingUnits, grouped_rows, sampling_units
 from .influence import sums_by_code
 from .local_model import LocalModel
 from .sandwich import totals
@@ -24,6 +25,8 @@ from .sandwich import totals
 NOMINAL_LEVEL = 0.05
 #: It gets a warning if its true level exceeds this.
 WORST_LEVEL = 0.15
+#: Up to this product of rows and predictors squared, a unit's leverage counts all predictors.
+MOST_FOR_ALL_SLOPES = 20_000_000
 
 #: Gives some rows' centred predictors, and their weights in the Gram matrix.
 Design = Callable[[RowBlock], tuple[Array, Array]]
@@ -77,18 +80,60 @@ def _cell_sums(design: Design, inverse: Array, weighted: bool, block: RowBlock) 
     return np.hstack([moves**2, moves, moves**2 * _noise(weighted, block)]) * curvature[:, None]
 
 
+def _cell_grams(design: Design, block: RowBlock) -> Array:
+    x, curvature = design(block)
+    return np.einsum("ij,ik->ijk", x * curvature[:, None], x).reshape(len(x), -1)
+
+
+def _taken_by_slopes(model: LocalModel, units: SamplingUnits, design: Design, inverse: Array) -> Array:
+    """For each unit and slope, a'Ha for the unit's influence a and the predictors' hat matrix H."""
+    size = len(inverse)
+    cells = totals(model.prepared, units, partial(_cell_grams, design), size**2)
+    grams = sums_by_code(cells, units.unit, units.unit.max() + 1)
+    products = grams.reshape(len(grams), size, size) @ inverse
+    return (products * (inverse @ products)).sum(axis=1)
+
+
+def _taken_by_effects(model: LocalModel, units: SamplingUnits, design: Design, inverse: Array) -> Array:
+    """The same for the absorbed effects, each factor taken as if it stood alone."""
+    source = model.absorbed
+    assert source is not None
+    rows = grouped_rows(model.prepared.grouping, source.data, source.layout)
+    unit = units.unit[units.cell_of(rows)]
+    taken = np.zeros((unit.max() + 1, len(inverse)))
+    factors = [source.factors.codes[n][rows.rows] for n in source.factors.nested + source.factors.shared]
+    # The influence sums to zero in each level, so a factor that is nested in the units takes nothing.
+    if not (factors := [level for level in factors if parent_levels(level, unit) is None]):
+        return taken
+    x, curvature = design(rows)
+    influence = x @ inverse * curvature[:, None]
+    # Every factor holds the constant, which must count once.
+    taken -= (len(factors) - 1) * sums_by_code(influence, unit, len(taken)) ** 2 / curvature.sum()
+    for level in factors:
+        weights = np.bincount(level, curvature)
+        pairs, pair = np.unique(unit * len(weights) + level, return_inverse=True)
+        sums = sums_by_code(influence, pair, len(pairs)) * inverse_root(weights)[pairs % len(weights), None]
+        taken += sums_by_code(sums**2, pairs // len(weights), len(taken))
+    return taken
+
+
 def _of_units(
     model: LocalModel, units: SamplingUnits, design: Design, inverse: Array, intercepts: Array, weighted: bool
 ) -> Array:
-    """The same sums over units. Of the slopes' part in a unit's leverage, only the slope's own counts."""
+    """The same sums over units."""
     cells = totals(model.prepared, units, partial(_cell_sums, design, inverse, weighted), 3 * len(inverse))
     squares, sums, variances = np.hsplit(cells, 3)
-    squares, by_means, variances = (
+    squares, taken, variances = (
         sums_by_code(values, units.unit, units.unit.max() + 1)
         for values in (squares, sums**2 * intercepts[units.group, None], variances)
     )
-    left = 1 - by_means * inverse_root(squares) ** 2 - squares * inverse_root(inverse.diagonal()) ** 2
-    seen = variances * left.clip(min=0)
+    if model.counts.sum() * inverse.size <= MOST_FOR_ALL_SLOPES:
+        taken += _taken_by_slopes(model, units, design, inverse)
+    else:  # only each slope's own part
+        taken += (squares * inverse_root(inverse.diagonal())) ** 2
+    if model.has_effects:
+        taken += _taken_by_effects(model, units, design, inverse)
+    seen = variances * (1 - taken / np.maximum(squares, TINY)).clip(min=0)
     return np.hstack([seen, seen * variances, variances]).sum(axis=0)
 
 
@@ -105,12 +150,18 @@ def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -
         for way in sampling_units(model.prepared, model.dependence)
     ]
     of_rows = partial(_row_sums, design, inverse, intercepts, weighted)
-    ways = ways or [totals(model.prepared, None, of_rows, 3 * size).sum(axis=0)]
-    seen, squares, variances = np.hsplit(np.array(ways), 3)
-    # Controls and absorbed effects are taken to have the same leverage in every row.
+    seen, squares, variances = np.hsplit(
+        np.array(ways or [totals(model.prepared, None, of_rows, 3 * size).sum(axis=0)]), 3
+    )
+    # Controls are taken to have the same leverage in every unit; and absorbed effects, in every single row.
     rows = model.counts.sum()
     residual_df = max(corrections.whole_df(model, size), 1)
-    factor = residual_df / max(rows - size - own_intercepts * len(weight_sums), 1)
+    counted_df = rows - size - own_intercepts * len(weight_sums)
+    if ways and model.has_effects:
+        counted_df = residual_df + model.sample.groups.control_ranks().sum()
+    factor = residual_df / max(counted_df, 1)
+    if units <= 2:  # two scores sum to zero, so any other term can leave nothing of them
+        factor = 0.0
     if corrections.has_customary_correction(model):
         factor *= (rows - 1) / residual_df * units / max(units - 1, 1)
     return Reliability(

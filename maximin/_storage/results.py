@@ -47,6 +47,7 @@ _TESTS = {
     "slope_pvalues": "slope_pvalues",
     "slope_sds": "slope_spreads",
     "columns": "columns",
+    "single_slope_pvalue": "single_slope_pvalue",
 }
 _GROUP_SLOPES = (
     "columns",
@@ -247,7 +248,7 @@ def _store_tests(tests: SlopeTests) -> Fields:
 
 
 def _restore_tests(stored: Fields) -> SlopeTests:
-    return SlopeTests(**{field: stored[key] for key, field in _TESTS.items()})
+    return SlopeTests(**{field: stored[key] for key, field in _TESTS.items() if key in stored})
 
 
 def save(

@@ -148,7 +148,7 @@ def test_the_verdict_says_when_one_slope_differs_and_the_joint_test_misses_it():
     formula = "log(sales) ~ log(price / cpi) + log(ndi / cpi) | year"
     found = mm.maximin(formula, states, "state", cov_type="HAC", cov_kwds={"maxlags": 2}).heterogeneity()
     assert found.table["pvalue"].min() < 1e-6 and found.pvalue > 0.05
-    assert "The tests disagree" in found.verdict and "'log(ndi / cpi)' alone" in found.verdict
+    assert "The tests disagree" in found.verdict and "slopes of 'log(ndi / cpi)'" in found.verdict
 
 
 @pytest.mark.parametrize("method", ["exact", "shrunk"])

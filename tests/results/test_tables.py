@@ -59,7 +59,7 @@ def test_overlapping_groups_pool_all_rows():
 def test_clustering_by_the_groups_says_what_can_be_done():
     res = mm.maximin("y ~ x", DATA, "g", cov_type="cluster", cov_kwds={"groups": "g"})
     for ask in (res.conf_int, res.heterogeneity):
-        with pytest.raises(ValueError, match=r"vary within.*see \.pooled"):
+        with pytest.raises(ValueError, match=r"clusters within it.*see \.pooled"):
             ask()
     assert res.group_bse.isna().all().all()
 

@@ -1,0 +1,80 @@
+"""What rests on few clusters is withheld, or comes with a warning."""
+
+import numpy as np
+import pandas as pd
+import peers
+import pytest
+from numpy.testing import assert_allclose
+
+import maximin as mm
+
+
+def panel(treated, units=24, years=10):
+    """The first units are treated in the later years. The response is noise."""
+    unit, year = np.divmod(np.arange(units * years), years)
+    late = year >= years // 2
+    columns = {"unit": unit, "year": year, "region": unit % 4, "pair": unit % 12, "spell": 2 * unit + late}
+    noise = np.random.default_rng(0).normal(size=len(unit))
+    return pd.DataFrame(columns).assign(x=1.0 * (unit < treated) * late, y=noise)
+
+
+def clustered(formula, data, groups, clusters):
+    return mm.maximin(formula, data, groups, cov_type="cluster", cov_kwds={"groups": clusters})
+
+
+@pytest.mark.parametrize(
+    ("terms", "effects", "clusters"),
+    [
+        ("x | unit + year", ["unit", "year"], "unit"),
+        ("x | unit + year", ["unit", "year"], "spell"),
+        ("x | unit + pair^year", ["unit", "pair^year"], "unit"),
+        ("x + C(year) | unit", ["unit", "year"], "unit"),
+    ],
+)
+def test_the_share_of_the_variance_that_clusters_show_is_that_of_dense_dummies(terms, effects, clusters):
+    data = panel(treated=3)
+    res = clustered(f"y ~ {terms}", data, "region", clusters)
+    x = np.column_stack([data["x"], peers.dummies(data, effects)])
+    influence = np.linalg.pinv(x)
+    by_cluster = influence[0] * pd.get_dummies(data[clusters]).to_numpy().T
+    scores = by_cluster - by_cluster @ x @ influence
+    correction = res.pooled.bse["x"] ** 2 / ((scores @ data["y"]) ** 2).sum()
+    expected = correction * (scores**2).sum() / (influence[0] ** 2).sum()
+    found = res._analysis.pooled_covariance().reliability.bias[res.params.index.get_loc("x")]
+    assert_allclose(found, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("data", "effects", "clusters"),
+    [
+        (panel(2), "unit + year", "spell"),
+        (panel(3), "unit + pair^year", "unit"),
+        (panel(1, 2), "unit + year", "unit"),
+    ],
+)
+def test_a_pooled_interval_warns_where_effects_take_up_the_clusters_errors(data, effects, clusters):
+    with pytest.warns(UserWarning, match="too confident"):
+        clustered(f"y ~ x | {effects}", data, "region", clusters).pooled.conf_int()
+
+
+def test_an_ordinary_panel_gets_no_warning():
+    limits = clustered("y ~ x | unit + year", panel(12), "region", "unit").pooled.conf_int()
+    assert np.isfinite(limits.loc["x"]).all()
+
+
+def test_a_slope_that_one_cluster_carries_has_no_error_of_zero():
+    assert clustered("y ~ x | unit + year", panel(4), "region", "unit").group_bse["x"].isna().all()
+
+
+def test_clusters_that_are_the_groups_are_not_to_be_split():
+    said = " ".join(str(clustered("y ~ x | unit", panel(12), "unit", "unit").summary()).split())
+    assert "form larger groups" in said and "finer" not in said
+
+
+def test_one_slope_that_plainly_differs_is_not_too_noisy_to_tell(tmp_path):
+    data = panel(12).eval("y = y + x * (1 + 50 * (region == 0))")
+    clustered("y ~ x | unit + year", data.eval("x = x + year * (unit % 3) / 100"), "region", "unit").save(
+        tmp_path / "fit"
+    )
+    found = mm.load(tmp_path / "fit").heterogeneity()
+    assert found.pvalue > 0.05 and "The tests disagree" in found.verdict
