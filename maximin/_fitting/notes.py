@@ -93,7 +93,7 @@ def _notes_on_constant_groups(prepared: PreparedFit) -> list[str]:
     if len(groups := labels[reasons == Reason.CONSTANT_RESPONSE]):
         notes.append(
             f"In {the_groups(groups)} {_NOTHING_TO_EXPLAIN}, as the response does "
-            "not vary there. Drop such a group."
+            f"not vary there{', apart from the other terms' * prepared.source.partialled}. Drop such a group."
         )
     if len(groups := labels[reasons == Reason.UNDETERMINED]):
         ones = "controls='1'" if isinstance(prepared.source.design, FormulaDesign) else "a control of ones"
@@ -161,15 +161,16 @@ def notes_on_bias(prepared: PreparedFit) -> list[str]:
     source, family = prepared.source, prepared.sample.family
     if family is None or family.name != "binomial":
         return []
-    each = prepared.sample.active.groups.counts.mean() if len(prepared.active_labels) > 1 else np.inf
+    groups = prepared.sample.active.groups
+    # A row that holds a share stands for as many trials as its weight.
+    trials = 1.0 if source.binary_response else max(groups.weight_sum.sum() / groups.counts.sum(), 1.0)
+    each = trials * groups.counts.mean() if len(groups.counts) > 1 else np.inf
     subject = f"The groups average only {each:.3g} observations"
     if isinstance(source, AbsorbedSource) and source.factors.adds_to_groups:
-        for_a_level = source.observations / max(map(len, source.absorbed_levels))
+        for_a_level = trials * source.observations / max(map(len, source.absorbed_levels))
         if for_a_level <= each:
-            each, subject = (
-                for_a_level,
-                f"An absorbed factor has only {for_a_level:.3g} observations for each level",
-            )
+            each = for_a_level
+            subject = f"An absorbed factor has only {each:.3g} observations for each level"
     if each >= _FEW_FOR_A_LEVEL:
         return []
     return [

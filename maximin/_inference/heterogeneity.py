@@ -11,6 +11,7 @@ import numpy as np
 from .._common import Array, Stream
 from .._compatibility import TESTS, incompatibility
 from .._fitting.preparation import PreparedFit
+from .._groups.status import has_slope
 from .._linalg import TINY, one_thread
 from .._methods.estimator import Estimator
 from .._moments.base import Sample
@@ -98,8 +99,8 @@ def _noise_pvalue(test: ScoreTest) -> float:
 
 def why_untestable(prepared: PreparedFit) -> str | None:
     """Why the groups' slopes cannot be compared, if so."""
-    if np.count_nonzero(~prepared.sample.set_aside) < 2:
-        return "The groups' slopes cannot be compared: only one group has slopes."
+    if (count := np.count_nonzero(has_slope(prepared.sample.reasons))) < 2:
+        return f"The groups' slopes cannot be compared: {'only one' if count else 'no'} group has slopes."
     return incompatibility({TESTS, *prepared.features})
 
 

@@ -89,11 +89,12 @@ class WaldTest(Readable):
         if errors.reliability is not None:
             level = errors.reliability.true_level(np.flatnonzero(matrix.any(axis=0)), self.df, errors.df)
             if level > WORST_LEVEL:
+                remedy = "Test fewer at once, such as their sum, or use" if self.df > 1 else "Use"
                 self._notes.append(
                     warn(
                         "This p-value is too small: too few clusters or rows carry "
                         f"{counted(self.df, 'restriction')}, so the test would often reject a true "
-                        "hypothesis. Test fewer at once, such as their sum, or use more clusters."
+                        f"hypothesis. {remedy} more clusters."
                     )
                 )
 

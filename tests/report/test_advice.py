@@ -104,3 +104,23 @@ def test_groups_that_pull_against_each_other_have_opposite_slopes_beside_an_offs
     (note,) = (note for note in res.notes if "pull against" in note)
     slopes = res.group_params["uvb"].loc[lambda own: [repr(nation) in note for nation in own.index]]
     assert slopes.min() < 0 < slopes.max()
+
+
+def test_shares_of_many_trials_get_no_note_on_bias():
+    arms = pd.DataFrame({"g": np.arange(8) // 2, "x": np.arange(8) % 2, "n": 1000}).eval(
+        "y = 0.2 + x / 10 + g / 20"
+    )
+    assert "biases" not in text(mm.maximin("y ~ x", arms, "g", family="binomial", weights="n"))
+    assert "biases" in text(mm.maximin("y ~ x", arms.assign(n=5), "g", family="binomial", weights="n"))
+
+
+def test_one_group_with_a_slope_does_not_agree_with_one_without(wages):
+    res = mm.maximin("y ~ x", with_constant(wages, "x").query("g in [11, 12]"), "g")
+    assert "groups agree" not in text(res)
+    with pytest.raises(mm.NotAvailable, match="only one group has slopes"):
+        res.heterogeneity()
+
+
+def test_a_response_that_only_absorbed_effects_move_is_not_called_constant(wages):
+    data = wages.assign(y=wages["y"].where(wages["g"] != 11, wages["unit"]))
+    assert "does not vary there, apart from the other terms" in text(mm.maximin("y ~ x | unit", data, "g"))
