@@ -1,6 +1,6 @@
 """How time and memory grow with the data, and whether they jump where the package changes its method.
 
-Run ``python benchmarks/growth.py`` for the tables in docs/performance.md, or name one of them.
+Run ``python benchmarks/growth.py`` for the figures in docs/performance.md, or name one of them.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Speed and memory as ratios to a peer in the same run, on seeded data, with the answers checked.
 
-Run ``python benchmarks/speed.py`` for the tables in docs/performance.md, or name some of the cases.
+Run ``python benchmarks/speed.py`` for the figures in docs/performance.md, or name some of the cases.
 """
 
 import argparse
