@@ -10,6 +10,7 @@ release = maximin.__version__
 author = copyright = "the maximin developers"
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
+extensions.append("sphinx-mathjax-offline")  # so that formulas are typeset without a network
 exclude_patterns = ["_build", "conf.py", "figures.py"]
 html_theme = "furo"
 html_title = "maximin"
