@@ -62,7 +62,7 @@ def follow(preparer: FitPreparer, given: Sequence[float] | None, count: int) -> 
         "Use fewer values of lam, or fewer columns.",
     )
     options = preparer.options
-    prepared = preparer.for_many_fits(options.given_count).prepare(options.given_count)
+    _, prepared = preparer.for_many_fits(options.given_count)
     score = _scorer(prepared)
     effects = []
     solutions = []

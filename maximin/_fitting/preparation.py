@@ -246,20 +246,21 @@ class FitPreparer:
         )
         return moments.centred("none" if sample.center == "none" else "group", moments)
 
-    def for_many_fits(self, count: int) -> "FitPreparer":
-        """The preparer of a path or a search: one without Gram matrices, if descent on the rows is faster."""
+    def for_many_fits(self, count: int) -> tuple["FitPreparer", PreparedFit]:
+        """The preparer of a path or a search, and its fit with `count` groups.
+
+        It forms no Gram matrices if descent on the rows is faster.
+        """
         source = self.source
         has_grams = source.uses_grams(count or len(source.sizes), self.grams)
-        if not (has_grams and source.is_very_sparse and self.options.zeta is None):
-            return self
-        by_rows = copy(self)
-        by_rows.grams = False
-        if not by_rows.prepare(count).uses_descent:
-            return self
-        if not has_kernel():
-            warn_of_missing_kernel()
-            return self
-        return by_rows
+        if has_grams and source.is_very_sparse and self.options.zeta is None:
+            by_rows = copy(self)
+            by_rows.grams = False
+            if (prepared := by_rows.prepare(count)).uses_descent:
+                if has_kernel():
+                    return by_rows, prepared
+                warn_of_missing_kernel()
+        return self, self.prepare(count)
 
     def prepare(self, count: int) -> PreparedFit:
         """The prepared fit with `count` groups from the rule, or with the known groups."""

@@ -82,10 +82,12 @@ class _CandidateSearch:
         self._check_fits(1)
         counts = self._counts(preparer.free_columns)
         self._check_fits(len(counts))
-        self.preparer = preparer.for_many_fits(counts[0])
+        self.preparer, first = preparer.for_many_fits(counts[0])
         #: Whether only the search works on rows, and the final fit has Gram matrices.
         self.skips_grams = self.preparer is not preparer
-        self.prepared_fits = {count: self.preparer.prepare(count) for count in counts}
+        self.prepared_fits = {counts[0]: first} | {
+            count: self.preparer.prepare(count) for count in counts[1:]
+        }
         self.zetas = self._zetas()
         self.lams = self._lams()
         self._check_fits(len(counts) * len(self.zetas) * len(self.lams))
