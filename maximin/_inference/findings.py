@@ -164,9 +164,12 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
 
 
 def notes_on_unreliable_errors(
-    errors: PooledCovariance, names: ColumnNames, among: Array | None = None
+    errors: PooledCovariance, names: ColumnNames, among: Array | None = None, brief: bool = False
 ) -> list[str]:
-    """Sentences on the pooled coefficients whose tests cannot be trusted, of all or `among` some."""
+    """Sentences on the pooled coefficients whose tests cannot be trusted, of all or `among` some.
+
+    A `brief` note leaves out the remedies for too few rows or clusters.
+    """
     among = np.arange(names.count) if among is None else among
     notes = []
     if len(negative := among[errors.matrix.diagonal()[among] < 0]):
@@ -176,11 +179,15 @@ def notes_on_unreliable_errors(
         )
     unreliable = () if errors.reliability is None else errors.reliability.unreliable(errors.df)
     if len(columns := np.setdiff1d(np.intersect1d(unreliable, among), negative).astype(int)):
-        notes.append(
+        finding = (
             f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
-            "rows or clusters carry the estimate, or too few events. It takes more independent clusters, or "
-            "fewer terms; for events in few rows, give each observation a row, or use cbind()."
+            "rows or clusters carry the estimate, or too few events."
         )
+        remedies = (
+            "It takes more independent clusters, or fewer terms; for events in few rows, give each "
+            "observation a row, or use cbind()."
+        )
+        notes.append(finding if brief else f"{finding} {remedies}")
     return notes
 
 
