@@ -19,10 +19,13 @@ from .._methods.estimator import identified
 from .._methods.share import worst_mean
 from .._moments.gram import GramQuadratics
 from .._regressions.groupwise import GroupError
+from .._regressions.stacked import PRIOR_DF
 from .._solvers.certificate import Solution
 
 #: A difference below this share of the response's variance is called small.
 SMALL = 0.01
+#: A variance below this share of the squared score is rounding error.
+_NO_NOISE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,17 @@ class HeldOutScores:
         )
 
 
+def _errors(explained: Array, row_variances: Array, df: Array) -> Array:
+    """The standard errors of one fit's scores.
+
+    Few rows can lie on a line by chance, and two always do. So where a group shows no noise, its variance
+    is moderated towards the others' median.
+    """
+    exact = row_variances < _NO_NOISE * explained**2
+    typical = 0.0 if exact.all() else np.median(row_variances[~exact])
+    return np.sqrt(np.where(exact, typical * PRIOR_DF / (df + PRIOR_DF), row_variances) / df)
+
+
 def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
     """Refit both estimators without each group, and score them on it."""
     require_compatible({LEAVING_OUT, *prepared.features})
@@ -85,7 +99,7 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
         labels,
         sample.groups.counts,
         explained,
-        np.sqrt(variances / df),
+        np.array([_errors(explained[fit], variances[fit], df) for fit in (0, 1)]),
         df,
         prepared.estimator.worst_share,
         betas,
