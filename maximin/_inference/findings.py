@@ -8,7 +8,6 @@ from .._common import Array, counted, listing, the_groups
 from .._fitting.notes import names_constant_group
 from .._fitting.record import Effects, FitRecord
 from .._groups.status import Reason, tally
-from .._matrices.observations import ColumnNames
 from .._standard_errors.group_slopes import GroupSlopes
 from .._standard_errors.uncertainty import PooledCovariance
 from .replicability import SlopeEvidence, holm
@@ -164,12 +163,13 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
 
 
 def notes_on_unreliable_errors(
-    errors: PooledCovariance, names: ColumnNames, among: Array | None = None, brief: bool = False
+    errors: PooledCovariance, record: FitRecord, among: Array | None = None, brief: bool = False
 ) -> list[str]:
     """Sentences on the pooled coefficients whose tests cannot be trusted, of all or `among` some.
 
     A `brief` note leaves out the remedies for too few rows or clusters.
     """
+    names = record.design.names
     among = np.arange(names.count) if among is None else among
     notes = []
     if len(negative := among[errors.matrix.diagonal()[among] < 0]):
@@ -178,7 +178,9 @@ def notes_on_unreliable_errors(
             "negative variance, as they can with few clusters. Cluster one way."
         )
     unreliable = () if errors.reliability is None else errors.reliability.unreliable(errors.df)
-    if len(columns := np.setdiff1d(np.intersect1d(unreliable, among), negative).astype(int)):
+    doubted = np.setdiff1d(np.intersect1d(unreliable, among), negative).astype(int)
+    is_intercept = doubted == record.constant_column
+    if len(columns := doubted[~is_intercept]):
         finding = (
             f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
             "rows or clusters carry the estimate, or too few events."
@@ -188,6 +190,12 @@ def notes_on_unreliable_errors(
             "observation a row, or use cbind()."
         )
         notes.append(finding if brief else f"{finding} {remedies}")
+    if is_intercept.any():
+        notes.append(
+            f"The pooled fit's interval and p-value for {names.listing(doubted[is_intercept])} are too "
+            "confident, as the groups' own intercepts take up their clusters' errors. That does not affect "
+            "the slopes."
+        )
     return notes
 
 

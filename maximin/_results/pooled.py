@@ -23,9 +23,7 @@ class PooledResults(LinearFit):
         return self._analysis.pooled_covariance()
 
     def _reliability_notes(self, columns: Array | None = None) -> list[str]:
-        return notes_on_unreliable_errors(
-            self._analysis.pooled_covariance(), self._record.design.names, columns
-        )
+        return notes_on_unreliable_errors(self._analysis.pooled_covariance(), self._record, columns)
 
     def wald_test(self, terms: Any) -> WaldTest:
         """Test that several coefficients, or combinations of them, are all zero.

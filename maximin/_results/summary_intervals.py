@@ -45,7 +45,7 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
         if scope.has_pooled and (asked or scope.own_slopes in (None, FROM_MOMENTS)):
             covariance = analysis.pooled_covariance()
             pooled = _errors_and_limits(covariance, analysis.pooled().parameters(record.constant), alpha)
-            notes += notes_on_unreliable_errors(covariance, record.design.names, brief=True)
+            notes += notes_on_unreliable_errors(covariance, record, brief=True)
     except NotAvailable as error:
         lacking.append(str(error))
     return Intervals(ours, pooled, alpha, asked, [*lacking[:1], *notes])

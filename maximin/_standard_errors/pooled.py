@@ -10,7 +10,7 @@ from . import corrections, guard
 from .dependence import RowBlock
 from .influence import Influence
 from .local_model import Expansion, LocalModel, TermsOfRows
-from .reliability import Reliability, reliability
+from .reliability import Reliability, intercept_bias, reliability
 from .sandwich import Scores, totals
 from .shared_effects import SharedEffects
 from .uncertainty import PooledCovariance, as_parameters
@@ -94,4 +94,6 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
     bias, effective_df = np.ones(model.size), np.full(model.size, _EXACT_DF)
     short = _shortfall(model, matrix.diagonal()[:-1], inverse.diagonal(), found.df / covariance.total)
     bias[model.columns], effective_df[model.columns] = found.bias * short, found.df
+    if (constant := model.prepared.constant) is not None:
+        bias[constant[0]] = intercept_bias(model, design, inverse, covariance.total, found.bias)
     return PooledCovariance(places.T @ matrix @ places, df, Reliability(bias, effective_df))

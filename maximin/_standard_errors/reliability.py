@@ -137,11 +137,40 @@ def _of_units(
     return np.hstack([seen, seen * variances, variances]).sum(axis=0)
 
 
+def _group_weights(model: LocalModel, design: Design, units: SamplingUnits | None = None) -> Array:
+    """The weight of each group, or of each group's part of a unit."""
+    return totals(model.prepared, units, partial(_weights, design), 1)[:, 0]
+
+
+def intercept_bias(model: LocalModel, design: Design, inverse: Array, units: int, of_slopes: Array) -> float:
+    """The mean of the overall intercept's estimated variance over the true one, given that `of_slopes`.
+
+    That intercept is the response's mean less the slopes' part. Residuals sum to zero in each group, so a
+    unit that is all of its group shows nothing of the mean's error.
+    """
+    ways = sampling_units(model.prepared, model.dependence)
+    if not ways or model.sample.center != "group":
+        return 1.0
+    weights = _group_weights(model, design)
+    taken = max(
+        _group_weights(model, design, way) ** 2 @ inverse_root(weights[way.group]) ** 2 for way in ways
+    )
+    residual_df = max(corrections.whole_df(model, len(inverse)), 1)
+    of_mean = (1 - taken / weights.sum()) * (model.counts.sum() - 1) / residual_df * units / (units - 1)
+    means = model.at_pooled.intercept_slopes
+    parts = means**2 * inverse.diagonal()
+    # The variances that come from the mean and from the slopes.
+    variances = [1 / weights.sum(), means @ inverse @ means]
+    return float(
+        np.average([max(of_mean, 0.0), parts @ of_slopes / max(parts.sum(), TINY)], weights=variances)
+    )
+
+
 def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -> Reliability:
     """That of the pooled slopes, given their Gram matrix's `inverse` and the number of `units`."""
     size = len(inverse)
     own_intercepts = model.sample.center == "group" and not model.has_effects
-    weight_sums = totals(model.prepared, None, partial(_weights, design), 1)[:, 0]
+    weight_sums = _group_weights(model, design)
     intercepts = own_intercepts * inverse_root(weight_sums) ** 2
     # A family's weights are mostly numbers of trials, or exposures, and so are precisions.
     weighted = model.sample.family is None or model.sample.family.name == "huber"

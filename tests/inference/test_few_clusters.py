@@ -78,3 +78,29 @@ def test_one_slope_that_plainly_differs_is_not_too_noisy_to_tell(tmp_path):
     )
     found = mm.load(tmp_path / "fit").heterogeneity()
     assert found.pvalue > 0.05 and "The tests disagree" in found.verdict
+
+
+@pytest.mark.parametrize("clusters", ["region", "unit", "year"])
+@pytest.mark.parametrize("origin", [0.0, 1.0])
+def test_the_share_of_the_intercepts_variance_that_clusters_show_is_that_of_dense_dummies(clusters, origin):
+    data = panel(treated=24).assign(x=np.random.default_rng(1).normal(origin, size=240))
+    res = clustered("y ~ x", data, "region", clusters)
+    x = np.column_stack([data["x"], pd.get_dummies(data["region"])])
+    influence = 1 / len(x) - data["x"].mean() * np.linalg.pinv(x)[0]
+    by_cluster = influence * pd.get_dummies(data[clusters]).to_numpy().T
+    scores = by_cluster - by_cluster @ x @ np.linalg.pinv(x)
+    correction = res.pooled.bse["Intercept"] ** 2 / ((scores @ data["y"]) ** 2).sum()
+    expected = correction * (scores**2).sum() / (influence**2).sum()
+    assert_allclose(res._analysis.pooled_covariance().reliability.bias[0], expected, atol=0.02)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_an_intercept_that_is_clustered_by_the_groups_gets_a_warning(family):
+    data = panel(treated=24).eval("x = x - 0.5").eval("y = 1 * (y > 0)")
+    options = {"family": family, "cov_type": "cluster"}
+    pooled = mm.maximin("y ~ x", data, "unit", cov_kwds={"groups": "unit"}, **options).pooled
+    with pytest.warns(UserWarning, match="for 'Intercept' are too confident") as warned:
+        pooled.conf_int()
+    assert len(warned) == 1 and "'Intercept' are too confident" in " ".join(str(pooled.summary()).split())
+    finer = mm.maximin("y ~ x", data, "region", cov_kwds={"groups": "unit"}, **options).pooled
+    assert "too confident" not in " ".join(str(finer.summary()).split())
