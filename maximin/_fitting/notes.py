@@ -25,6 +25,11 @@ _MOST_OPPOSED = 50
 _ZERO_STATISTIC = 1e-8
 #: With fewer observations for each group or level, a binomial fit's bias is worth a note.
 _FEW_FOR_A_LEVEL = 30
+#: How that note ends.
+BIASED = (
+    "Estimating so many effects biases binomial coefficients away from zero, and no interval or test here "
+    "allows for that."
+)
 #: How every note on a vanishing estimate begins.
 VANISHES = "The maximin effect vanishes"
 #: How that note names a group that makes the estimate zero whatever the other groups' data.
@@ -173,10 +178,9 @@ def notes_on_bias(prepared: PreparedFit) -> list[str]:
             subject = f"An absorbed factor has only {each:.3g} observations for each level"
     if each >= _FEW_FOR_A_LEVEL:
         return []
-    return [
-        f"{subject}. Estimating so many effects biases binomial coefficients away from zero, and no interval "
-        "or test here allows for that."
-    ]
+    if source.binary_response and round(groups.weight_sum.sum()) > groups.counts.sum():
+        subject += ", unless the weights are counts, which cbind() takes"
+    return [f"{subject}. {BIASED}"]
 
 
 def notes_on_set_aside(prepared: PreparedFit) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from .._common import Array, counted
 from .._criteria import CRITERIA
 from .._families import Huber
+from .._fitting.notes import BIASED
 from .._fitting.record import Effects, FitRecord
 from .._formula.formula import FormulaDesign
 from .._frames.dropped_rows import NO_GROUP
@@ -295,6 +296,7 @@ def summarise_pooled(
         header += ["std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         columns += inference.values()
         notes += [note for note in record.notes if note.startswith("Sampling error")]
+    notes += [note for note in record.notes if note.endswith(BIASED)]
     notes[:0] = [note for note in record.notes if note.startswith(NO_GROUP)]
     if len(shown) < names.count:
         notes.append(f"The table shows {len(shown)} of {names.count:,} coefficients. All are in .params.")
