@@ -197,12 +197,17 @@ class Analysis:
             self.known.scope = summary_scope(self.prepared, self.record)
         return self.known.scope
 
-    def summary_slopes(self) -> GroupSlopes | None:
-        """The groups' own slopes, unless the fit is too large for a summary to have them."""
-        if len(self.record.labels) > 1 and self.scope.own_slopes is None:
-            with suppress(NotAvailable):  # replicability() gives the reason
-                return self.group_slopes()
+    def available_slopes(self) -> GroupSlopes | None:
+        """The groups' own slopes, if the fit can have them. Otherwise replicability() gives the reason."""
+        with suppress(NotAvailable):
+            return self.group_slopes()
         return None
+
+    def summary_slopes(self) -> GroupSlopes | None:
+        """The same, unless the fit is too large for a summary to have them."""
+        return (
+            self.available_slopes() if len(self.record.labels) > 1 and self.scope.own_slopes is None else None
+        )
 
     def _shrunk_draws(self, posterior: Array) -> PerturbedFits:
         prepared = self.need("Computing intervals")

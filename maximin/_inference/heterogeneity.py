@@ -11,7 +11,6 @@ import numpy as np
 from .._common import Array, Stream
 from .._compatibility import TESTS, incompatibility
 from .._fitting.preparation import PreparedFit
-from .._groups.status import has_slope
 from .._linalg import TINY, one_thread
 from .._methods.estimator import Estimator
 from .._moments.base import Sample
@@ -35,7 +34,7 @@ _ENOUGH_HITS = 20
 
 @dataclass(frozen=True)
 class SlopeTests:
-    """The outcome of the tests."""
+    """The outcome of the tests. It is NaN throughout if no two groups determine the same slope."""
 
     pvalue: float
     noise_pvalue: float
@@ -99,14 +98,17 @@ def _noise_pvalue(test: ScoreTest) -> float:
 
 def why_untestable(prepared: PreparedFit) -> str | None:
     """Why the groups' slopes cannot be compared, if so."""
-    if (count := np.count_nonzero(has_slope(prepared.sample.reasons))) < 2:
-        return f"The groups' slopes cannot be compared: {'only one' if count else 'no'} group has slopes."
+    if np.count_nonzero(~prepared.sample.set_aside) < 2:
+        return "The groups' slopes cannot be compared: only one group has slopes."
     return incompatibility({TESTS, *prepared.features})
 
 
 def compare_slopes(test: ScoreTest, slopes: GroupSlopes) -> SlopeTests:
     """Run the tests. `slopes` are the groups' own, under the model's centring."""
     columns = test.model.columns
+    if test.model.own.ranks.sum() <= len(columns):
+        unknown = np.full(len(columns), np.nan)
+        return SlopeTests(np.nan, np.nan, np.nan, unknown, unknown, columns)
     with one_thread:
         slope_pvalues, spreads = each_slope(test.model, slopes)
         single = np.nan

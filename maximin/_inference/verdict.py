@@ -8,13 +8,17 @@ from .._compatibility import INTERVALS, PENALTY, incompatibility, setting
 from .._fitting.notes import names_constant_group
 from .._fitting.record import Effects, FitRecord
 from .._sources.trials import NOTE_ON_SHARES
-from .findings import LEVEL, p_text
+from .._standard_errors.group_slopes import GroupSlopes
+from .findings import LEVEL, p_text, shows_conflict
 from .heterogeneity import SlopeTests
 
 #: Groups are said to agree if none can be further than this share from the pooled fit.
 _AGREEING = 1 / 3
 #: One slope's test rejects too often under skewed noise, so only at this level is it set against the other.
 _CLEAR = 0.001
+#: The advice where one slope is shown to have both signs.
+ADVICE_ON_CONFLICT = "Report the groups' own slopes, as no one effect holds in all."
+_OR_REFIT = "or refit without any group that has nothing to explain"
 
 
 def _searched_counts(record: FitRecord) -> int:
@@ -36,14 +40,28 @@ class Verdict(NamedTuple):
     evidence: str
 
 
-def verdict(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> Verdict:
+def advice_without_tests(record: FitRecord, pooled: Effects | None, otherwise: str) -> str:
+    """The advice that follows from the estimates alone, if any does."""
+    if names_constant_group(record):
+        return f"Report the pooled fit as an average, {_OR_REFIT}."
+    return "Report either fit." if pooled is not None and record.effects.equals(pooled) else otherwise
+
+
+def verdict(
+    tests: SlopeTests, record: FitRecord, pooled: Effects | None, slopes: GroupSlopes | None
+) -> Verdict:
     """Which case the user has, and what to do next."""
     advice, evidence = _case(tests, record, pooled)
+    if shows_conflict(slopes):
+        # Opposite signs are a difference, even where the test of equal slopes has missed it.
+        advice, evidence = ADVICE_ON_CONFLICT, evidence * differ(tests, record)
     if record.center == "pooled":
         # The pooled fit then also reflects differences between the groups' means.
         advice = advice.replace(" as an average", "")
         evidence = evidence.replace("groups' slopes", "groups' slopes about the overall means")
-    return Verdict(advice, f"{evidence} {NOTE_ON_SHARES}" if NOTE_ON_SHARES in record.notes else evidence)
+    return Verdict(
+        advice, f"{evidence} {NOTE_ON_SHARES}".strip() if NOTE_ON_SHARES in record.notes else evidence
+    )
 
 
 def _against_noise(record: FitRecord, as_average: str) -> str:
@@ -58,6 +76,9 @@ def _against_noise(record: FitRecord, as_average: str) -> str:
 
 
 def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple[str, str]:
+    if np.isnan(tests.pvalue):
+        evidence = "The groups' slopes cannot be compared, as no two groups determine the same one."
+        return advice_without_tests(record, pooled, "Report the groups' own slopes."), evidence
     equal = p_text(tests.pvalue)
     if (tried := _searched_counts(record)) > 1:
         equal += f", for the best of {tried} numbers of groups"
@@ -83,7 +104,7 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
     elif not differs:
         finding = f"The data are too noisy to tell whether the groups' slopes differ ({equal})"
     if names_constant_group(record):
-        return f"{as_average}, or refit without any group that has nothing to explain.", f"{finding}."
+        return f"{as_average}, {_OR_REFIT}.", f"{finding}."
     if record.penalty and not (record.vanishes or record.effects.beta.any()):
         return f"{as_average}, as the penalty sets every slope here to zero.", f"{finding}."
     if disagree or (pooled is not None and record.effects.equals(pooled)):

@@ -9,7 +9,7 @@ from .._frames.dropped_rows import NO_GROUP
 from .._inference.analysis import Answers
 from .._inference.findings import findings, notes_on_tiny_group, reversed_by_pooling, shows_conflict
 from .._inference.summary_scope import FROM_MOMENTS
-from .._inference.verdict import Verdict, differ, verdict
+from .._inference.verdict import ADVICE_ON_CONFLICT, Verdict, advice_without_tests, verdict
 from .._methods.share import worst_mean
 from .._standard_errors.uncertainty import PerturbedFits
 from .tables import number
@@ -18,13 +18,10 @@ from .tables import number
 def _verdict(record: FitRecord, answers: Answers) -> Verdict:
     if len(record.labels) == 1:
         return Verdict("Report either fit.", "With one group, maximin is the pooled fit.")
-    tests = answers.tests
+    if answers.tests is not None:
+        return verdict(answers.tests, record, answers.pooled, answers.group_slopes)
     if shows_conflict(answers.group_slopes):
-        # Opposite signs are a difference, even where the test of equal slopes has missed it.
-        found = verdict(tests, record, answers.pooled).evidence if tests and differ(tests, record) else ""
-        return Verdict("Report the groups' own slopes, as no one effect holds in all.", found)
-    if tests is not None:
-        return verdict(tests, record, answers.pooled)
+        return Verdict(ADVICE_ON_CONFLICT, "")
     scope = answers.scope
     evidence = (
         f"Whether the groups really differ has not been tested{f', as {scope.draws}' * bool(scope.draws)}."
@@ -36,9 +33,8 @@ def _verdict(record: FitRecord, answers: Answers) -> Verdict:
             else " Nor were the groups checked for opposite signs. heterogeneity() and replicability() make "
             "these tests, or say why they cannot."
         )
-    if answers.pooled is not None and record.effects.equals(answers.pooled):
-        return Verdict("Report either fit.", evidence)
-    return Verdict("Report both fits, since noise alone can move this one from the pooled one.", evidence)
+    both = "Report both fits, since noise alone can move this one from the pooled one."
+    return Verdict(advice_without_tests(record, answers.pooled, both), evidence)
 
 
 def _notes_on_pooled(record: FitRecord, pooled: Effects | None) -> list[str]:

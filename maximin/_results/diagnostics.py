@@ -9,6 +9,7 @@ from .._fitting.cv_scores import CVScores
 from .._fitting.record import Effects, FitRecord
 from .._inference.heterogeneity import SlopeTests
 from .._inference.verdict import verdict
+from .._standard_errors.group_slopes import GroupSlopes
 from .readable import Readable, table_report
 
 if TYPE_CHECKING:
@@ -130,7 +131,7 @@ class Heterogeneity(Readable):
     Attributes
     ----------
     pvalue : float
-        The test that all groups have the same slopes.
+        The test that all groups have the same slopes; NaN if no two groups determine the same one.
     noise_pvalue : float
         The chance that, with equal slopes, the fit would lie at least this far from the pooled fit.
         A large value means that noise alone can explain the shrinkage or the vanishing. For a shrunk
@@ -144,11 +145,13 @@ class Heterogeneity(Readable):
 
     table = CopyOnRead[pd.DataFrame]()
 
-    def __init__(self, tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> None:
+    def __init__(
+        self, tests: SlopeTests, record: FitRecord, pooled: Effects | None, slopes: GroupSlopes | None
+    ) -> None:
         self.pvalue = tests.pvalue
         self.noise_pvalue = tests.noise_pvalue
-        advice, evidence = verdict(tests, record, pooled)
-        self.verdict = f"{evidence} {advice}"
+        advice, evidence = verdict(tests, record, pooled, slopes)
+        self.verdict = f"{evidence or 'The slope has opposite signs in some groups.'} {advice}"
         columns = {"pvalue": tests.slope_pvalues, "sd": tests.slope_spreads}
         self.table = pd.DataFrame(columns, record.design.names.of(tests.columns))
 

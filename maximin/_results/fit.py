@@ -263,7 +263,8 @@ class MaximinResults(LinearFit):
         True
         """
         self._record.warn_if_known_wrong("tests")
-        return Heterogeneity(self._analysis.tests(), self._record, self._analysis.pooled())
+        analysis = self._analysis
+        return Heterogeneity(analysis.tests(), self._record, analysis.pooled(), analysis.available_slopes())
 
     def summary(self, intervals: bool | None = None, alpha: float = 0.05) -> "Summary":
         """Set the maximin beside the pooled fit, for coefficients and for groups.
