@@ -86,19 +86,22 @@ def _by_slope(model: LocalModel, beta: Array) -> Array:
     return np.concatenate([own.grams, others], axis=1)
 
 
-def _pooled_for_small_groups(
-    covariance: ScoreCovariance, small: Array, rows: Array, order: Array
-) -> ScoreCovariance:
+def _pooled_for_small_groups(model: LocalModel, covariance: ScoreCovariance, small: Array) -> ScoreCovariance:
     """Give the `small` groups the others' average covariance per row, in place of their own rows'."""
     if not small.any():
         return covariance
-    own_rows = covariance.mapped(lambda part: replace(part, loadings=0 * part.loadings))
-    per_row = np.average(
-        own_rows.combined(Influence.blocks)[~small] * rows[~small, None, None], 0, rows[~small]
+    rows, order = model.counts, model.own.canonical_order
+    blocks = covariance.mapped(lambda part: replace(part, loadings=0 * part.loadings)).combined(
+        Influence.blocks
     )
+    # Each part is a mean over its group, but the last, the intercept's, is that times the group's share.
+    scales = np.ones(blocks.shape[:2])
+    scales[:, -1] = model.own.share
+    scales = scales[:, :, None] * scales[:, None, :]
+    per_row = np.average((blocks / scales)[~small] * rows[~small, None, None], 0, rows[~small])
     # A tiny factor from `order` breaks ties between groups of one size, which fixes their random numbers.
     factors = small / rows * (1 + 1e-4 * np.argsort(order) / len(order))
-    lent = Influence.of_blocks(per_row * factors[:, None, None], rows)
+    lent = Influence.of_blocks(per_row * scales * factors[:, None, None], rows)
     kept = covariance.mapped(lambda part: replace(part, values=part.values * ~small[part.group, None]))
     return replace(kept, ways=[*kept.ways, lent])
 
@@ -123,6 +126,6 @@ def loss_errors(model: LocalModel, expansion: Expansion, beta: Array) -> LossErr
     df = np.minimum(covariance.counts - 1, own.rows - slopes)
     corrected = corrections.for_inference(model, covariance, slopes)
     return LossErrors(
-        _pooled_for_small_groups(corrected, small, model.counts, own.canonical_order),
+        _pooled_for_small_groups(model, corrected, small),
         np.where(small, df[~small].min(), df),
     )
