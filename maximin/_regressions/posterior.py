@@ -29,6 +29,10 @@ _LIKELY_SPREAD = 0.5
 _REML_STEPS = 30
 #: With a smaller share of the information left to compare groups, only one group measures each slope.
 _NO_COMPARISON = 1e-10
+#: An updated sum that keeps a smaller share of its size has lost too many digits, and is formed anew.
+_CANCELLED = 1e-6
+#: Beyond this, rounding in a singular precision matrix would outweigh the prior in the open directions.
+_MOST_SINGULAR_PRECISION = 1e12
 _BURN_IN = 50
 _AXIS_DIGITS = 7
 #: Draws are handed on in chunks of about this many slopes.
@@ -65,7 +69,8 @@ def _shape(precisions: Array, estimates: Array) -> Array:
         # At the optimum the scores have their expected squares. Rescale by the ratio until they do.
         expected = (marginal - marginal @ covariance @ marginal).sum(axis=0)
         root = np.linalg.cholesky(spread)
-        observed, expected = (root.T @ matrix @ root for matrix in (scores.T @ scores, expected))
+        scores = scores @ root  # before they are squared, so that rounding leaves that semidefinite
+        observed, expected = scores.T @ scores, root.T @ expected @ root
         if np.trace(expected) <= _NO_COMPARISON * np.trace(root.T @ marginal.sum(axis=0) @ root):
             break
         slack = identity * (0.01 * np.trace(expected) / size + TINY)
@@ -126,12 +131,21 @@ class _Sampler:
         self._sums = [part[:, 0].sum(axis=1) for part in (self.marginals, self.scores, self.deviances)]
         self._given: dict[bytes, _Conditional] = {}
 
+    def _totals(self, wide: Array) -> list[Array]:
+        """For each t, the sums of the groups' precisions, scores and deviances under their components."""
+        parts = (self.marginals, self.scores, self.deviances)
+        totals = [
+            total + (part[:, 1, wide] - part[:, 0, wide]).sum(axis=1)
+            for total, part in zip(self._sums, parts, strict=True)
+        ]
+        if (totals[0][0].diagonal() >= _CANCELLED * self._sums[0][0].diagonal()).all():
+            return totals
+        groups = np.arange(len(self.estimates))
+        return [part[:, 1 * np.isin(groups, wide), groups].sum(axis=1) for part in parts]
+
     def _given_components(self, wide: Array) -> _Conditional:
         if (key := wide.tobytes()) not in self._given:
-            precision, score, deviance = (
-                total + (part[:, 1, wide] - part[:, 0, wide]).sum(axis=1)
-                for total, part in zip(self._sums, (self.marginals, self.scores, self.deviances), strict=True)
-            )
+            precision, score, deviance = self._totals(wide)
             variances, axes = np.linalg.eigh(precision)
             variances = np.maximum(variances, np.finfo(float).eps * variances[:, -1:])
             roots = axes / np.sqrt(variances)[:, None, :]
@@ -172,7 +186,8 @@ class _Sampler:
                 )
                 prior, noise = generator.standard_normal((2, len(chosen), len(used), len(spread)))
                 prior = mus[chosen, None] + prior @ symmetric_root(spread)
-                gain = spread - spread @ self.marginals[point, component, used] @ spread
+                # The posterior covariance, in a form that keeps its digits where the noise is tiny.
+                gain = np.linalg.solve(np.eye(len(spread)) + spread @ self.precisions[used], spread[None])
                 innovation = times(self.precisions[used], self.estimates[used] - prior) + times(
                     self._roots[used], noise
                 )
@@ -195,6 +210,8 @@ def posterior_slopes(
     whitener = whitening(groups.pooled_gram)
     whitener = whitener * (np.sqrt(groups.share @ groups.mean_square) or 1.0)
     precisions = whitener.T @ groups.precisions @ whitener / factor
+    excess = np.trace(precisions, axis1=1, axis2=2) / _MOST_SINGULAR_PRECISION
+    precisions /= np.where(groups.ranks < len(whitener), np.maximum(excess, 1.0), 1.0)[:, None, None]
     estimates = np.linalg.solve(whitener, groups.slopes.T).T
     centre = np.linalg.solve(precisions.sum(axis=0), times(precisions, estimates).sum(axis=0))
     # Where a group does not determine a direction, its estimate there is arbitrary and has no precision.
