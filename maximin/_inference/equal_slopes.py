@@ -193,7 +193,7 @@ class ScoreTest:
             variances = guard.floored(self._robust, classical, used)
             if np.isfinite(model.event_share):  # the rows that carry a slope may lack events in every group
                 variances = np.maximum(variances, classical)
-        return variances * used, guard.mean_over_groups(cubes * inverse_root(squares) ** 3, used)
+        return variances * used, guard.mean_skewness(cubes, squares, used)
 
     @cached_property
     def pvalue(self) -> float:

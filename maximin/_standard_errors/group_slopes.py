@@ -8,7 +8,6 @@ import numpy as np
 
 from .._common import Array
 from .._groups.status import Reason, has_slope
-from .._linalg import inverse_root
 from . import guard
 from .absorbed_leverage import beside_effects
 from .bell_mccaffrey import AdjustedSandwich, within_groups
@@ -136,7 +135,7 @@ def group_slopes(model: LocalModel) -> GroupSlopes:
         estimates=estimates,
         errors=np.sqrt(np.where(measured, variances, np.nan)),
         floored_errors=np.sqrt(np.where(measured, floored_variances, np.nan)),
-        skewness=guard.mean_over_groups(coarsest.cubes * inverse_root(coarsest.variances) ** 3, measured),
+        skewness=guard.mean_skewness(coarsest.cubes, coarsest.variances, measured),
         exact=exact,
         sandwich_errors=sandwich_errors,
         df=df,

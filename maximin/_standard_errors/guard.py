@@ -20,6 +20,11 @@ def mean_over_groups(values: Array, used: Array) -> Array:
     return np.where(used, values, 0.0).sum(axis=0) / np.maximum(used.sum(axis=0), 1)
 
 
+def mean_skewness(cubes: Array, squares: Array, used: Array) -> Array:
+    """The mean skewness of the groups' sums, from the summed cubes and squares of their terms."""
+    return mean_over_groups(cubes * inverse_root(squares * used) ** 3, used)
+
+
 def mean_ratio(robust: Array, classical: Array, used: Array) -> Array:
     """By how much robust variances exceed those for independent rows of one variance, on average."""
     return mean_over_groups(robust * inverse_root(classical) ** 2, used)
