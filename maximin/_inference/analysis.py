@@ -61,6 +61,13 @@ class Answers:
     #: What marks the new rows whose prediction is undetermined; see `Source.null_direction`.
     null_direction: LinearPredictor | None = None
     scope: SummaryScope = field(default_factory=SummaryScope)
+    #: Why the data give no such answer, by the name of its field. A loaded fit could not find that out.
+    refusals: dict[str, str] = field(default_factory=dict)
+
+    def repeat_refusal(self, answer: str) -> None:
+        """Raise the error that asking for an answer has raised before, if any."""
+        if answer in self.refusals:
+            raise NotAvailable(self.refusals[answer])
 
 
 def local_model(prepared: PreparedFit, dependence: RowDependence | None) -> LocalModel:
@@ -140,6 +147,7 @@ class Analysis:
     def pooled_covariance(self) -> PooledCovariance:
         """The sampling error of the pooled fit."""
         if self.known.pooled_covariance is None:
+            self.known.repeat_refusal("pooled_covariance")
             if self.record.penalty and (self.record.lam or self.record.kappa is not None):
                 require_compatible({POOLED_ERRORS, PENALTY})
             prepared, dependence = self.need_rows("Computing the pooled fit's standard errors")
@@ -177,6 +185,7 @@ class Analysis:
     def group_slopes(self) -> GroupSlopes:
         """The groups' own slopes, with errors that hold in small groups. Each has its own intercept."""
         if self.known.group_slopes is None:
+            self.known.repeat_refusal("group_slopes")
             self.known.group_slopes = self._measured_slopes(
                 "none" if self.record.center == "none" else "group"
             )
@@ -232,6 +241,7 @@ class Analysis:
     def draws(self) -> PerturbedFits:
         """The draws behind the intervals."""
         if self.known.draws is None:
+            self.known.repeat_refusal("draws")
             if self._posterior is not None:
                 draws = self._shrunk_draws(self._posterior)
             else:
@@ -290,6 +300,7 @@ class Analysis:
     def tests(self) -> SlopeTests:
         """The tests of equal slopes."""
         if self.known.tests is None:
+            self.known.repeat_refusal("tests")
             self.known.tests = compare_slopes(self._score_test, self._slopes_as_fitted())
         return self.known.tests
 
@@ -325,12 +336,20 @@ class Analysis:
     def for_saving(self) -> Answers:
         """All known answers, after computing those of a summary and some that a file cannot give later."""
         self.null_direction()
-        questions: list[Callable[[], object]] = [self.for_summary]
+        with suppress(NotAvailable):
+            self.for_summary()
+        questions: dict[str, Callable[[], object]] = {}
+        if self.scope.draws is None:
+            questions["tests"] = self.tests
         if self._posterior is not None or self.scope.draws is None:
-            questions.append(self.uncertainty)
+            questions["draws"] = self.uncertainty
         if self.prepared is not None and problem_size(self.prepared) <= SAVING_SIZE:
-            questions += [self.group_slopes, partial(self.own, errors=True), self.pooled_covariance]
-        for question in questions:
-            with suppress(NotAvailable):
+            questions["group_slopes"] = self.group_slopes
+            questions["own"] = partial(self.own, errors=True)
+            questions["pooled_covariance"] = self.pooled_covariance
+        for answer, question in questions.items():
+            try:
                 question()
+            except NotAvailable as error:
+                self.known.refusals[answer] = str(error)
         return self.known

@@ -269,6 +269,7 @@ def save(
         "group_slopes": if_present(_store_group_slopes, answers.group_slopes),
         "slopes_about_means": if_present(_store_group_slopes, answers.slopes_about_means),
         "summary_scope": {key: getattr(answers.scope, key) for key in _SCOPE},
+        "refusals": answers.refusals,
         "dropped_groups": {
             "labels": store_labels(record.dropped_groups.labels),
             "reasons": record.dropped_groups.reasons,
@@ -307,6 +308,7 @@ def restore(contents: Fields, variables: Fields) -> Analysis:
         slopes_about_means=if_present(_restore_group_slopes, contents["slopes_about_means"]),
         scope=SummaryScope(**{key: contents["summary_scope"][key] for key in _SCOPE}),
         pooled_covariance=if_present(_restore_covariance, contents["pooled_covariance"]),
+        refusals=dict(contents.get("refusals", {})),
     )
     check_answers(answers, record)
     return Analysis(
