@@ -246,3 +246,74 @@ def test_a_fit_in_which_no_predictor_varies_answers_or_says_why_not(family, erro
             ask()
     with pytest.raises(ValueError, match="with slopes"):
         res.plot("effects")
+
+
+def sized(slopes, sizes, noise=1.0, seed=0):
+    """Groups with these slopes, a row for each, and of these sizes."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(len(slopes)), sizes)
+    x = rng.normal(size=(len(group), len(slopes[0])))
+    y = (x * np.array(slopes)[group]).sum(axis=1) + noise * rng.normal(size=len(group))
+    return pd.DataFrame(x).add_prefix("x").assign(y=y, g=group)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "huber"])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_tiny_groups_leave_the_intercept_the_error_of_a_mean(family, weights):
+    data = sized([[0.3]] * 13, [1000] * 3 + [4] * 10).eval("w = 1 + g % 3")
+    if family in ("binomial", "poisson"):
+        data["y"] = 1 * (data["y"] > 0)
+    res = mm.maximin("y ~ x0", data, "g", family=family, weights=weights)
+    assert_allclose(res.bse["Intercept"], res.pooled.bse["Intercept"], rtol=0.15)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-9, 1e-6])
+@pytest.mark.parametrize("rows", [100, 10_000])
+@pytest.mark.parametrize("slopes", [[[1], [2]], [[1], [1], [1]], [[1, 1], [1, -1], [2, 0.5]]])
+def test_without_noise_the_shrunk_fit_is_the_exact_one(slopes, rows, noise):
+    formula = "y ~ " + " + ".join(f"x{j}" for j in range(len(slopes[0])))
+    for seed in range(6 if rows == 100 else 1):
+        data = sized(slopes, rows, noise, seed)
+        exact, shrunk = (mm.maximin(formula, data, "g", method=method) for method in ("exact", "shrunk"))
+        assert_allclose(shrunk.params, exact.params, atol=1e-5)
+        assert "Maximin Regression Results" in text(exact.summary())
+        # A group that is fitted exactly shows no sign, so the lower limits can be zero.
+        assert (exact.conf_int()[1] - exact.params).between(-1e-9, 8 / np.sqrt(rows)).all()
+
+
+@pytest.mark.parametrize("rows", [30, 5_000])
+def test_without_noise_a_group_that_lacks_a_predictor_keeps_its_other_slopes(rows):
+    for seed in range(4):
+        data = sized([[0, 1, 1], [1, 2, 2], [2, 3, 2]], rows, 0.0, seed).eval("x0 = x0 * (g > 0)")
+        exact, shrunk = (mm.maximin("y ~ x0 + x1 + x2", data, "g", method=m) for m in ("exact", "shrunk"))
+        assert_allclose(shrunk.params[["x1", "x2"]], exact.params[["x1", "x2"]], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_many_separated_groups_overflow_nothing():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(101), [5000] + [4] * 100)
+    x = rng.normal(size=len(group))
+    data = pd.DataFrame({"g": group, "x": x, "y": 1 * (rng.random(len(x)) < special.expit(x))})
+    counts = mm.maximin("y ~ x", data, "g", family="binomial").replicability().table.loc["x"]
+    assert counts["positive"] >= 1 and counts["negative"] == 0
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "refused"),
+    [
+        (30, {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}, ["conf_int", "heterogeneity"]),
+        (3, {}, ["conf_int"]),
+        (30, {"penalty": "lasso", "lam": 0.1}, ["conf_int"]),
+    ],
+)
+def test_a_loaded_fit_refuses_for_the_reason_that_the_data_gave(rows, options, refused, tmp_path):
+    res = mm.maximin("y ~ x0", sized([[1]] * 6, rows), "g", **options)
+    before = text(res.summary())
+    res.save(tmp_path / "fit")
+    loaded = mm.load(tmp_path / "fit")
+    assert text(loaded.summary()) == before == text(res.summary())
+    for method in refused:
+        with pytest.raises(mm.NotAvailable) as error:
+            getattr(loaded, method)()
+        assert "needs the training rows" not in str(error.value)
