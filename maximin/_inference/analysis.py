@@ -37,7 +37,7 @@ from .equal_slopes import ScoreTest
 from .exact_intervals import ExactIntervals
 from .findings import LEVEL
 from .heterogeneity import SlopeTests, compare_slopes, why_untestable
-from .intervals import perturbed_fits, posterior_draws, posterior_from_rows
+from .intervals import perturbed_fits, posterior_effects, shrunk_from_moments, shrunk_from_rows
 from .replicability import SlopeEvidence
 from .summary_scope import SAVING_SIZE, SummaryScope, problem_size, summary_scope
 from .verdict import differ
@@ -223,10 +223,14 @@ class Analysis:
         beta = self.record.effects.beta
         # Unless the fit has measured the noise already, rows show more of it than moments do.
         needs_rows = prepared.estimator.noise.common is None or prepared.sample.family is not None
-        if needs_rows and self.model.has_rows and len(self.model.columns):
+        if self.model.has_rows and len(self.model.columns):
             with suppress(NotAvailable):  # but not in groups of a few rows
-                return posterior_from_rows(self.model, beta)
-        return posterior_draws(prepared, beta, posterior)
+                if needs_rows:
+                    with one_thread:
+                        posterior = self.model.widened(posterior_effects(self.model))
+                if prepared.constant is not None:
+                    return shrunk_from_rows(self.model, beta, posterior)
+        return shrunk_from_moments(prepared, beta, posterior)
 
     def _if_equal(self) -> tuple[Array, PooledCovariance] | None:
         """What the intervals must also cover, if the groups may all have the pooled slopes."""

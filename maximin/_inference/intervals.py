@@ -18,7 +18,7 @@ from .._linalg import one_thread
 from .._methods.estimator import identified
 from .._methods.family_posterior import FamilyPosterior
 from .._methods.shrunk import can_shrink, posterior_fits
-from .._regressions.stacked import GroupRegressions
+from .._regressions.stacked import GroupRegressions, times
 from .._solvers.batch import LossDraws, solve_all
 from .._solvers.certificate import Solution
 from .._solvers.losses import binding
@@ -105,39 +105,38 @@ def perturbed_fits(model: LocalModel, solution: Solution) -> PerturbedFits:
     return PerturbedFits(moved, float(errors.df[deciding].min()), posterior)
 
 
-def posterior_from_rows(model: LocalModel, beta: Array) -> PerturbedFits:
-    """The draws behind a shrunk fit's intervals, with the noise that rows show beyond their moments."""
-    with one_thread:
-        draws = model.widened(posterior_effects(model))
-    if model.sample.family is None or model.prepared.constant is None:
-        return posterior_draws(model.prepared, beta, draws)
-    slopes = (draws - beta)[:, model.columns]
-    expansion = model.expansion(beta[model.columns])
-    errors = loss_errors(model, expansion, beta[model.columns])
-    spread = np.sqrt(max(errors.covariance.combined(Influence.summed)[-1, -1], 0.0))
-    noise = np.random.default_rng((model.dependence.seed, Stream.PERTURBATIONS)).standard_normal(len(slopes))
-    intercepts = spread * noise - slopes @ expansion.intercept_slopes
-    return PerturbedFits(None, np.inf, as_parameters(model.prepared, model.columns, slopes, intercepts))
+def _with_intercept(
+    prepared: PreparedFit, columns: Array, slopes: Array, spread: float, means: Array
+) -> PerturbedFits:
+    """Posterior draws of the slopes' errors, joined by an intercept with this `spread` at fixed slopes."""
+    generator = np.random.default_rng((prepared.estimator.seed, Stream.PERTURBATIONS))
+    intercepts = spread * generator.standard_normal(len(slopes)) - slopes @ means
+    return PerturbedFits(None, np.inf, as_parameters(prepared, columns, slopes, intercepts))
 
 
-def posterior_draws(prepared: PreparedFit, beta: Array, draws: Array) -> PerturbedFits:
-    """The intervals of a shrunk fit `beta`, from draws of the maximin effect."""
+def shrunk_from_rows(model: LocalModel, beta: Array, draws: Array) -> PerturbedFits:
+    """The intervals of a shrunk fit `beta`, from draws of the maximin effect and the intercept's sandwich."""
+    columns = model.columns
+    expansion = model.expansion(beta[columns])
+    variance = loss_errors(model, expansion, beta[columns]).covariance.combined(Influence.summed)[-1, -1]
+    slopes = (draws - beta)[:, columns]
+    return _with_intercept(
+        model.prepared, columns, slopes, np.sqrt(max(variance, 0.0)), expansion.intercept_slopes
+    )
+
+
+def shrunk_from_moments(prepared: PreparedFit, beta: Array, draws: Array) -> PerturbedFits:
+    """The same, with the intercept's error for independent rows of one variance in each group."""
     sample = prepared.sample
     estimator = prepared.estimator
     columns = identified(estimator.penalty, sample.quadratics)[0].free
-    slopes = (draws - beta)[:, columns]
-    intercepts = np.zeros(len(draws))
-    if sample.family is not None:  # its intercept's error is known only from rows
-        intercepts += np.nan
-    elif prepared.constant is not None:
+    spread, means = np.nan, np.zeros(len(columns))  # under a family, only rows give that error
+    if sample.family is None and prepared.constant is not None:
         groups = GroupRegressions.of(sample, columns)
-        spread = (
-            np.sqrt(estimator.noise.factor * groups.variances @ groups.weight_sum) / groups.weight_sum.sum()
-        )
+        # The residuals under `beta` also hold each group's departure from it.
+        gaps = groups.slopes - beta[columns]
+        departures = (gaps * times(groups.grams, gaps)).sum(axis=1) * groups.weight_sum / sample.groups.counts
+        variances = estimator.noise.factor * groups.variances + departures
+        spread = np.sqrt(variances @ groups.weight_sum) / groups.weight_sum.sum()
         means = np.array([sample.means(1.0 * (np.arange(len(beta)) == j))[1] for j in columns])
-        intercepts = (
-            spread
-            * np.random.default_rng((estimator.seed, Stream.PERTURBATIONS)).standard_normal(len(slopes))
-            - slopes @ means
-        )
-    return PerturbedFits(None, np.inf, as_parameters(prepared, columns, slopes, intercepts))
+    return _with_intercept(prepared, columns, (draws - beta)[:, columns], spread, means)
