@@ -67,6 +67,8 @@ def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
             "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
             "themselves, form larger groups, or for rows in time order use cov_type='HAC'."
         )
+    if not np.isin(evidence.reasons, (Reason.MEASURED, Reason.EXACT_TEST)).any():
+        return f"The error of the {subject} cannot be measured in any group, so nothing is shown of it."
     which = " with such a slope" if len(evidence.reasons) > groups and subject.startswith("slope") else ""
     confidence = f"{100 * (1 - alpha):g}% confidence"
     if evidence.pvalue < alpha:

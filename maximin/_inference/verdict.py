@@ -102,7 +102,9 @@ def _case(tests: SlopeTests, record: FitRecord, pooled: Effects | None) -> tuple
             f"({equal})"
         )
     elif not differs:
-        finding = f"The data are too noisy to tell whether the groups' slopes differ ({equal})"
+        # Without measured errors, as where the rows are fitted exactly, noise need not be the cause.
+        opening = "The test cannot" if np.isnan(tests.slope_spreads).all() else "The data are too noisy to"
+        finding = f"{opening} tell whether the groups' slopes differ ({equal})"
     if names_constant_group(record):
         return f"{as_average}, {_OR_REFIT}.", f"{finding}."
     if record.penalty and not (record.vanishes or record.effects.beta.any()):

@@ -317,3 +317,28 @@ def test_a_loaded_fit_refuses_for_the_reason_that_the_data_gave(rows, options, r
         with pytest.raises(mm.NotAvailable) as error:
             getattr(loaded, method)()
         assert "needs the training rows" not in str(error.value)
+
+
+@pytest.mark.parametrize("source", ["rows", "moments", "clusters"])
+def test_the_shrunk_intercept_has_the_error_of_the_mean_residual(source):
+    data = sized([[1], [2], [3]], 400, noise=0.1)
+    data["x0"] -= data["x0"].mean()  # so that the slope's error does not move the intercept
+    data["c"] = np.arange(len(data)) % 40 if source == "clusters" else np.arange(len(data))
+    options = {}
+    if source == "clusters":
+        data["y"] += np.random.default_rng(1).normal(size=40)[data["c"]]
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": "c"}}
+    if source == "moments":
+        moments = mm.GroupMoments.from_data(data["y"], data[["x0"]].assign(Intercept=1.0), data["g"])
+        res = mm.Maximin.from_moments(moments).fit(method="shrunk")
+    else:
+        res = mm.maximin("y ~ x0", data, "g", method="shrunk", **options)
+    residuals = data["y"] - res.params["x0"] * data["x0"]
+    sums = (residuals - residuals.groupby(data["g"]).transform("mean")).groupby(data["c"]).sum()
+    assert_allclose(res.bse["Intercept"], np.linalg.norm(sums) / len(data), rtol=0.1)
+
+
+def test_rows_without_noise_are_not_called_noisy():
+    said = text(mm.maximin("y ~ x0", sized([[1]] + [[2]] * 11, 30, noise=0.0), "g").summary())
+    assert "cannot be measured in any group" in said and "test cannot tell" in said
+    assert "too noisy" not in said and "allowing for their number" not in said
