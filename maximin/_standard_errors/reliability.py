@@ -137,43 +137,56 @@ def _of_units(
     return np.hstack([seen, seen * variances, variances]).sum(axis=0)
 
 
-def _group_weights(model: LocalModel, design: Design, units: SamplingUnits | None = None) -> Array:
-    """The weight of each group, or of each group's part of a unit."""
-    return totals(model.prepared, units, partial(_weights, design), 1)[:, 0]
+def _mean_sums(design: Design, weighted: bool, block: RowBlock) -> Array:
+    """Each row's weight and the variance of its weighted error; then both times one observation's weight."""
+    curvature = design(block)[1][:, None]
+    sums = np.hstack([curvature, curvature * _noise(weighted, block)])
+    return np.hstack([sums, sums * curvature / block.frequency[:, None]])
+
+
+def _has_sampling_weights(model: LocalModel) -> bool:
+    """A family's weights are mostly numbers of trials, or exposures, and so are precisions."""
+    return model.sample.family is None or model.sample.family.name == "huber"
 
 
 def intercept_bias(model: LocalModel, design: Design, inverse: Array, units: int, of_slopes: Array) -> float:
     """The mean of the overall intercept's estimated variance over the true one, given that `of_slopes`.
 
-    That intercept is the response's mean less the slopes' part. Residuals sum to zero in each group, so a
-    unit that is all of its group shows nothing of the mean's error.
+    That intercept is the response's mean less the slopes' part. Residuals sum to zero in each group. So a
+    unit with a share s of its group's weight and the variance q, of the group's Q, shows q (1 - 2s) + s^2 Q.
     """
-    ways = sampling_units(model.prepared, model.dependence)
-    if not ways or model.sample.center != "group":
+    if model.sample.center != "group":
         return 1.0
-    weights = _group_weights(model, design)
+    of_rows = partial(_mean_sums, design, _has_sampling_weights(model))
+    sums = totals(model.prepared, None, of_rows, 4).T
+    weights, variances = sums[:2]
+    # For each way of clustering, or else for single rows, each group's sums of w^2 and of w q over its units.
+    ways = []
+    for way in sampling_units(model.prepared, model.dependence):
+        cells = totals(model.prepared, way, of_rows, 4)
+        ways.append(sums_by_code(cells[:, :2] * cells[:, :1], way.group, len(weights)).T)
+    divisor = np.maximum(weights, TINY)
     taken = max(
-        _group_weights(model, design, way) ** 2 @ inverse_root(weights[way.group]) ** 2 for way in ways
+        ((2 * crossed - variances * squares / divisor) / divisor).sum()
+        for squares, crossed in ways or [sums[2:]]
     )
-    residual_df = max(corrections.whole_df(model, len(inverse)), 1)
-    of_mean = (1 - taken / weights.sum()) * (model.counts.sum() - 1) / residual_df * units / (units - 1)
+    of_mean = max(1 - taken / variances.sum(), 0.0)
+    if corrections.has_customary_correction(model):
+        residual_df = max(corrections.whole_df(model, len(inverse)), 1)
+        of_mean *= (model.counts.sum() - 1) / residual_df * units / (units - 1)
     means = model.at_pooled.intercept_slopes
     parts = means**2 * inverse.diagonal()
-    # The variances that come from the mean and from the slopes.
-    variances = [1 / weights.sum(), means @ inverse @ means]
-    return float(
-        np.average([max(of_mean, 0.0), parts @ of_slopes / max(parts.sum(), TINY)], weights=variances)
-    )
+    biases = [of_mean, parts @ of_slopes / max(parts.sum(), TINY)]
+    return float(np.average(biases, weights=[1 / weights.sum(), means @ inverse @ means]))
 
 
 def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -> Reliability:
     """That of the pooled slopes, given their Gram matrix's `inverse` and the number of `units`."""
     size = len(inverse)
     own_intercepts = model.sample.center == "group" and not model.has_effects
-    weight_sums = _group_weights(model, design)
+    weight_sums = totals(model.prepared, None, partial(_weights, design), 1)[:, 0]
     intercepts = own_intercepts * inverse_root(weight_sums) ** 2
-    # A family's weights are mostly numbers of trials, or exposures, and so are precisions.
-    weighted = model.sample.family is None or model.sample.family.name == "huber"
+    weighted = _has_sampling_weights(model)
     ways = [
         _of_units(model, way, design, inverse, intercepts, weighted)
         for way in sampling_units(model.prepared, model.dependence)

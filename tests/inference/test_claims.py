@@ -221,8 +221,9 @@ def test_the_pooled_interval_warns_with_two_rows_a_trial(tmp_path):
     mm.maximin("events ~ trt", data, "study", family="poisson").save(tmp_path / "fit")
     pooled = mm.load(tmp_path / "fit").pooled
     for ask in (pooled.conf_int, pooled.tidy, lambda: pooled.pvalues):
-        with pytest.warns(UserWarning, match="for 'trt' are too confident"):
+        with pytest.warns(UserWarning, match="for '(trt|Intercept)' are too confident") as warned:
             ask()
+        assert "for 'trt'" in str(warned[0].message)
     assert "too confident" in text(pooled.summary()) and "too confident" in text(
         mm.compare([pooled], stars=True)
     )
