@@ -63,9 +63,9 @@ def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
         return f"No group determines the {subject}."
     if np.count_nonzero(evidence.reasons == Reason.ONE_UNIT) == groups:
         return (
-            f"The error of the {subject} cannot be measured in any group, so nothing is shown of it. "
-            "That takes several rows, clusters or blocks in a group: if the clusters are the groups "
-            "themselves, form larger groups, or for rows in time order use cov_type='HAC'."
+            f"The error of the {subject} cannot be measured in any group, so nothing is shown of it: each "
+            "group's rests on one row, cluster or block. Form larger groups, or for rows in time order use "
+            "cov_type='HAC'."
         )
     if not np.isin(evidence.reasons, (Reason.MEASURED, Reason.EXACT_TEST)).any():
         return f"The error of the {subject} cannot be measured in any group, so nothing is shown of it."
@@ -195,10 +195,26 @@ def notes_on_unreliable_errors(
     if is_intercept.any():
         notes.append(
             f"The pooled fit's interval and p-value for {names.listing(doubted[is_intercept])} are too "
-            "confident, as the groups' own intercepts take up their clusters' errors. That does not affect "
-            "the slopes."
+            "confident, as the groups' own intercepts take up the errors of their clusters or heaviest "
+            "rows. That does not affect the slopes."
         )
     return notes
+
+
+def notes_on_unseen_errors(
+    record: FitRecord, slopes: GroupSlopes | None, among: Array | None = None
+) -> list[str]:
+    """A sentence on the shrunk fit's coefficients whose posterior cannot allow for the dependence of rows."""
+    if record.method != "shrunk" or record.cov_type not in ("cluster", "block") or slopes is None:
+        return []
+    lone = 2 * (slopes.reasons == Reason.ONE_UNIT).sum(axis=0) > slopes.determined.sum(axis=0)
+    columns = slopes.columns[lone] if among is None else np.intersect1d(slopes.columns[lone], among)
+    if not len(columns):
+        return []
+    return [
+        f"This fit's interval and p-value for {record.design.names.listing(columns)} are too confident: in "
+        "most groups the slope rests on one cluster or block, whose error does not show. Form larger groups."
+    ]
 
 
 def shows_conflict(slopes: GroupSlopes | None) -> bool:

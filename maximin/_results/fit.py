@@ -11,7 +11,7 @@ import pandas as pd
 from .._common import Array, Labelled, check_flag, check_probability
 from .._families import Huber
 from .._inference.analysis import Analysis
-from .._inference.findings import findings, notes_on_tiny_group
+from .._inference.findings import findings, notes_on_tiny_group, notes_on_unseen_errors
 from .._matrices.predictor import reported_intercepts
 from .._sources.base import NeedsRows
 from .._standard_errors.uncertainty import Uncertainty
@@ -82,6 +82,10 @@ class MaximinResults(LinearFit):
     def _uncertainty(self) -> Uncertainty:
         self._record.warn_if_known_wrong("intervals")
         return self._analysis.uncertainty()
+
+    def _reliability_notes(self, columns: Array | None = None) -> list[str]:
+        slopes = self._analysis.summary_slopes() if self._record.method == "shrunk" else None
+        return notes_on_unseen_errors(self._record, slopes, columns)
 
     @property
     def notes(self) -> list[str]:

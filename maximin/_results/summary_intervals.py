@@ -5,7 +5,7 @@ import numpy as np
 from .._common import Array, NotAvailable
 from .._compatibility import INTERVALS, incompatibility
 from .._inference.analysis import Analysis
-from .._inference.findings import notes_on_unreliable_errors
+from .._inference.findings import notes_on_unreliable_errors, notes_on_unseen_errors
 from .._inference.summary_scope import FROM_MOMENTS
 from .._report.notes import notes_on_intervals
 from .._report.summary import Intervals
@@ -37,6 +37,7 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
             )
             notes += [
                 *notes_on_intervals(record, analysis.draws()),
+                *notes_on_unseen_errors(record, analysis.summary_slopes()),
                 *filter(None, [record.known_wrong.get("intervals")]),
             ]
     except NotAvailable as error:

@@ -104,3 +104,27 @@ def test_an_intercept_that_is_clustered_by_the_groups_gets_a_warning(family):
     assert len(warned) == 1 and "'Intercept' are too confident" in " ".join(str(pooled.summary()).split())
     finer = mm.maximin("y ~ x", data, "region", cov_kwds={"groups": "unit"}, **options).pooled
     assert "too confident" not in " ".join(str(finer.summary()).split())
+
+
+@pytest.mark.parametrize("heavy", [1, 2, 10])
+def test_the_intercept_gets_a_warning_where_one_row_has_most_of_each_groups_weight(heavy):
+    data = panel(treated=0, units=40, years=5).assign(x=np.random.default_rng(1).normal(size=200))
+    w = np.where(data["year"] == 0, heavy, 1.0)
+    res = mm.maximin("y ~ x", data.assign(x=data["x"] - np.average(data["x"], weights=w)), "unit", weights=w)
+    same_group = np.equal.outer(data["unit"].to_numpy(), data["unit"].to_numpy())
+    scores = w[:, None] * (np.eye(200) - same_group * w / (heavy + 4))
+    expected = 200 / 159 * (scores**2).sum() / (w @ w)
+    assert_allclose(res._analysis.pooled_covariance().reliability.bias[0], expected)
+    assert ("heaviest rows" in " ".join(str(res.pooled.summary()).split())) == (heavy == 10)
+
+
+def test_a_shrunk_interval_warns_where_each_group_has_one_treated_cluster(tmp_path):
+    options = {"method": "shrunk", "cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
+    res = mm.maximin("y ~ x | unit + year", panel(treated=4), "region", **options)
+    res.save(tmp_path / "fit")
+    for fit in (res, mm.load(tmp_path / "fit")):
+        with pytest.warns(UserWarning, match="rests on one cluster or block"):
+            fit.conf_int()
+        assert "This fit's interval and p-value for 'x' are too" in " ".join(str(fit.summary()).split())
+    several = mm.maximin("y ~ x | unit + year", panel(treated=12), "region", **options)
+    assert "rests on one" not in " ".join(str(several.summary()).split())

@@ -211,7 +211,7 @@ def test_the_summary_is_consistent_with_what_it_has_shown():
     said = " ".join(str(mm.maximin("y ~ x1", data, "group").summary()).split())
     assert "Its sign differs" in said and "Noise alone can do that" not in said
     by_group = mm.maximin("y ~ x1", data, "group", cov_type="cluster", cov_kwds={"groups": "group"})
-    assert "form larger groups" in by_group.replicability().verdict
+    assert "Form larger groups" in by_group.replicability().verdict
 
 
 def test_a_bound_on_the_groups_is_about_the_unpenalised_pooled_fit():
