@@ -40,7 +40,7 @@ def test_a_skewed_response_without_an_effect_shows_neither_a_count_nor_a_differe
     for seed in range(20):
         y = np.random.default_rng(seed).lognormal(size=len(GROUP))
         res = mm.Maximin(y, 1.0 * (PLACE < 10), GROUP, center="group", family=family).fit()
-        claims += res.replicability().table[["positive", "negative"]].sum(axis=None) > 0
+        claims += res.replicability().table[["positive", "negative"]].to_numpy().any()
         claims += ScoreTest(res._analysis.model).pvalue < 0.05
     assert claims <= 3
 
@@ -51,7 +51,7 @@ def test_four_clusters_with_errors_of_one_size_show_no_count():
         rng = np.random.default_rng(seed)
         y = rng.choice([-1.0, 1.0], 160)[cluster] + rng.normal(size=len(cluster)) / 2
         res = mm.Maximin(y, 1.0 * (cluster % 2), cluster // 4, center="group").fit(**clustered(cluster))
-        claims += res.replicability().table[["positive", "negative"]].sum(axis=None) > 0
+        claims += res.replicability().table[["positive", "negative"]].to_numpy().any()
     assert claims <= 2
 
 

@@ -132,7 +132,7 @@ def test_a_dropped_group_is_set_aside_and_gets_no_prediction(effects, tmp_path):
 
 
 def test_a_group_that_lost_its_rows_to_missing_values_is_listed():
-    data = panel().eval("x = x / (state > 0)").replace([np.inf, -np.inf], np.nan)
+    data = panel().assign(x=lambda rows: rows["x"].where(rows["state"] > 0))
     assert statuses(mm.maximin("y ~ x", data, "state"), "x").loc[0].tolist() == [
         "set aside",
         "no row is left",

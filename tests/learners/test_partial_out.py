@@ -107,14 +107,14 @@ def test_confounding_that_the_learner_misses_gets_a_warning(count, shared, clust
 
 
 @pytest.mark.parametrize(
-    ("dose", "controls"), [("1.0 * (k % 2)", "C(k) + c0"), ("(c0 + c1).astype('float32')", "c0 + c1")]
+    ("dose", "controls"),
+    [
+        (lambda rows: 1.0 * (rows["k"] % 2), "C(k) + c0"),
+        (lambda rows: (rows["c0"] + rows["c1"]).astype("float32"), "c0 + c1"),
+    ],
 )
 def test_a_predictor_that_the_controls_determine_is_left_with_nothing(dose, controls):
-    data = (
-        with_controls(2, lambda c: c[:, 0])
-        .assign(k=np.arange(600) // 3 % 40)
-        .eval(f"dose = {dose}", engine="python")
-    )
+    data = with_controls(2, lambda c: c[:, 0]).assign(k=np.arange(600) // 3 % 40, dose=dose)
     with pytest.warns(UserWarning, match="Nothing is left of 'dose'"):
         assert not mm.partial_out(data, ["y", "dose"], controls, "g")["dose"].any()
 
