@@ -119,8 +119,17 @@ def test_threads_change_no_score(monkeypatch):
     assert_array_equal(*scores)
 
 
+@pytest.fixture
+def ctrl_c_interrupts():
+    """A shell's background job ignores SIGINT, and Python then sets no handler for it."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @needs_kernel
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+@pytest.mark.usefixtures("ctrl_c_interrupts")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_ctrl_c_ends_a_search_and_its_threads(threads, monkeypatch):
     def endless(*arguments):
