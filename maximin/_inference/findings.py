@@ -23,6 +23,8 @@ _TINY_ROWS = 50
 _DECIDING_WEIGHT = 0.25
 #: A coefficient below this share of the groups' largest slope is zero but for the solver's error.
 _ZERO_COEFFICIENT = 1e-8
+#: Why a test that involves the pooled intercept can be too confident.
+HIDDEN_BY_INTERCEPTS = "the groups' own intercepts take up the errors of their clusters or heaviest rows"
 _SIGNS = {1: "positive", -1: "negative"}
 
 
@@ -164,25 +166,30 @@ def _opposed(record: FitRecord, slopes: GroupSlopes, names: list[Any]) -> list[s
     return [" ".join([*notes, advice])]
 
 
+def _involved(contrasts: Array | None, count: int) -> Array:
+    """The columns that enter some contrasts; without contrasts, all."""
+    return np.arange(count) if contrasts is None else np.flatnonzero(contrasts.any(axis=0))
+
+
 def notes_on_unreliable_errors(
-    errors: PooledCovariance, record: FitRecord, among: Array | None = None, brief: bool = False
+    errors: PooledCovariance, record: FitRecord, contrasts: Array | None = None, brief: bool = False
 ) -> list[str]:
-    """Sentences on the pooled coefficients whose tests cannot be trusted, of all or `among` some.
+    """Sentences on the pooled coefficients, or on some `contrasts`, whose tests cannot be trusted.
 
     A `brief` note leaves out the remedies for too few rows or clusters.
     """
     names = record.design.names
-    among = np.arange(names.count) if among is None else among
+    among = _involved(contrasts, names.count)
     notes = []
     if len(negative := among[errors.matrix.diagonal()[among] < 0]):
         notes.append(
             f"The pooled fit has no error for {names.listing(negative)}: two ways of clustering give a "
             "negative variance, as they can with few clusters. Cluster one way."
         )
-    unreliable = () if errors.reliability is None else errors.reliability.unreliable(errors.df)
-    doubted = np.setdiff1d(np.intersect1d(unreliable, among), negative).astype(int)
-    is_intercept = doubted == record.constant_column
-    if len(columns := doubted[~is_intercept]):
+    if (reliability := errors.reliability) is None:
+        return notes
+    among = np.setdiff1d(among, negative)
+    if len(columns := np.intersect1d(reliability.unreliable(errors.df), among)):
         finding = (
             f"The pooled fit's interval and p-value for {names.listing(columns)} are too confident: too few "
             "rows or clusters carry the estimate, or too few events."
@@ -192,23 +199,25 @@ def notes_on_unreliable_errors(
             "observation a row, or use cbind()."
         )
         notes.append(finding if brief else f"{finding} {remedies}")
-    if is_intercept.any():
-        notes.append(
-            f"The pooled fit's interval and p-value for {names.listing(doubted[is_intercept])} are too "
-            "confident, as the groups' own intercepts take up the errors of their clusters or heaviest "
-            "rows. That does not affect the slopes."
-        )
+    if reliability.mean is not None and (column := reliability.mean.column) in among:
+        rows = 1.0 * (np.arange(names.count) == column)[None] if contrasts is None else contrasts
+        if any(reliability.hides_error(row[None], 1, errors.df) for row in rows):
+            subject = "a contrast with " * (contrasts is not None) + names.listing(np.array([column]))
+            notes.append(
+                f"The pooled fit's interval and p-value for {subject} are too confident, as "
+                f"{HIDDEN_BY_INTERCEPTS}. That does not affect the slopes."
+            )
     return notes
 
 
 def notes_on_unseen_errors(
-    record: FitRecord, slopes: GroupSlopes | None, among: Array | None = None
+    record: FitRecord, slopes: GroupSlopes | None, contrasts: Array | None = None
 ) -> list[str]:
     """A sentence on the shrunk fit's coefficients whose posterior cannot allow for the dependence of rows."""
     if record.method != "shrunk" or record.cov_type not in ("cluster", "block") or slopes is None:
         return []
     lone = 2 * (slopes.reasons == Reason.ONE_UNIT).sum(axis=0) > slopes.determined.sum(axis=0)
-    columns = slopes.columns[lone] if among is None else np.intersect1d(slopes.columns[lone], among)
+    columns = np.intersect1d(slopes.columns[lone], _involved(contrasts, record.design.names.count))
     if not len(columns):
         return []
     return [

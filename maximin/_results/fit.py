@@ -83,9 +83,9 @@ class MaximinResults(LinearFit):
         self._record.warn_if_known_wrong("intervals")
         return self._analysis.uncertainty()
 
-    def _reliability_notes(self, columns: Array | None = None) -> list[str]:
+    def _reliability_notes(self, contrasts: Array | None = None) -> list[str]:
         slopes = self._analysis.summary_slopes() if self._record.method == "shrunk" else None
-        return notes_on_unseen_errors(self._record, slopes, columns)
+        return notes_on_unseen_errors(self._record, slopes, contrasts)
 
     @property
     def notes(self) -> list[str]:

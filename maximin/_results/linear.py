@@ -75,12 +75,12 @@ class LinearFit(ABC):
     def _uncertainty(self) -> Uncertainty:
         """The sampling error; NotAvailable says why there is none."""
 
-    def _reliability_notes(self, columns: Array | None = None) -> list[str]:
-        """Sentences on tests and intervals that cannot be trusted, of all columns or of some."""
+    def _reliability_notes(self, contrasts: Array | None = None) -> list[str]:
+        """Sentences on tests and intervals that cannot be trusted, of the parameters or of some contrasts."""
         return []
 
-    def _warn_if_unreliable(self, columns: Array | None = None) -> None:
-        for doubt in self._reliability_notes(columns):
+    def _warn_if_unreliable(self, contrasts: Array | None = None) -> None:
+        for doubt in self._reliability_notes(contrasts):
             warn(doubt)
 
     if not TYPE_CHECKING:  # so that type checkers still notice a misspelt name
@@ -131,7 +131,8 @@ class LinearFit(ABC):
     def bse(self) -> Labelled:
         """The standard errors of `params`, for the fits that `conf_int` covers."""
         errors = self._uncertainty().standard_errors()
-        self._warn_if_unreliable(np.flatnonzero(np.diagonal(self._uncertainty().covariance()) < 0))
+        negative = np.diagonal(self._uncertainty().covariance()) < 0
+        self._warn_if_unreliable(np.eye(len(errors))[negative])
         return self._by_column(errors)
 
     @property
@@ -206,7 +207,7 @@ class LinearFit(ABC):
         if contrast is not None:
             matrix, constants, index = contrast_matrix(contrast, names)
             centres = matrix @ centres - constants
-        self._warn_if_unreliable(None if matrix is None else np.flatnonzero(matrix.any(axis=0)))
+        self._warn_if_unreliable(matrix)
         below, above = self._uncertainty().half_widths(alpha, matrix)
         limits = centres[:, None] + np.column_stack([-below, above])
         return limits if names.columns is None else pd.DataFrame(limits, index)

@@ -22,8 +22,8 @@ class PooledResults(LinearFit):
     def _uncertainty(self) -> Uncertainty:
         return self._analysis.pooled_covariance()
 
-    def _reliability_notes(self, columns: Array | None = None) -> list[str]:
-        return notes_on_unreliable_errors(self._analysis.pooled_covariance(), self._record, columns)
+    def _reliability_notes(self, contrasts: Array | None = None) -> list[str]:
+        return notes_on_unreliable_errors(self._analysis.pooled_covariance(), self._record, contrasts)
 
     def wald_test(self, terms: Any) -> WaldTest:
         """Test that several coefficients, or combinations of them, are all zero.

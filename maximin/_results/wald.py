@@ -1,5 +1,6 @@
 """The result of `PooledResults.wald_test`."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from .._common import Array, NotAvailable, as_texts, counted, warn
+from .._inference.findings import HIDDEN_BY_INTERCEPTS
 from .._linalg import generalised_inverses, inverse_root
 from .._matrices.observations import ColumnNames
 from .._standard_errors.reliability import WORST_LEVEL
@@ -34,6 +36,20 @@ def _restrictions(terms: Any, names: ColumnNames, known: Array) -> tuple[Array, 
         columns = columns[known[columns]] if known[columns].any() else columns
         parts.append((1.0 * (columns[:, None] == np.arange(names.count)), np.zeros(len(columns))))
     return np.vstack([matrix for matrix, _ in parts]), np.concatenate([values for _, values in parts])
+
+
+def _doubts(errors: PooledCovariance, matrix: Array, restrictions: int) -> Iterator[str]:
+    """The reasons why the test would often reject a true hypothesis."""
+    if (reliability := errors.reliability) is None:
+        return
+    if reliability.true_level(np.flatnonzero(matrix.any(axis=0)), restrictions, errors.df) > WORST_LEVEL:
+        remedy = "Test fewer at once, such as their sum, or use" if restrictions > 1 else "Use"
+        yield (
+            f"too few clusters or rows carry {counted(restrictions, 'restriction')}, so the test would often "
+            f"reject a true hypothesis. {remedy} more clusters."
+        )
+    if reliability.hides_error(matrix, restrictions, errors.df):
+        yield f"{HIDDEN_BY_INTERCEPTS}. That does not affect a test of the slopes alone."
 
 
 class WaldTest(Readable):
@@ -85,18 +101,9 @@ class WaldTest(Readable):
             self.pvalue = float(special.chdtrc(self.df, self.statistic))
         else:
             self.pvalue = float(special.fdtrc(self.df, errors.df, self.statistic / self.df))
-        self._notes = []
-        if errors.reliability is not None:
-            level = errors.reliability.true_level(np.flatnonzero(matrix.any(axis=0)), self.df, errors.df)
-            if level > WORST_LEVEL:
-                remedy = "Test fewer at once, such as their sum, or use" if self.df > 1 else "Use"
-                self._notes.append(
-                    warn(
-                        "This p-value is too small: too few clusters or rows carry "
-                        f"{counted(self.df, 'restriction')}, so the test would often reject a true "
-                        f"hypothesis. {remedy} more clusters."
-                    )
-                )
+        self._notes = [
+            warn(f"This p-value is too small: {doubt}") for doubt in _doubts(errors, matrix, self.df)
+        ]
 
     def _report(self) -> "Summary":
         table = pd.DataFrame(

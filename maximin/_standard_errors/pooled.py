@@ -10,13 +10,10 @@ from . import corrections, guard
 from .dependence import RowBlock
 from .influence import Influence
 from .local_model import Expansion, LocalModel, TermsOfRows
-from .reliability import Reliability, intercept_bias, reliability
+from .reliability import reliability
 from .sandwich import Scores, totals
 from .shared_effects import SharedEffects
 from .uncertainty import PooledCovariance, as_parameters
-
-#: The degrees of freedom that stand for a parameter whose error is not judged.
-_EXACT_DF = 1e6
 
 
 def _pooled_scores(
@@ -91,9 +88,6 @@ def pooled_covariance(model: LocalModel) -> PooledCovariance:
     identity = np.eye(size + 1)
     places = as_parameters(model.prepared, model.columns, identity[:, :-1], identity[:, -1])
     found = reliability(model, design, inverse, covariance.total)
-    bias, effective_df = np.ones(model.size), np.full(model.size, _EXACT_DF)
-    short = _shortfall(model, matrix.diagonal()[:-1], inverse.diagonal(), found.df / covariance.total)
-    bias[model.columns], effective_df[model.columns] = found.bias * short, found.df
-    if (constant := model.prepared.constant) is not None:
-        bias[constant[0]] = intercept_bias(model, design, inverse, covariance.total, found.bias)
-    return PooledCovariance(places.T @ matrix @ places, df, Reliability(bias, effective_df))
+    shares = found.df[model.columns] / covariance.total
+    found.bias[model.columns] *= _shortfall(model, matrix.diagonal()[:-1], inverse.diagonal(), shares)
+    return PooledCovariance(places.T @ matrix @ places, df, found)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from .._common import Array
-from .._linalg import TINY, inverse_root
+from .._linalg import TINY, generalised_inverse, inverse_root
 from .._matrices.factors import parent_levels
 from . import corrections
 from .dependence import RowBlock, SamplingUnits, grouped_rows, sampling_units
@@ -25,6 +25,8 @@ from .sandwich import totals
 NOMINAL_LEVEL = 0.05
 #: It gets a warning if its true level exceeds this.
 WORST_LEVEL = 0.15
+#: The degrees of freedom that stand for a variance that is known.
+EXACT_DF = 1e6
 #: Up to this product of rows and predictors squared, a unit's leverage counts all predictors.
 MOST_FOR_ALL_SLOPES = 20_000_000
 
@@ -32,30 +34,69 @@ MOST_FOR_ALL_SLOPES = 20_000_000
 Design = Callable[[RowBlock], tuple[Array, Array]]
 
 
+def _critical(restrictions: int, reported_df: float) -> float:
+    return special.fdtri(restrictions, min(reported_df, EXACT_DF), 1 - NOMINAL_LEVEL)
+
+
+@dataclass(frozen=True)
+class OverallMean:
+    """The response's mean, whose error the groups' own intercepts can take up.
+
+    The intercept is that mean less the slopes' part, and the two are uncorrelated. So a contrast's
+    estimated variance falls short as far as it is the mean's.
+    """
+
+    #: The intercept's place among the parameters, and the contrast of them that gives the mean.
+    column: int
+    contrast: Array
+    #: The slopes' covariance in units of the mean's variance, with zeros for the intercept.
+    covariance: Array
+    #: The mean's estimated variance, on average, over the true one.
+    bias: float
+
+    def bias_of(self, contrasts: Array) -> float:
+        """What the mean alone does to the combination of some contrasts that depends on it most."""
+        means = contrasts[:, self.column]
+        slopes = contrasts - np.outer(means, self.contrast)
+        share = (
+            means @ generalised_inverse(np.outer(means, means) + slopes @ self.covariance @ slopes.T) @ means
+        )
+        return float(1 - min(share, 1.0) * (1 - self.bias))
+
+
 @dataclass(frozen=True)
 class Reliability:
-    """For each parameter: its estimated variance's mean over the true one, and its degrees of freedom."""
+    """For each slope: its estimated variance's mean over the true one, and its degrees of freedom.
+
+    Other parameters have 1 and `EXACT_DF`. The intercept is judged by `mean`, if the groups have their own.
+    """
 
     bias: Array
     df: Array
+    mean: OverallMean | None = None
 
     def true_level(self, columns: Array, restrictions: int, reported_df: float) -> float:
         """That of a Wald test about some columns, by Hotelling's distribution."""
         df = 1 / np.mean(1 / self.df[columns]) - restrictions + 1
         if not df > 0:
             return 1.0
-        critical = special.fdtri(restrictions, min(reported_df, 1e6), 1 - NOMINAL_LEVEL)
         scale = self.bias[columns].mean() * df / (df + restrictions - 1)
-        return float(special.fdtrc(restrictions, df, critical * scale))
+        return float(special.fdtrc(restrictions, df, _critical(restrictions, reported_df) * scale))
 
     def unreliable(self, reported_df: float) -> Array:
-        """The columns whose own tests cannot be trusted."""
-        critical = special.fdtri(1, min(reported_df, 1e6), 1 - NOMINAL_LEVEL)
-        return np.flatnonzero(special.fdtrc(1, self.df, critical * self.bias) > WORST_LEVEL)
+        """The slopes whose own tests cannot be trusted."""
+        return np.flatnonzero(special.fdtrc(1, self.df, _critical(1, reported_df) * self.bias) > WORST_LEVEL)
 
-
-def _weights(design: Design, block: RowBlock) -> Array:
-    return design(block)[1][:, None]
+    def hides_error(self, contrasts: Array, restrictions: int, reported_df: float) -> bool:
+        """Whether the groups' intercepts take up too much of the error for a test of some contrasts."""
+        if self.mean is None or not contrasts[:, self.mean.column].any():
+            return False
+        # Only one of the statistic's terms is inflated.
+        bias = self.mean.bias_of(contrasts)
+        scale = restrictions * bias / (1 + (restrictions - 1) * bias)
+        return (
+            special.fdtrc(restrictions, EXACT_DF, _critical(restrictions, reported_df) * scale) > WORST_LEVEL
+        )
 
 
 def _noise(weighted: bool, block: RowBlock) -> Array:
@@ -149,20 +190,25 @@ def _has_sampling_weights(model: LocalModel) -> bool:
     return model.sample.family is None or model.sample.family.name == "huber"
 
 
-def intercept_bias(model: LocalModel, design: Design, inverse: Array, units: int, of_slopes: Array) -> float:
-    """The mean of the overall intercept's estimated variance over the true one, given that `of_slopes`.
-
-    That intercept is the response's mean less the slopes' part. Residuals sum to zero in each group. So a
-    unit with a share s of its group's weight and the variance q, of the group's Q, shows q (1 - 2s) + s^2 Q.
-    """
-    if model.sample.center != "group":
+def _correction(model: LocalModel, slopes: int, units: int) -> float:
+    """The customary factor on the estimated variances."""
+    if not corrections.has_customary_correction(model):
         return 1.0
-    of_rows = partial(_mean_sums, design, _has_sampling_weights(model))
-    sums = totals(model.prepared, None, of_rows, 4).T
+    return (model.counts.sum() - 1) / max(corrections.whole_df(model, slopes), 1) * units / max(units - 1, 1)
+
+
+def _mean_bias(
+    model: LocalModel, all_units: list[SamplingUnits], of_rows: Callable[[RowBlock], Array], sums: Array
+) -> float:
+    """The mean's estimated variance over the true one, from each group's `sums` of `_mean_sums`.
+
+    Residuals sum to zero in each group. So a unit with a share s of its group's weight and the variance q,
+    of the group's Q, shows q (1 - 2s) + s^2 Q.
+    """
     weights, variances = sums[:2]
     # For each way of clustering, or else for single rows, each group's sums of w^2 and of w q over its units.
     ways = []
-    for way in sampling_units(model.prepared, model.dependence):
+    for way in all_units:
         cells = totals(model.prepared, way, of_rows, 4)
         ways.append(sums_by_code(cells[:, :2] * cells[:, :1], way.group, len(weights)).T)
     divisor = np.maximum(weights, TINY)
@@ -170,43 +216,46 @@ def intercept_bias(model: LocalModel, design: Design, inverse: Array, units: int
         ((2 * crossed - variances * squares / divisor) / divisor).sum()
         for squares, crossed in ways or [sums[2:]]
     )
-    of_mean = max(1 - taken / variances.sum(), 0.0)
-    if corrections.has_customary_correction(model):
-        residual_df = max(corrections.whole_df(model, len(inverse)), 1)
-        of_mean *= (model.counts.sum() - 1) / residual_df * units / (units - 1)
-    means = model.at_pooled.intercept_slopes
-    parts = means**2 * inverse.diagonal()
-    biases = [of_mean, parts @ of_slopes / max(parts.sum(), TINY)]
-    return float(np.average(biases, weights=[1 / weights.sum(), means @ inverse @ means]))
+    return max(1 - taken / variances.sum(), 0.0)
+
+
+def _overall_mean(model: LocalModel, inverse: Array, whole_weight: float, bias: float) -> OverallMean:
+    assert model.prepared.constant is not None
+    column, value = model.prepared.constant
+    contrast, covariance = np.zeros(model.size), np.zeros((model.size, model.size))
+    contrast[model.columns], contrast[column] = model.at_pooled.intercept_slopes / value, 1.0
+    covariance[np.ix_(model.columns, model.columns)] = inverse * whole_weight * value**2
+    return OverallMean(column, contrast, covariance, bias)
 
 
 def reliability(model: LocalModel, design: Design, inverse: Array, units: int) -> Reliability:
-    """That of the pooled slopes, given their Gram matrix's `inverse` and the number of `units`."""
+    """That of the pooled fit, given the `inverse` of its slopes' Gram matrix and the number of `units`."""
     size = len(inverse)
     own_intercepts = model.sample.center == "group" and not model.has_effects
-    weight_sums = totals(model.prepared, None, partial(_weights, design), 1)[:, 0]
-    intercepts = own_intercepts * inverse_root(weight_sums) ** 2
     weighted = _has_sampling_weights(model)
-    ways = [
-        _of_units(model, way, design, inverse, intercepts, weighted)
-        for way in sampling_units(model.prepared, model.dependence)
-    ]
+    mean_sums = partial(_mean_sums, design, weighted)
+    by_group = totals(model.prepared, None, mean_sums, 4).T
+    weight_sums = by_group[0]
+    intercepts = own_intercepts * inverse_root(weight_sums) ** 2
+    all_units = sampling_units(model.prepared, model.dependence)
+    ways = [_of_units(model, way, design, inverse, intercepts, weighted) for way in all_units]
     of_rows = partial(_row_sums, design, inverse, intercepts, weighted)
     seen, squares, variances = np.hsplit(
         np.array(ways or [totals(model.prepared, None, of_rows, 3 * size).sum(axis=0)]), 3
     )
     # Controls are taken to have the same leverage in every unit; and absorbed effects, in every single row.
-    rows = model.counts.sum()
     residual_df = max(corrections.whole_df(model, size), 1)
-    counted_df = rows - size - own_intercepts * len(weight_sums)
+    counted_df = model.counts.sum() - size - own_intercepts * len(weight_sums)
     if ways and model.has_effects:
         counted_df = residual_df + model.sample.groups.control_ranks().sum()
     factor = residual_df / max(counted_df, 1)
     if units <= 2:  # two scores sum to zero, so any other term can leave nothing of them
         factor = 0.0
-    if corrections.has_customary_correction(model):
-        factor *= (rows - 1) / residual_df * units / max(units - 1, 1)
-    return Reliability(
-        factor * (seen * inverse_root(variances) ** 2).min(axis=0),
-        np.maximum(seen**2 / np.maximum(squares, TINY), 1).min(axis=0),
-    )
+    correction = _correction(model, size, units)
+    bias, df = np.ones(model.size), np.full(model.size, EXACT_DF)
+    bias[model.columns] = correction * factor * (seen * inverse_root(variances) ** 2).min(axis=0)
+    df[model.columns] = np.maximum(seen**2 / np.maximum(squares, TINY), 1).min(axis=0)
+    if model.prepared.constant is None or model.sample.center != "group":
+        return Reliability(bias, df)
+    of_mean = correction * _mean_bias(model, all_units, mean_sums, by_group)
+    return Reliability(bias, df, _overall_mean(model, inverse, weight_sums.sum(), of_mean))

@@ -119,6 +119,10 @@ def check_answers(answers: Answers, record: FitRecord) -> None:
         require_shapes("the pooled fit's errors", (size, size), covariance.matrix)
         if (reliability := covariance.reliability) is not None:
             require_shapes("the pooled fit's errors", (size,), reliability.bias, reliability.df)
+            if (mean := reliability.mean) is not None:
+                require_shapes("the pooled fit's errors", (size,), mean.contrast)
+                require_shapes("the pooled fit's errors", (size, size), mean.covariance)
+                require(mean.column == record.constant_column and mean.bias >= 0, "the pooled fit's errors")
     if (own := answers.own) is not None:
         known = [values for values in (own.values, own.errors) if values is not None]
         require_shapes("the groups' slopes", (groups, len(own.columns)), *known)

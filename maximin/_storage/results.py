@@ -1,7 +1,7 @@
 """The saved form of a fit's results. Every key written here is part of the file format."""
 
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 
 import pandas as pd
@@ -24,7 +24,7 @@ from .._sources.base import Source
 from .._standard_errors.exact_tests import ExactTests
 from .._standard_errors.group_slopes import GroupSlopes
 from .._standard_errors.own_slopes import OwnSlopes
-from .._standard_errors.reliability import Reliability
+from .._standard_errors.reliability import OverallMean, Reliability
 from .._standard_errors.uncertainty import PerturbedFits, PooledCovariance
 from . import archive
 from .consistency import check_answers, check_record, require_shapes
@@ -209,11 +209,13 @@ def _restore_draws(stored: Fields) -> PerturbedFits:
 
 def _store_covariance(covariance: PooledCovariance) -> Fields:
     reliability = if_present(lambda found: [found.bias, found.df], covariance.reliability)
-    return {"matrix": covariance.matrix, "freedom": covariance.df, "reliability": reliability}
+    mean = if_present(asdict, covariance.reliability and covariance.reliability.mean)
+    return {"matrix": covariance.matrix, "freedom": covariance.df, "reliability": reliability, "mean": mean}
 
 
 def _restore_covariance(stored: Fields) -> PooledCovariance:
-    reliability = if_present(lambda found: Reliability(*found), stored.get("reliability"))
+    mean = if_present(lambda found: OverallMean(**found), stored.get("mean"))
+    reliability = if_present(lambda found: Reliability(found[0], found[1], mean), stored.get("reliability"))
     return PooledCovariance(stored["matrix"], stored["freedom"], reliability)
 
 

@@ -1,5 +1,7 @@
 """What rests on few clusters is withheld, or comes with a warning."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import peers
@@ -80,6 +82,10 @@ def test_one_slope_that_plainly_differs_is_not_too_noisy_to_tell(tmp_path):
     assert found.pvalue > 0.05 and "The tests disagree" in found.verdict
 
 
+def shown_share(res, contrast):
+    return res._analysis.pooled_covariance().reliability.mean.bias_of(np.array([contrast], float))
+
+
 @pytest.mark.parametrize("clusters", ["region", "unit", "year"])
 @pytest.mark.parametrize("origin", [0.0, 1.0])
 def test_the_share_of_the_intercepts_variance_that_clusters_show_is_that_of_dense_dummies(clusters, origin):
@@ -91,7 +97,7 @@ def test_the_share_of_the_intercepts_variance_that_clusters_show_is_that_of_dens
     scores = by_cluster - by_cluster @ x @ np.linalg.pinv(x)
     correction = res.pooled.bse["Intercept"] ** 2 / ((scores @ data["y"]) ** 2).sum()
     expected = correction * (scores**2).sum() / (influence**2).sum()
-    assert_allclose(res._analysis.pooled_covariance().reliability.bias[0], expected, atol=0.02)
+    assert_allclose(shown_share(res, [1, 0]), expected, atol=0.02)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
@@ -106,6 +112,48 @@ def test_an_intercept_that_is_clustered_by_the_groups_gets_a_warning(family):
     assert "too confident" not in " ".join(str(finer.summary()).split())
 
 
+def warnings_of(ask, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ask(*arguments, **options)
+    return [str(found.message) for found in caught]
+
+
+@pytest.mark.parametrize("origin", [0.0, 0.5, 20.0])
+@pytest.mark.parametrize(("place", "warns"), [(0.0, True), (0.3, True), (4.0, False), (-20.0, False)])
+def test_a_fitted_mean_warns_as_the_intercept_does_that_equals_it(origin, place, warns, tmp_path):
+    data = panel(treated=0).assign(z=np.random.default_rng(1).normal(size=240))
+    shifted = clustered("y ~ x", data.assign(x=data["z"] - place), "unit", "unit").pooled
+    assert bool(warnings_of(shifted.conf_int)) == warns
+    res = clustered("y ~ x", data.assign(x=data["z"] + origin), "unit", "unit")
+    res.save(tmp_path / "fit")
+    for pooled in (res.pooled, mm.load(tmp_path / "fit").pooled):
+        contrast = [1, origin + place]
+        for said in (
+            warnings_of(pooled.conf_int, contrast=contrast),
+            warnings_of(pooled.wald_test, contrast),
+        ):
+            assert len(said) == warns and all("own intercepts take up" in text for text in said)
+
+
+def test_a_joint_test_warns_if_its_restrictions_combine_to_the_mean():
+    data = panel(treated=0).assign(x=np.random.default_rng(1).normal(20, size=240))
+    data = data.assign(w=np.where(data["year"] == 0, 20.0, 1.0), z=np.random.default_rng(2).normal(size=240))
+    pooled = mm.maximin("y ~ x + z", data, "unit", weights="w").pooled
+    for terms, warns in [(["Intercept", "x"], True), (["Intercept", "z"], False), (["x", "z"], False)]:
+        assert any("own intercepts" in text for text in warnings_of(pooled.wald_test, terms)) == warns
+
+
+def test_the_intercept_of_a_constant_other_than_one_is_judged_alike():
+    data = panel(treated=0).assign(x=np.random.default_rng(1).normal(1, size=240))
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": data["unit"]}}
+    one, three = (
+        mm.Maximin(data["y"], np.column_stack([np.full(240, value), data["x"]]), data["unit"]).fit(**options)
+        for value in (1.0, 3.0)
+    )
+    assert 0.1 < shown_share(one, [1, 0.3]) == pytest.approx(shown_share(three, [3, 0.3]))
+
+
 @pytest.mark.parametrize("heavy", [1, 2, 10])
 def test_the_intercept_gets_a_warning_where_one_row_has_most_of_each_groups_weight(heavy):
     data = panel(treated=0, units=40, years=5).assign(x=np.random.default_rng(1).normal(size=200))
@@ -114,7 +162,7 @@ def test_the_intercept_gets_a_warning_where_one_row_has_most_of_each_groups_weig
     same_group = np.equal.outer(data["unit"].to_numpy(), data["unit"].to_numpy())
     scores = w[:, None] * (np.eye(200) - same_group * w / (heavy + 4))
     expected = 200 / 159 * (scores**2).sum() / (w @ w)
-    assert_allclose(res._analysis.pooled_covariance().reliability.bias[0], expected)
+    assert_allclose(shown_share(res, [1, 0]), expected)
     assert ("heaviest rows" in " ".join(str(res.pooled.summary()).split())) == (heavy == 10)
 
 
