@@ -268,8 +268,7 @@ class Analysis:
         single = None
         weak_is_worst = CRITERIA[record.criterion].offset is None
         if slopes is not None and len(slopes.columns) == 1 and weak_is_worst:
-            # Without controls, a group whose predictor is constant is not set aside, and forces a zero.
-            single = SlopeEvidence.of(slopes, 0) if slopes.determined.sum() == groups else None
+            single = SlopeEvidence.of(slopes, 0)
         return ExactIntervals(
             draws, record.effects.parameters(record.constant), int(groups), slopes, single, weak_is_worst
         )

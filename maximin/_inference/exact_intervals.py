@@ -108,10 +108,15 @@ class ExactIntervals:
         doubted = ((but_one > _STRICTER * alpha) & (own <= 0)).any(axis=0) & self.weak_is_worst
         return np.where(doubted, np.minimum(lower, 0.0), lower)
 
+    @property
+    def _all_have_the_slope(self) -> bool:
+        """Without controls, a group whose one predictor is constant is not set aside, and forces a zero."""
+        return self.single is not None and self.single.groups == self.groups
+
     def _single_lower(self, sign: int, alpha: float, general: float) -> float:
         assert self.single is not None
         weakest = sign * self.single.span(alpha)[sign < 0]
-        if weakest > 0:  # the intersection-union test rejects
+        if weakest > 0 and self._all_have_the_slope:  # the intersection-union test rejects
             return max(general, weakest)
         if self.single.count(sign, alpha) or holm(self.single.log_pvalues(sign, guarded=False), alpha / 2):
             return 0.0  # some group has this sign, so the effect cannot have the other
@@ -151,6 +156,6 @@ class ExactIntervals:
 
     def pvalues(self, estimates: Array) -> Array:
         pvalues = least_excluding_level(self._of_parameters, estimates)
-        if self.slopes is not None and self.single is not None:
+        if self.slopes is not None and self.single is not None and self._all_have_the_slope:
             pvalues[self.slopes.columns] = self.single.pvalue
         return np.where(np.isnan(self.standard_errors()), np.nan, pvalues)
