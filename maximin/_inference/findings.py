@@ -63,14 +63,14 @@ def claim(subject: str, evidence: SlopeEvidence, alpha: float) -> str:
     groups = evidence.groups
     if not groups:
         return f"No group determines the {subject}."
-    if np.count_nonzero(evidence.reasons == Reason.ONE_UNIT) == groups:
-        return (
-            f"The error of the {subject} cannot be measured in any group, so nothing is shown of it: each "
-            "group's rests on one row, cluster or block. Form larger groups, or for rows in time order use "
-            "cov_type='HAC'."
-        )
     if not np.isin(evidence.reasons, (Reason.MEASURED, Reason.EXACT_TEST)).any():
-        return f"The error of the {subject} cannot be measured in any group, so nothing is shown of it."
+        text = f"The error of the {subject} cannot be measured in any group, so nothing is shown of it"
+        if np.count_nonzero(evidence.reasons == Reason.ONE_UNIT) < groups:
+            return f"{text}."
+        return (
+            f"{text}: each group's rests on one row, cluster or block. Form larger groups. For rows in time "
+            "order, it may be enough to allow for only a few lags under cov_type='HAC'."
+        )
     which = " with such a slope" if len(evidence.reasons) > groups and subject.startswith("slope") else ""
     confidence = f"{100 * (1 - alpha):g}% confidence"
     if evidence.pvalue < alpha:
