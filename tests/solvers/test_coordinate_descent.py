@@ -134,6 +134,7 @@ def ctrl_c_interrupts():
 def test_ctrl_c_ends_a_search_and_its_threads(threads, monkeypatch):
     def endless(*arguments):
         if first.acquire(blocking=False):
+            time.sleep(0.3)  # a pool cannot wait for a thread whose start is interrupted
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         for _ in range(3000):
             coordinate_descent._checkpoint()
