@@ -13,6 +13,7 @@ def test_twins_agree(seed):
     ("seed", "odd", "twin"),
     [
         pytest.param(1069, False, "sorted", id="a Poisson effect that vanishes"),
+        pytest.param(1100, True, "units", id="a tie among the groups that are not left out"),
         pytest.param(1119, False, "units", id="effects nested in clusters"),
         pytest.param(1495, True, "weights", id="a constant response under two ways of clustering"),
         pytest.param(1730, True, "weights", id="the shrunk fit in that case"),

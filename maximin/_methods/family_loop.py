@@ -37,7 +37,7 @@ _LARGE = 100
 _FIRST_STEP_TOL = 1e-3
 #: Armijo's rule: a step must deliver this share of its predicted decrease.
 _SUFFICIENT_DECREASE = 0.05
-#: The rounding error that the rule allows for, as a share of the loss.
+#: The least rounding error that the rule allows for, as a share of the loss.
 _ROUNDING = 1e-12
 #: The Hessian is reused only if there are at least this many columns,
 _KEPT_SIDE = 20
@@ -133,6 +133,12 @@ class FamilyLoop(Solver):
             else self.null_losses.join(iterate.values) + lam * self.penalty.norm(iterate.point.beta)
         )
 
+    def _rounding(self, iterate: _Iterate) -> float:
+        """The rounding error of the losses. It grows with the intercepts, and so with the columns' origins."""
+        of_predictor = 4 * np.finfo(float).eps * np.abs(iterate.point.own[:, 0])
+        residual_size = np.sqrt(iterate.sums.squares / self.cells.weight_sum)
+        return float(self.null_losses.from_groups(of_predictor * residual_size).max())
+
     def _line_search(
         self,
         iterate: _Iterate,
@@ -145,15 +151,12 @@ class FamilyLoop(Solver):
         """The next iterate, and whether the step was a full one."""
         start = iterate.point
         target = iterate.sums.fitted(beta)
-        level = self._objective(iterate, lam)
+        level = self._objective(iterate, lam) + _ROUNDING * loss_scale + self._rounding(iterate)
         damping = iterate.damping if keep else max(iterate.damping / DAMPING_FALL, LEAST_DAMPING)
         trial = self._evaluate(target, damping, iterate.sums if keep else None)
         size = 1.0
         for _ in range(_MOST_CUTS):
-            if (
-                self._objective(trial, lam)
-                <= level - _SUFFICIENT_DECREASE * size * predicted_decrease + _ROUNDING * loss_scale
-            ):
+            if self._objective(trial, lam) <= level - _SUFFICIENT_DECREASE * size * predicted_decrease:
                 return trial, size == 1
             size /= 3
             trial = self._evaluate(start.towards(target, size), min(iterate.damping / size, 1.0))

@@ -408,3 +408,21 @@ def test_a_response_without_noise_is_fitted_exactly(family, seed):
     x = np.random.default_rng(seed).normal(size=(90, 2))
     y = (special.expit if family == "binomial" else np.exp)(0.5 + x @ [0.3, 0.15])
     assert_allclose(mm.Maximin(y, x, np.arange(90) % 3, family=family).fit().params, [0.3, 0.15], atol=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("criterion", ["explained", "r2"])
+def test_a_tie_is_broken_alike_far_from_the_origin(family, criterion):
+    ties = 0
+    for seed in range(9):
+        y, x, group, *_ = example(family, seed, columns=3)
+        dose = np.random.default_rng(seed).normal(size=len(y)) + 0.7 * (y - y.mean()) / y.std()
+        x = np.column_stack([x, dose * (group > 0)])
+        near, far = (
+            mm.Maximin(y, x + origin, group, family=family, center="group").fit(criterion=criterion)
+            for origin in (0, 1e6 * np.arange(1, 5))
+        )
+        assert far.converged
+        assert_allclose(far.params, near.params, rtol=0, atol=5e-6)
+        ties += "There is a tie" in " ".join(near.notes)
+    assert ties >= 3
