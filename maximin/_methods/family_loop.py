@@ -134,8 +134,12 @@ class FamilyLoop(Solver):
         )
 
     def _rounding(self, iterate: _Iterate) -> float:
-        """The rounding error of the losses. It grows with the intercepts, and so with the columns' origins."""
-        of_predictor = 4 * np.finfo(float).eps * np.abs(iterate.point.own[:, 0])
+        """The rounding error of the losses. It grows with the columns' origins."""
+        beta, plain = iterate.point.beta, self.cells.plain
+        terms = np.abs(iterate.point.own[:, 0])
+        if isinstance(plain, GramMoments):
+            terms = terms + np.abs(plain.means[:, : len(beta)]) @ np.abs(beta)
+        of_predictor = 4 * np.finfo(float).eps * terms
         residual_size = np.sqrt(iterate.sums.squares / self.cells.weight_sum)
         return float(self.null_losses.from_groups(of_predictor * residual_size).max())
 
@@ -202,7 +206,8 @@ class FamilyLoop(Solver):
                 self._objective(iterate, lam) - objective(iterate.model, self.penalty, lam, found.beta), 0.0
             )
             # Where groups tie, a step can improve the pooled fit and leave the objective as it is.
-            moved = self.plain.share @ self.plain.along(found.beta - beta)[1] if found.ties else 0.0
+            tied = found.ties or found.nearly_tied
+            moved = self.plain.share @ self.plain.along(found.beta - beta)[1] if tied else 0.0
             at_rest = predicted_decrease <= aim * loss_scale and moved <= aim * (
                 self.plain.share @ self.plain.along(beta)[1]
             )

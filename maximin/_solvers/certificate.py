@@ -36,6 +36,8 @@ class Solution:
     draws: Array | None = None
     #: Each group's explained variance, where the solver has it at hand.
     explained: Array | None = None
+    #: For a soft fit, whether only groups of tiny weight determine some direction.
+    nearly_tied: bool = False
 
     def converged(self, tol: float) -> bool:
         """Whether the method did what it set out to do."""

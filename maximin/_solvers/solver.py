@@ -20,6 +20,7 @@ from .onset import PathOnset, find_onset
 from .penalty import Penalty
 from .proportional import ProportionalColumns, find_proportional
 from .screening import ScreenedLasso
+from .soft_ties import fit_light_groups
 from .ties import break_ties
 
 #: A lam within rounding error of lam_max gives the null fit.
@@ -203,10 +204,17 @@ class MaximinSolver(Solver):
         return start.beta, start.weights if len(start.weights) == len(balanced) else balanced
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        solution = self._solve(lam, start)
+        solution = self._with_light_groups(self._solve(lam, start))
         if self.warm:
             return solution
         return allowing_for_rounding(self.losses, solution)
+
+    def _with_light_groups(self, solution: Solution) -> Solution:
+        def solve(losses: Losses) -> Solution:
+            unpenalised = Penalty.none(losses.cross.shape[1])
+            return MaximinSolver(losses, unpenalised, self.tol, warm=True)._solve(0.0, None)
+
+        return fit_light_groups(self.losses, self.penalty, solution, solve) if self.losses.soft else solution
 
     def _solve(self, lam: float, start: Solution | None) -> Solution:
         losses = self.losses
@@ -257,7 +265,7 @@ class MaximinSolver(Solver):
         if not lam or self.penalty.norm(beta):
             solution = self._descend(lam, beta, weights, cold=False)
             if solution.converged(self.tol):
-                return self._finished(solution)
+                return self._with_light_groups(self._finished(solution))
         return self.solve(lam)
 
     def _solve_cold(self, lam: float) -> Solution:
@@ -271,7 +279,7 @@ class MaximinSolver(Solver):
             softer = MaximinSolver(
                 replace(losses, zeta=losses.zeta / _SHARPENING), self.penalty, self.tol, self.warm
             )
-            start = softer.solve(lam)
+            start = softer._solve(lam, None)
             if not lam or self.penalty.norm(start.beta):
                 solution = self._descend(lam, start.beta, start.weights, cold=False)
                 if not lam or solution.converged(self.tol):

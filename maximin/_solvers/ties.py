@@ -39,7 +39,7 @@ def _movable(losses: Losses, penalty: Penalty, solution: Solution) -> tuple[Arra
     return penalty.free, np.zeros(len(penalty.free))
 
 
-def _tied_directions(losses: Losses, binding: Array, columns: Array, loss_scale: float) -> Array:
+def tied_directions(losses: Losses, binding: Array, columns: Array, loss_scale: float) -> Array:
     """A basis of the moves that no binding group notices but another does; pooled Gram matrix I."""
     gram = losses.gram(binding / np.where(binding, losses.mean_square + 1e-12 * loss_scale, 1.0), columns)
     # A column that is constant within a group can leave rounding error in place of zero.
@@ -91,7 +91,7 @@ def break_ties(losses: Losses, penalty: Penalty, solution: Solution) -> Solution
     if losses.soft or binding.all():
         return solution
     columns, signs = _movable(losses, penalty, solution)
-    basis = _tied_directions(losses, binding, columns, loss_scale) if len(columns) else np.zeros((0, 0))
+    basis = tied_directions(losses, binding, columns, loss_scale) if len(columns) else np.zeros((0, 0))
     size = basis.shape[1]
     beta = solution.beta
     if not size:

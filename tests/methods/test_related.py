@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import peers
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import maximin as mm
@@ -56,6 +57,28 @@ def test_penalty_factor_by_term():
     assert_allclose(by_name.params.drop("x"), mm.maximin("y ~ f + z", data, "g").params)
     with pytest.raises(ValueError, match="Did you mean 'f\\[T.b\\]'"):
         mm.maximin("y ~ f + x", data, "g", penalty="lasso", lam=1, penalty_factor={"f[b]": 0})
+
+
+@pytest.mark.parametrize("zeta", [400, 3000, 1e5])
+@pytest.mark.parametrize("family", ["Gaussian", "Binomial", "Poisson"])
+def test_the_next_worst_group_sets_what_the_worst_leaves_open_in_a_soft_fit(family, zeta):
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(3), 400)
+    x = rng.normal(size=(1200, 3)) * (np.arange(3) <= group[:, None])
+    eta = x @ [0.3, 0.9, 1.3]
+    draws = {
+        "Gaussian": rng.normal(eta),
+        "Binomial": 1.0 * (rng.logistic(size=1200) < eta),
+        "Poisson": 1.0 * rng.poisson(np.exp(eta)),
+    }
+    y, expected = draws[family], np.zeros(3)
+    for g in range(3):  # each group has one more predictor, and gains far more than the last
+        rows = group == g
+        glm = sm.GLM(y[rows], sm.add_constant(x[rows, g]), getattr(sm.families, family)(), x[rows] @ expected)
+        expected[g] = glm.fit(tol=1e-12).params[1]
+    res = mm.Maximin(y, x, group, family=family.lower(), center="group").fit(method="soft", zeta=zeta)
+    assert res.converged
+    assert "tie" not in " ".join(res.notes)
+    assert_allclose(res.params, expected, rtol=5e-6)
 
 
 def test_soft_runs_from_the_plain_average_to_maximin():
