@@ -150,4 +150,7 @@ class Losses:
 
     def entropy_term(self, weights: Array) -> float:
         """The soft maximum's conjugate: the most by which this mixture of the losses can exceed `join`."""
-        return float(special.kl_div(weights, self.uniform).sum() / self.zeta) if self.soft else 0.0
+        if not self.soft:
+            return 0.0
+        excess = weights / self.uniform - 1  # in this form, nearly equal weights lose no digits
+        return float((special.xlog1py(1 + excess, excess) - excess).mean() / self.zeta)
