@@ -24,7 +24,7 @@ from ._groups.rules import Blocks as _Blocks
 from ._learners.stacking_regressor import NO_GROUPS as _NO_GROUPS
 from ._learners.stacking_regressor import MaximinStackingRegressor
 from ._learners.stacking_regressor import by_position as _by_position
-from ._methods.family_loop import SeparationError as _SeparationError
+from ._methods.separation import SeparationError as _SeparationError
 from ._model import Maximin as _Maximin
 from ._results.fit import MaximinResults as _MaximinResults
 from ._sources.arguments import ModelArguments as _ModelArguments

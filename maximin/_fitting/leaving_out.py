@@ -11,7 +11,8 @@ import numpy as np
 from .._common import Array, NotAvailable
 from .._linalg import DENSE_SIDE, dependent_columns
 from .._methods.estimator import Estimator
-from .._methods.family_loop import FamilyLoop, SeparationError
+from .._methods.family_loop import FamilyLoop
+from .._methods.separation import SeparationError
 from .._moments.base import GroupScores, Sample
 from .._moments.gram import GramMoments, GramQuadratics
 from .._regressions.groupwise import GroupError

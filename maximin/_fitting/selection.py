@@ -15,7 +15,7 @@ from .._common import Array, NotAvailable, counted, warn
 from .._criteria import CRITERIA
 from .._linalg import DENSE_SIDE, MAX_SIDE, one_thread
 from .._methods.estimator import Estimator
-from .._methods.family_loop import SeparationError
+from .._methods.separation import SeparationError
 from .._methods.share import worst_mean
 from .._moments.base import Moments, Sample
 from .._moments.cell_space import in_cell_space

@@ -18,7 +18,7 @@ from .._fitting.record import Effects, FitRecord
 from .._groups.rules import Blocks, Grouping
 from .._linalg import one_thread
 from .._matrices.predictor import LinearPredictor
-from .._methods.family_loop import SeparationError
+from .._methods.separation import SeparationError
 from .._regressions.posterior import ExtraNoise
 from .._solvers.certificate import Solution
 from .._sources.absorbed import AbsorbedSource

@@ -8,22 +8,25 @@ true deviances. A step costs one pass over the rows, and the certificate one mor
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NoReturn, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from .._common import Array, NotAvailable
+from .._common import Array
 from .._families import Huber
-from .._linalg import TINY, solve_gram, whitening
+from .._linalg import TINY
 from .._moments.family_cells import DAMPING_FALL, LEAST_DAMPING, FamilyCells
 from .._moments.gram import GramMoments, GramQuadratics
-from .._moments.passes import DualPoint, PassSums, Point, largest_move, working_pass
+from .._moments.passes import DualPoint, PassSums, Point, working_pass
 from .._solvers.certificate import Solution, dual_point, objective
-from .._solvers.losses import Losses
+from .._solvers.losses import Losses, binding
 from .._solvers.penalty import Penalty
 from .._solvers.solver import AT_LAM_MAX, Solver
+from .separation import SeparationCheck
 
 _MOST_STEPS = 100
+#: After this many steps a tied fit is checked for separation at each, since its moves would never end.
+_LONG_DESCENT = 12
 _MOST_CUTS = 30
 #: After a certificate fails, steps go on with fresh curvature, until it has failed this often.
 _MOST_FAILURES = 8
@@ -45,14 +48,6 @@ _KEPT_SIDE = 20
 _KEPT_NEARNESS = 2e-2
 #: and it is below this share of the last step's.
 _KEPT_CONTRACTION = 0.05
-#: At an optimum a Newton step moves no row. Under separation it keeps moving some by about 1.
-_STILL_MOVING = 0.3
-#: A direction whose curvature is below this, per unit of variance, has only rows that are fitted exactly.
-_NO_CURVATURE = 1e-8
-
-
-class SeparationError(NotAvailable):
-    """The best coefficients are infinite."""
 
 
 @dataclass(frozen=True)
@@ -167,11 +162,19 @@ class FamilyLoop(Solver):
         return iterate, False
 
     def _gap(self, iterate: _Iterate, found: Solution, lam: float) -> float:
+        """The duality gap. Any weights give a bound, and tiny ones can spoil it."""
+        gap = self._gap_under(found.weights, iterate, found, lam)
+        kept = found.weights * binding(found.weights, self.null_losses.mean_square)
+        if gap > self.tol * self.null_losses.loss_scale(kept) / 2 and (kept != found.weights).any():
+            gap = min(gap, self._gap_under(kept / kept.sum(), iterate, found, lam))
+        return gap
+
+    def _gap_under(self, weights: Array, iterate: _Iterate, found: Solution, lam: float) -> float:
         """The objective less the best value of one mixture of the groups, bounded by its dual."""
         assert iterate.model is not None
         cells = self.cells
-        mixture = self.null_losses.to_groups(found.weights)
-        beta, share = dual_point(iterate.model, self.penalty, lam, found.beta, found.weights)
+        mixture = self.null_losses.to_groups(weights)
+        beta, share = dual_point(iterate.model, self.penalty, lam, found.beta, weights)
         point = DualPoint(
             cells.family,
             start=iterate.point,
@@ -185,7 +188,7 @@ class FamilyLoop(Solver):
         if dual.feasible_share < share:
             dual = cells.run(partial(point.values, dual.feasible_share))
         explained = self.null.deviance - dual.values / cells.weight_sum
-        bound = -mixture @ explained - self.null_losses.entropy_term(found.weights)
+        bound = -mixture @ explained - self.null_losses.entropy_term(weights)
         return max(self._objective(iterate, lam) - float(bound), 0.0)
 
     def _descend(
@@ -211,6 +214,8 @@ class FamilyLoop(Solver):
             at_rest = predicted_decrease <= aim * loss_scale and moved <= aim * (
                 self.plain.share @ self.plain.along(beta)[1]
             )
+            if tied and certified and step >= _LONG_DESCENT and len(free := self._unbounded(lam)):
+                self._separation(iterate).refuse_flat(free)
             if at_rest and step_tol > self.tol and step < _MOST_STEPS - 1:
                 step_tol = self.tol  # the certificate needs a full solve
                 continue
@@ -229,48 +234,28 @@ class FamilyLoop(Solver):
             step_tol = max(self.tol, min(step_tol, (predicted_decrease / loss_scale) ** 2))
         self._last = iterate
         self.cells.profile(iterate.point.beta, near=iterate.sums.fitted(iterate.point.beta))
-        return Solution(iterate.point.beta, found.weights, gap, loss_scale, lam, found.ties)
+        return Solution(
+            iterate.point.beta, found.weights, gap, loss_scale, lam, found.ties, nearly_tied=found.nearly_tied
+        )
 
-    def _refuse_separation(self, solution: Solution, step: Array) -> None:
-        """Raise if Newton's next `step` still moves some rows, though it gains nothing."""
-        assert self._last is not None
-        start, end = map(self._last.sums.fitted, (0 * step, step))
-        used = self.null_losses.to_groups(solution.weights) > 0
-        if self.cells.run(partial(largest_move, start, end, used), max) > _STILL_MOVING:
-            self._separated(step)
+    def _unbounded(self, lam: float) -> Array:
+        """The columns whose coefficients could be infinite."""
+        if isinstance(self.cells.family, Huber):
+            return np.zeros(0, int)
+        return self.penalty.free if lam else self.penalty.live
 
-    def _separated(self, direction: Array) -> NoReturn:
-        sizes = np.abs(direction) * np.sqrt(self.plain.diagonal)
-        columns = np.argsort(-sizes)[: np.count_nonzero(sizes > 0.05 * sizes.max())]
-        raise SeparationError(
-            f"The data are separated: {self.cells.names.listing(columns)} can predict some rows perfectly, "
-            "so the best coefficients are infinite. Drop such a column or merge rare levels, or use "
-            "penalty='ridge' with a positive lam."
+    def _separation(self, iterate: _Iterate) -> SeparationCheck:
+        assert iterate.model is not None
+        return SeparationCheck(
+            self.cells, self.plain, self.null_losses, self.tol, iterate.sums, iterate.model
         )
 
     def _check_finite(self, solution: Solution, free: Array) -> None:
-        """Raise if unpenalised coefficients are on their way to infinity."""
-        if not len(free) or isinstance(self.cells.family, Huber):
-            return
-        assert self._last is not None
-        iterate = (
-            self._last
-            if self._last.sums.curvature is None
-            else self._evaluate(self._last.point, LEAST_DAMPING)
-        )
-        assert iterate.model is not None
-        self._last = iterate
-        model = iterate.model
-        step = np.zeros(len(solution.beta))
-        step[free] = solve_gram(
-            model.gram(solution.weights, free), model.residual(solution.beta, solution.weights)[free]
-        )[0]
-        self._refuse_separation(solution, step)
-        whitener = whitening(self.plain.gram(self.plain.share, free))
-        curvatures, axes = np.linalg.eigh(whitener.T @ model.gram(model.uniform, free) @ whitener)
-        if curvatures[0] < _NO_CURVATURE * min(self.null_losses.average_scale, 1.0):
-            step[free] = whitener @ axes[:, 0]
-            self._separated(step)
+        if len(free):
+            assert self._last is not None
+            if self._last.sums.curvature is not None:  # it may be an earlier step's
+                self._last = self._evaluate(self._last.point, LEAST_DAMPING)
+            self._separation(self._last).refuse_infinite(solution, free)
 
     @cached_property
     def _at_zero(self) -> _Iterate:
@@ -352,7 +337,7 @@ class FamilyLoop(Solver):
             return found
 
         solution = self._descend(iterate, lam, propose, aim)
-        self._check_finite(solution, self.penalty.free if lam else self.penalty.live)
+        self._check_finite(solution, self._unbounded(lam))
         return solution
 
     def maximal(self, scored_by: Losses | None = None) -> Solution:
@@ -374,5 +359,6 @@ class FamilyLoop(Solver):
         assert self._last is not None and self._last.model is not None
         linear, quadratic = (solution.weights @ part for part in self._last.model.along(solution.beta))
         if not isinstance(self.cells.family, Huber):
-            self._refuse_separation(solution, solution.beta * (linear / max(quadratic, TINY) - 1))
+            step = solution.beta * (linear / max(quadratic, TINY) - 1)
+            self._separation(self._last).refuse_moving(solution, step)
         return replace(limit, beta=solution.beta, gap=limit.gap + solution.gap / solution.loss_scale)

@@ -27,6 +27,11 @@ _NO_VARIANCE = 1e-11
 _MOST_VALUES = 20_000_000
 
 
+def heavy(weights: Array) -> Array:
+    """Which groups of a soft fit are not light."""
+    return weights > _LIGHT * weights.max()
+
+
 def _along(losses: Losses, beta: Array, groups: Array, columns: Array, basis: Array) -> tuple[Array, Array]:
     """Some losses' Gram matrices, and minus half of their gradients at `beta`, in a basis of moves."""
     every = np.arange(len(losses.uniform))
@@ -41,7 +46,7 @@ def fit_light_groups(
     columns = penalty.free if solution.lam else penalty.live
     scale = solution.loss_scale
     beta, weights = solution.beta, solution.weights.copy()
-    settled = weights > _LIGHT * weights.max()
+    settled = heavy(weights)
     while len(columns) and len(light := np.flatnonzero(~settled)):
         basis = tied_directions(losses, settled, columns, scale)
         if not 0 < len(light) * basis.shape[1] ** 2 <= _MOST_VALUES:
@@ -60,7 +65,7 @@ def fit_light_groups(
         beta = beta.copy()  # the moments remember their products with the last array
         beta[columns] += basis @ found.beta * np.sqrt(scale)
         weights[light] = found.weights * losses.soft_weights(losses.values(beta))[light].sum()
-        settled[light[found.weights > _LIGHT * found.weights.max()]] = True
+        settled[light[heavy(found.weights)]] = True
     if beta is solution.beta:
         return solution
     weights[weights * np.maximum(losses.mean_square / scale, 1.0) < _NO_WEIGHT] = 0.0

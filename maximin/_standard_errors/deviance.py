@@ -11,7 +11,7 @@ from .._fitting.preparation import PreparedFit
 from .._matrices.observations import Observations
 from .._matrices.rows import DenseRows
 from .._methods.estimator import Estimator
-from .._methods.family_loop import SeparationError
+from .._methods.separation import SeparationError
 from .._moments.base import Sample
 from .._moments.family_cells import FamilyCells, OwnFit
 from .._moments.gram import Centring, GramMoments

@@ -1,0 +1,52 @@
+"""Fits under a family in which the worst group lacks some levels of a factor."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import maximin as mm
+
+
+def lacking_levels(seed):
+    """A family, and y, X and labels for a few small groups. The first lacks the two rare levels."""
+    rng = np.random.default_rng(seed)
+    count, size = rng.choice([2, 3, 5]), rng.choice([15, 25, 60])
+    group = np.repeat(np.arange(count), size)
+    level = rng.choice(4, len(group), p=[0.45, 0.3, 0.17, 0.08])
+    level[(group == 0) & (level > 1)] = 0
+    x = np.column_stack([rng.normal(size=len(group)), level[:, None] == np.arange(1, 4)])
+    eta = (0.5 + 0.3 * group) * x[:, 0] + x[:, 1:] @ [0.6, -1, -2 if seed % 2 else 2]
+    if seed % 2:
+        return "poisson", 1.0 * rng.poisson(np.exp(0.6 * eta)), x, group
+    return "binomial", 1.0 * (rng.logistic(size=len(group)) < eta), x, group
+
+
+def are_separated(family, y, x, group):
+    """Whether some direction improves a row's likelihood and harms none, by a linear program."""
+    design = np.column_stack([x, group[:, None] == np.unique(group)])
+    if family == "binomial":
+        harm, fixed = design * (1 - 2 * y)[:, None], design[:0]
+    else:
+        harm, fixed = design[y == 0], design[y > 0]
+    return linprog(harm.sum(axis=0), harm, 0 * harm[:, 0], fixed, 0 * fixed[:, 0], (-1, 1)).fun < -1e-7
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "soft", "zeta": 100}])
+@pytest.mark.parametrize("seed", [3, 27, 59, 108, 143, 148, 169, 244, 254, 264, 654, 655, 662, 723])
+def test_a_fit_is_refused_only_if_the_data_are_separated(seed, options):
+    family, *data = lacking_levels(seed)
+    model = mm.Maximin(*data, family=family, center="group")
+    if are_separated(family, *data):
+        with pytest.raises(mm.NotAvailable, match="separated"):
+            model.fit(**options)
+    else:
+        assert model.fit(**options).converged
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("seed", [3, 27, 59, 143])
+def test_a_tiny_zeta_is_certified_and_gives_the_pooled_fit_of_equal_groups(seed, family):
+    _, *data = lacking_levels(seed)
+    res = mm.Maximin(*data, family=family, center="group").fit(method="soft", zeta=1e-10)
+    assert res.converged
+    np.testing.assert_allclose(res.params, res.pooled.params, atol=1e-5)
