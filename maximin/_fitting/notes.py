@@ -115,7 +115,7 @@ def names_constant_group(record: FitRecord) -> bool:
 
 
 def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effects) -> list[str]:
-    """Sentences on a vanishing effect, a tie, or a worst group that only has little variance."""
+    """Sentences on a vanishing effect, a tie, separation, or a worst group that only has little variance."""
     labels = prepared.active_labels
     quadratics = prepared.sample.active.quadratics
     estimator = prepared.estimator
@@ -137,6 +137,12 @@ def notes_on_solution(prepared: PreparedFit, solution: Solution, effects: Effect
             f"There is a tie: the binding groups ({listing(labels[deciding])}) leave "
             f"{counted(solution.ties, 'direction')} of the coefficients open, as when a factor level is "
             "absent from them. Of the equally good solutions, this one has the best pooled fit."
+        )
+    if solution.separating is not None and len(solution.separating):
+        notes.append(
+            f"The worst groups say little about {prepared.source.design.names.listing(solution.separating)}: "
+            "the rows that could tell are predicted almost perfectly there (separation). Do not read much "
+            "into the size of such a coefficient. Merge rare levels, or use penalty='ridge'."
         )
     least = int(prepared.sample.active.mean_square.argmin())
     ratio = prepared.sample.active.mean_square[least] / (prepared.sample.variance or 1.0)

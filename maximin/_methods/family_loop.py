@@ -5,7 +5,8 @@ profiled out. Any solver of quadratic losses takes the step, and a line search c
 true deviances. A step costs one pass over the rows, and the certificate one more.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeAlias
@@ -22,7 +23,7 @@ from .._solvers.certificate import Solution, dual_point, objective
 from .._solvers.losses import Losses, binding
 from .._solvers.penalty import Penalty
 from .._solvers.solver import AT_LAM_MAX, Solver
-from .separation import SeparationCheck
+from .separation import SeparationCheck, SeparationError
 
 _MOST_STEPS = 100
 #: After this many steps a tied fit is checked for separation at each, since its moves would never end.
@@ -98,6 +99,8 @@ class FamilyLoop(Solver):
         self.null = cells.null
         self._last: _Iterate | None = None
         self._latest_solver: Solver | None = None
+        #: How many unbounded columns are known not to separate the data.
+        self._finite_columns = 0
         self._is_large = len(penalty.penalised) >= _LARGE
 
     def _evaluate(self, point: Point, damping: float, kept: PassSums | None = None) -> _Iterate:
@@ -215,7 +218,8 @@ class FamilyLoop(Solver):
                 self.plain.share @ self.plain.along(beta)[1]
             )
             if tied and certified and step >= _LONG_DESCENT and len(free := self._unbounded(lam)):
-                self._separation(iterate).refuse_flat(free)
+                with self._confirming_separation(free):
+                    self._separation(iterate).refuse_flat(free)
             if at_rest and step_tol > self.tol and step < _MOST_STEPS - 1:
                 step_tol = self.tol  # the certificate needs a full solve
                 continue
@@ -250,12 +254,35 @@ class FamilyLoop(Solver):
             self.cells, self.plain, self.null_losses, self.tol, iterate.sums, iterate.model
         )
 
-    def _check_finite(self, solution: Solution, free: Array) -> None:
-        if len(free):
-            assert self._last is not None
-            if self._last.sums.curvature is not None:  # it may be an earlier step's
-                self._last = self._evaluate(self._last.point, LEAST_DAMPING)
-            self._separation(self._last).refuse_infinite(solution, free)
+    @contextmanager
+    def _confirming_separation(self, free: Array) -> Iterator[None]:
+        """Let a `SeparationError` pass only if the pooled fit of the columns `free` is infinite too.
+
+        Otherwise only the worst groups are separated, and the others keep the optimum finite.
+        """
+        try:
+            yield
+        except SeparationError:
+            if len(self.null_losses.uniform) == 1:
+                raise
+            if len(free) > self._finite_columns:
+                pooled = Losses.blend(self.null_losses.quadratics, self.plain.share)
+                penalty = Penalty.none(len(self.penalty.inverse_scale), free)
+                FamilyLoop(self.cells, pooled, self.quadratic_solver, penalty, self.tol, False).solve(0.0)
+                self._finite_columns = len(free)
+
+    def _checked_for_separation(self, solution: Solution, free: Array) -> Solution:
+        if not len(free):
+            return solution
+        assert self._last is not None
+        if self._last.sums.curvature is not None:  # it may be an earlier step's
+            self._last = self._evaluate(self._last.point, LEAST_DAMPING)
+        check = self._separation(self._last)
+        with self._confirming_separation(free):
+            check.refuse_infinite(solution, free)
+        if self.warm or len(solution.weights) == 1:
+            return solution
+        return replace(solution, separating=check.separating_worst_groups(solution, free))
 
     @cached_property
     def _at_zero(self) -> _Iterate:
@@ -337,8 +364,7 @@ class FamilyLoop(Solver):
             return found
 
         solution = self._descend(iterate, lam, propose, aim)
-        self._check_finite(solution, self._unbounded(lam))
-        return solution
+        return self._checked_for_separation(solution, self._unbounded(lam))
 
     def maximal(self, scored_by: Losses | None = None) -> Solution:
         limit = self._first.maximal()

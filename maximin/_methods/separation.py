@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from .._common import Array, NotAvailable
-from .._linalg import solve_gram, whitening
+from .._linalg import inverse_roots, solve_gram, whitening
 from .._moments.base import Quadratics
 from .._moments.family_cells import FamilyCells
 from .._moments.passes import PassSums, largest_move
@@ -58,14 +58,7 @@ class SeparationCheck:
 
         At an optimum, the step is noise in a direction that only groups of tiny weight see.
         """
-        weights = solution.weights
-        if not solution.converged(self.tol):
-            deciding = weights > 0
-        elif self.null_losses.soft:
-            deciding = heavy(weights)
-        else:
-            deciding = binding(weights, self.null_losses.mean_square)
-        if self._moves(step, deciding):
+        if self._moves(step, self._deciding(solution)):
             self._refuse(step)
 
     def refuse_flat(self, free: Array) -> tuple[Array, float]:
@@ -78,6 +71,27 @@ class SeparationCheck:
             self._refuse(flattest)
         return flattest, curvatures[0]
 
+    def separating_worst_groups(self, solution: Solution, free: Array) -> Array:
+        """The columns that vary in the worst groups only among rows that are predicted almost perfectly."""
+        weights = solution.weights
+        mixture = self.null_losses.to_groups(weights)
+        roots = inverse_roots(self.plain.gram(mixture, free)[None]).matrices[0]
+        whitener = roots[:, roots.any(axis=0)]
+        curvatures, axes = np.linalg.eigh(whitener.T @ self.model.gram(weights, free) @ whitener)
+        unit = min(np.average(self.cells.null.deviance, weights=mixture), 1.0)
+        flat = axes[:, curvatures < _LITTLE_CURVATURE * unit]
+        direction = np.zeros(self.cells.names.count)
+        direction[free] = np.linalg.norm(whitener @ flat, axis=1)
+        return self._involved(direction)
+
+    def _deciding(self, solution: Solution) -> Array:
+        """The losses whose weight is more than noise."""
+        if not solution.converged(self.tol):
+            return solution.weights > 0
+        if self.null_losses.soft:
+            return heavy(solution.weights)
+        return binding(solution.weights, self.null_losses.mean_square)
+
     @property
     def _unit(self) -> float:
         """The size of an ordinary curvature, which is small for a rare response."""
@@ -89,9 +103,13 @@ class SeparationCheck:
         used = self.null_losses.to_groups(1.0 * marked) > 0
         return bool(self.cells.run(partial(largest_move, start, end, used), max) > _STILL_MOVING)
 
-    def _refuse(self, direction: Array) -> NoReturn:
+    def _involved(self, direction: Array) -> Array:
+        """The columns with a real part in a direction, the largest first."""
         sizes = np.abs(direction) * np.sqrt(self.plain.diagonal)
-        columns = np.argsort(-sizes)[: np.count_nonzero(sizes > 0.05 * sizes.max())]
+        return np.argsort(-sizes)[: np.count_nonzero(sizes > 0.05 * sizes.max())]
+
+    def _refuse(self, direction: Array) -> NoReturn:
+        columns = self._involved(direction)
         raise SeparationError(
             f"The data are separated: {self.cells.names.listing(columns)} can predict some rows perfectly, "
             "so the best coefficients are infinite. Drop such a column or merge rare levels, or use "

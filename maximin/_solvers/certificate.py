@@ -38,6 +38,8 @@ class Solution:
     explained: Array | None = None
     #: For a soft fit, whether only groups of tiny weight determine some direction.
     nearly_tied: bool = False
+    #: Under a family, the columns that separate the worst groups' outcomes, but not the others'.
+    separating: Array | None = None
 
     def converged(self, tol: float) -> bool:
         """Whether the method did what it set out to do."""
