@@ -144,6 +144,13 @@ class PredictionMoments:
         )
 
 
+def generic_combination(quadratics: Quadratics) -> Array:
+    """Coefficients for a combination of the predictors that varies wherever one of them does."""
+    scales = inverse_root(quadratics.diagonal)
+    scales[quadratics.flat_columns] = 0.0
+    return generic_weights(len(scales)) * scales
+
+
 class Moments(Protocol):
     """Uncentred moments of some sets of rows: groups, or the cells that groups are merged from."""
 
@@ -232,10 +239,7 @@ class Sample:
     def reasons(self) -> Array:
         """The `Reason` that holds for all of each group's slopes; `MEASURED` where there is none."""
         quadratics = self.quadratics
-        # A generic combination of the predictors varies wherever one of them does.
-        scales = inverse_root(quadratics.diagonal)
-        scales[quadratics.flat_columns] = 0.0
-        spread = quadratics.along(generic_weights(len(scales)) * scales)[1]
+        spread = quadratics.along(generic_combination(quadratics))[1]
         cases = {
             Reason.ONE_OUTCOME: getattr(self.groups, "one_outcome", False),
             Reason.NOTHING_VARIES: self.set_aside,

@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._common import Array, NotAvailable
-from .._families import Family
+from .._families import Family, Huber
 from .._groups.ranges import CellPicker, RowLayout
 from .._linalg import TINY, generalised_inverses, without_constants
 from .._matrices.observations import ColumnNames, Observations
-from .base import GroupScores, Moments, PredictionMoments, Quadratics
-from .passes import PassSums, Point, SetRows, first_effects, own_pass
+from .base import GroupScores, Moments, PredictionMoments, Quadratics, generic_combination
+from .gram import GramMoments
+from .passes import PassSums, Point, SetRows, first_effects, own_pass, working_pass
 from .row_moments import ProductCache
 
 T = TypeVar("T")
@@ -27,6 +28,10 @@ _SLOPES_CONVERGED = 1e-12
 #: The damping starts at 1, and is divided by this after each successful step.
 DAMPING_FALL = 30
 LEAST_DAMPING = 1e-3
+#: A last step of more than this, for each standard deviation of a control, may be one towards infinity.
+_MOVING_CONTROL = 1e-3
+#: With less than this share of its usual information, a set says nothing about the slopes.
+_NOTHING_LEFT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -123,7 +128,28 @@ class FamilyCells:
         return self.family.at_limit(self.mean_response)
 
     def set_aside(self) -> Array:
-        return self.plain.set_aside() | self.one_outcome
+        return self.plain.set_aside() | self.one_outcome | self._exhausted_by_controls
+
+    @cached_property
+    def _exhausted_by_controls(self) -> Array:
+        """The sets in which no predictor varies outside the rows that the controls predict perfectly."""
+        nowhere = np.zeros(len(self.counts), bool)
+        if self.names.controls is None or isinstance(self.family, Huber):
+            return nowhere
+        # Only the slopes of such controls are still moving at the end of the null fit.
+        spreads = np.sqrt(np.abs(np.diagonal(self.control_moments()[1], axis1=1, axis2=2)))
+        moving = np.abs(self.null.step[:, 1:] * spreads).max(axis=1, initial=0.0) > _MOVING_CONTROL
+        if not (moving & ~self.one_outcome).any():
+            return nowhere
+        plain = self.plain.centred("group", self.plain)
+        direction = generic_combination(plain)
+        grams = isinstance(self.plain, GramMoments)
+        measure = partial(working_pass, self.family, self.null.point, LEAST_DAMPING, grams, None)
+        working = self.run(measure).moments
+        left = working.centred("group", working).along(direction)[1] * working.weight_sum
+        whole = plain.along(direction)[1] * self.weight_sum
+        usual = self.family.terms(self.mean_response, self.family.link(self.mean_response), 0.0).curvature
+        return moving & (left <= _NOTHING_LEFT * usual * whole)
 
     def control_moments(self) -> tuple[Array, Array]:
         return self.plain.control_moments()
