@@ -136,9 +136,14 @@ class Analysis:
     def pooled(self) -> Effects:
         """The pooled fit with the same centring and penalty."""
         if self.known.pooled is None:
+            self.known.repeat_refusal("pooled")
             prepared = self.need("The pooled fit")
             estimator = prepared.estimator.pooled
-            solution = estimator.fit(prepared.sample)
+            try:
+                solution = estimator.fit(prepared.sample)
+            except SeparationError as error:  # a fit that vanishes is finite even so
+                self.known.refusals["pooled"] = f"There is no pooled fit. {error}"
+                raise SeparationError(self.known.refusals["pooled"]) from None
             if not solution.converged(estimator.tol):
                 warn_unconverged(solution, "The pooled fit")
             self.known.pooled = Effects.for_prediction(prepared, solution.beta, pooled=True)
@@ -329,8 +334,12 @@ class Analysis:
         scope = self.scope
         shown = Answers(spans=self.spans(), group_slopes=self.summary_slopes(), scope=scope)
         if scope.has_pooled:
-            with suppress(NeedsRows):  # an older file may lack it
+            try:
                 shown.pooled = self.pooled()
+            except NeedsRows:  # an older file may lack it
+                pass
+            except NotAvailable as error:
+                shown.refusals["pooled"] = str(error)
         if scope.draws is None:
             with suppress(NotAvailable):  # the summary stays neutral, and heterogeneity() gives the reason
                 shown.tests = self.tests()

@@ -16,6 +16,8 @@ from .tables import number
 
 
 def _verdict(record: FitRecord, answers: Answers) -> Verdict:
+    if "pooled" in answers.refusals:
+        return Verdict("Refit before you report anything.", answers.refusals["pooled"])
     if len(record.labels) == 1:
         return Verdict("Report either fit.", "With one group, maximin is the pooled fit.")
     if answers.tests is not None:
@@ -113,7 +115,7 @@ def summary_notes(record: FitRecord, answers: Answers, alpha: float) -> list[str
         *counts,
         *vanishing,
         *notes_on_tiny_group(record, answers.group_slopes),
-        *_notes_on_pooled(record, answers.pooled),
+        *([] if "pooled" in answers.refusals else _notes_on_pooled(record, answers.pooled)),
         *_choice(record),
         *(note for note in record.notes if note not in said),
     ]

@@ -49,4 +49,6 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
             notes += notes_on_unreliable_errors(covariance, record, brief=True)
     except NotAvailable as error:
         lacking.append(str(error))
+    said = analysis.known.refusals.get("pooled", "")  # the summary's first note gives that reason
+    lacking = [reason for reason in lacking if reason not in said]
     return Intervals(ours, pooled, alpha, asked, [*lacking[:1], *notes])
