@@ -105,7 +105,7 @@ def solve(objective, constraints=()):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # at these tolerances Clarabel may call its answer inaccurate
         task = cp.Problem(cp.Minimize(objective), list(constraints))
-        task.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        task.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10, max_step_fraction=0.9)
     return task.value
 
 
