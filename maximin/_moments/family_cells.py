@@ -28,8 +28,6 @@ _SLOPES_CONVERGED = 1e-12
 #: The damping starts at 1, and is divided by this after each successful step.
 DAMPING_FALL = 30
 LEAST_DAMPING = 1e-3
-#: A last step of more than this, for each standard deviation of a control, may be one towards infinity.
-_MOVING_CONTROL = 1e-3
 #: With less than this share of its usual information, a set says nothing about the slopes.
 _NOTHING_LEFT = 1e-7
 
@@ -133,14 +131,8 @@ class FamilyCells:
     @cached_property
     def _exhausted_by_controls(self) -> Array:
         """The sets in which no predictor varies outside the rows that the controls predict perfectly."""
-        nowhere = np.zeros(len(self.counts), bool)
         if self.names.controls is None or isinstance(self.family, Huber):
-            return nowhere
-        # Only the slopes of such controls are still moving at the end of the null fit.
-        spreads = np.sqrt(np.abs(np.diagonal(self.control_moments()[1], axis1=1, axis2=2)))
-        moving = np.abs(self.null.step[:, 1:] * spreads).max(axis=1, initial=0.0) > _MOVING_CONTROL
-        if not (moving & ~self.one_outcome).any():
-            return nowhere
+            return np.zeros(len(self.counts), bool)
         plain = self.plain.centred("group", self.plain)
         direction = generic_combination(plain)
         grams = isinstance(self.plain, GramMoments)
@@ -149,7 +141,7 @@ class FamilyCells:
         left = working.centred("group", working).along(direction)[1] * working.weight_sum
         whole = plain.along(direction)[1] * self.weight_sum
         usual = self.family.terms(self.mean_response, self.family.link(self.mean_response), 0.0).curvature
-        return moving & (left <= _NOTHING_LEFT * usual * whole)
+        return left <= _NOTHING_LEFT * usual * whole
 
     def control_moments(self) -> tuple[Array, Array]:
         return self.plain.control_moments()

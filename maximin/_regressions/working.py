@@ -41,7 +41,7 @@ class WorkingRegressions:
         sums = self.sums
         informative = ~self.cells.one_outcome
         found = GroupRegressions.of(Sample(sums.moments, "group"), self.columns)
-        curvature = informative * sums.moments.weight_sum / self.cells.weight_sum
+        curvature = ~self.sample.set_aside * sums.moments.weight_sum / self.cells.weight_sum
         found = replace(
             found,
             grams=found.grams * curvature[:, None, None],
