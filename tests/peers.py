@@ -101,11 +101,11 @@ def variance(parts):
     return np.average([y @ y for _, y in parts], weights=[len(y) for _, y in parts])
 
 
-def solve(objective, constraints=()):
+def solve(objective, constraints=(), **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # at these tolerances Clarabel may call its answer inaccurate
         task = cp.Problem(cp.Minimize(objective), list(constraints))
-        task.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10, max_step_fraction=0.9)
+        task.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10, **settings)
     return task.value
 
 

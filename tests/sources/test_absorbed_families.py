@@ -84,7 +84,8 @@ def test_a_panel_equals_explicit_dummies(family, seed, controls, lam):
     losses = [
         deviance(rows, beta) - peers.solve(deviance(rows, np.zeros(2))) for _, rows in data.groupby("g")
     ]
-    best = peers.solve(cp.max(cp.hstack(losses)) + lam * cp.norm1(beta))
+    # With its usual long steps, Clarabel can stall short of the optimum here.
+    best = peers.solve(cp.max(cp.hstack(losses)) + lam * cp.norm1(beta), max_step_fraction=0.9)
     assert res.converged
     assert_allclose(res.params, beta.value, atol=5e-4)  # the root of Clarabel's accuracy
     assert lam * res.params.abs().sum() - res.explained_variance.min() == pytest.approx(best, abs=1e-7)
