@@ -335,11 +335,12 @@ class Analysis:
         shown = Answers(spans=self.spans(), group_slopes=self.summary_slopes(), scope=scope)
         if scope.has_pooled:
             try:
-                shown.pooled = self.pooled()
-            except NeedsRows:  # an older file may lack it
-                pass
-            except NotAvailable as error:
-                shown.refusals["pooled"] = str(error)
+                with suppress(NeedsRows):  # an older file may lack it
+                    shown.pooled = self.pooled()
+            except NotAvailable:
+                if "pooled" not in self.known.refusals:
+                    raise
+                shown.refusals["pooled"] = self.known.refusals["pooled"]
         if scope.draws is None:
             with suppress(NotAvailable):  # the summary stays neutral, and heterogeneity() gives the reason
                 shown.tests = self.tests()

@@ -49,6 +49,6 @@ def summary_intervals(analysis: Analysis, alpha: float, asked: bool) -> Interval
             notes += notes_on_unreliable_errors(covariance, record, brief=True)
     except NotAvailable as error:
         lacking.append(str(error))
-    said = analysis.known.refusals.get("pooled", "")  # the summary's first note gives that reason
-    lacking = [reason for reason in lacking if reason not in said]
+    if scope.has_pooled:  # the summary's first note then says why there is no pooled fit
+        lacking = [reason for reason in lacking if reason not in analysis.known.refusals.get("pooled", "")]
     return Intervals(ours, pooled, alpha, asked, [*lacking[:1], *notes])
