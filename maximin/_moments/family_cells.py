@@ -28,7 +28,7 @@ _SLOPES_CONVERGED = 1e-12
 #: The damping starts at 1, and is divided by this after each successful step.
 DAMPING_FALL = 30
 LEAST_DAMPING = 1e-3
-#: With less than this share of its usual information, a set says nothing about the slopes.
+#: A smaller share of the usual curvature comes from rows that are predicted perfectly.
 _NOTHING_LEFT = 1e-7
 
 
@@ -128,10 +128,21 @@ class FamilyCells:
     def set_aside(self) -> Array:
         return self.plain.set_aside() | self.one_outcome | self._exhausted_by_controls
 
+    @property
+    def controls_can_separate(self) -> bool:
+        """Whether a set's controls could predict some of its rows perfectly."""
+        return self.names.controls is not None and not isinstance(self.family, Huber)
+
+    @property
+    def least_curvature(self) -> Array:
+        """The curvature per row below which each set says nothing about a slope."""
+        mean = self.mean_response
+        return _NOTHING_LEFT * self.family.terms(mean, self.family.link(mean), 0.0).curvature
+
     @cached_property
     def _exhausted_by_controls(self) -> Array:
         """The sets in which no predictor varies outside the rows that the controls predict perfectly."""
-        if self.names.controls is None or isinstance(self.family, Huber):
+        if not self.controls_can_separate:
             return np.zeros(len(self.counts), bool)
         plain = self.plain.centred("group", self.plain)
         direction = generic_combination(plain)
@@ -139,9 +150,7 @@ class FamilyCells:
         measure = partial(working_pass, self.family, self.null.point, LEAST_DAMPING, grams, None)
         working = self.run(measure).moments
         left = working.centred("group", working).along(direction)[1] * working.weight_sum
-        whole = plain.along(direction)[1] * self.weight_sum
-        usual = self.family.terms(self.mean_response, self.family.link(self.mean_response), 0.0).curvature
-        return left <= _NOTHING_LEFT * usual * whole
+        return left <= self.least_curvature * self.weight_sum * plain.along(direction)[1]
 
     def control_moments(self) -> tuple[Array, Array]:
         return self.plain.control_moments()

@@ -6,10 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._common import Array
+from .._linalg import inverse_roots
 from .._moments.base import Sample
 from .._moments.family_cells import FamilyCells
 from .._moments.passes import PassSums, Point, working_pass
-from .stacked import GroupRegressions
+from .stacked import GroupRegressions, times
 
 #: The curvature is taken almost as it is.
 SLIGHT_DAMPING = 1e-7
@@ -50,8 +51,28 @@ class WorkingRegressions:
             rows=self.cells.counts - self.sample.centred_away,
             set_aside=self.sample.set_aside,
         )
+        if self.cells.controls_can_separate:
+            found = self._without_lost_directions(found)
         explained = (found.slopes * found.cross).sum(axis=1)
         return replace(found, mean_square=informative * sums.squares / sums.moments.weight_sum + explained)
+
+    def _without_lost_directions(self, groups: GroupRegressions) -> GroupRegressions:
+        """Remove the directions that vary only in rows that a group predicts perfectly at this point.
+
+        Their curvature is so near to zero that rounding would decide the group's rank.
+        """
+        least = self.cells.least_curvature[:, None]
+        plain = GroupRegressions.of(Sample(self.cells.plain, "group"), self.columns).grams
+        roots = inverse_roots(plain).matrices
+        curvatures, axes = np.linalg.eigh(roots.swapaxes(1, 2) @ groups.grams @ roots)
+        lost = roots @ axes * (curvatures <= least)[:, None, :]
+        projections = np.eye(len(self.columns)) - plain @ lost @ lost.swapaxes(1, 2)
+        projections *= (np.einsum("gii->gi", groups.grams) > least * np.einsum("gii->gi", plain))[:, :, None]
+        return replace(
+            groups,
+            grams=projections @ groups.grams @ projections.swapaxes(1, 2),
+            cross=times(projections, groups.cross),
+        )
 
     @property
     def explained(self) -> Array:
