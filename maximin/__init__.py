@@ -12,7 +12,7 @@ from ._learners.partialling import partial_out
 from ._model import Maximin
 from ._results.fit import MaximinResults
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "CV",
