@@ -16,6 +16,7 @@ from .._fitting.record import FitRecord
 from .._inference.findings import LEVEL
 from .._linalg import one_thread, whitening
 from .._methods.estimator import identified
+from .._methods.separation import SeparationError
 from .._methods.share import worst_mean
 from .._moments.gram import GramQuadratics
 from .._regressions.groupwise import GroupError
@@ -89,6 +90,8 @@ def held_out_scores(prepared: PreparedFit, solution: Solution) -> HeldOutScores:
                 raise NotAvailable(
                     f"Without {listing(labels[[g]])}: {error.message.format(others)}"
                 ) from None
+            except SeparationError as error:
+                raise SeparationError(f"Without {listing(labels[[g]])}: {error}") from None
             for fit, (beta, scores) in enumerate(found):
                 betas[fit][numbers[g]] = beta
                 explained[fit, g] = scores.explained[0]

@@ -172,7 +172,7 @@ class _CandidateSearch:
         except GroupError as error:
             self.failure = error.message.format("some training groups")
         except SeparationError as error:
-            self.failure = str(error)
+            self.failure = f"In some training set: {error}"
             self.separated = True
 
     def _start(self, number: int, count: int, zeta: Any, size: int) -> Solution | None:

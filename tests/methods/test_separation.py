@@ -154,3 +154,16 @@ def test_a_vanishing_fit_of_separated_data_has_a_summary_without_the_pooled_fit(
     for each in (res, loaded):
         with pytest.raises(mm.NotAvailable, match="There is no pooled fit"):
             _ = each.pooled
+
+
+def test_leaving_out_the_only_group_that_is_not_separated_names_it():
+    data = pd.DataFrame({"g": np.repeat(["a", "b", "mixed"], 8), "x": np.tile(np.arange(8.0), 3)})
+    data["y"] = [0, 0, 0, 0, 1, 1, 1, 1] * 2 + [0, 0, 1, 0, 1, 0, 1, 1]
+    res = mm.maximin("y ~ x", data, "g", family="binomial")
+    assert res.converged
+    with pytest.raises(mm.NotAvailable, match="Without 'mixed': The data are separated: 'x'"):
+        res.leave_one_group_out()
+    search = mm.maximin(
+        "y ~ x", data, "g", family="binomial", penalty="ridge", lam=[0, 0.1], cv=mm.CV(scheme="groups")
+    )
+    assert "no score. In some training set: The data are separated" in " ".join(search.notes)
